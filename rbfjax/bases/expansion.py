@@ -1,0 +1,72 @@
+"""What RBF-QR needs to know of an expansion."""
+
+import abc
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..numerics.arrays import Nodes, Point, Scalar, Terms
+from ..operators.base import Derivative
+
+
+class Expansion(eqx.Module):
+    """φ(x, y) ∝ Σ_α d_α c_α(y) g_α(x) + d_(P+1) tail(x, y), up to a factor in y alone.
+
+    Term α has degree k_α ≤ P = `degree` and d_α = s^k_α d̂_α, where s = (εR)².
+    """
+
+    s: Scalar
+    dim: int = eqx.field(static=True)
+    degree: int = eqx.field(static=True)
+
+    # A direct solve is tried above the first εR, and is all that is tried above the second.
+    flat_below: ClassVar[float] = 1.5
+    useless_above: ClassVar[float] = 12.0
+
+    @property
+    @abc.abstractmethod
+    def degrees(self) -> Int[np.ndarray, " terms"]:
+        """k_α, ascending."""
+
+    @abc.abstractmethod
+    def log_scales(self) -> Float[Array | np.ndarray, " terms+1"]:
+        """log d̂_α, and last that of the tail."""
+
+    @abc.abstractmethod
+    def columns(self, y: Point) -> Terms:
+        """c_α(y)."""
+
+    @abc.abstractmethod
+    def features(self, x: Point, centers: Nodes, added: int) -> Float[Array, " features"]:
+        """g_α(x), the tail for each centre, and the remainders of the added polynomials."""
+
+    @abc.abstractmethod
+    def polynomials(self, added: int) -> Float[np.ndarray, "terms q"]:
+        """f̂, where polynomial β up to degree `added` is Σ_α f̂_αβ s^((k_α-k_β)/2) g_α + remainder.
+
+        The remainder is its feature times s to the first power that the sum leaves out.
+        """
+
+    @abc.abstractmethod
+    def polynomial_remainders(self, y: Point, added: int) -> Float[Array, " q"]:
+        """The remainders' features, scaled as `columns`."""
+
+    def derivative(
+        self, derivative: Derivative, x: Point, centers: Nodes, added: int
+    ) -> Float[Array, " features"]:
+        return derivative(lambda x: self.features(x, centers, added))(x)
+
+    def conversion(self) -> tuple[Int[np.ndarray, "k terms"], Float[np.ndarray, "k terms"]] | None:
+        """(source, factor), if `features` holds other functions than g_α.
+
+        Σ_α a_α g_α then has the coefficient Σ_k factor[k, j] a[source[k, j]] on function j.
+        """
+        return None
+
+    def log_weights(self) -> Terms:
+        """log √d_α. At s = 0 degrees are strictly ordered."""
+        log_s = jnp.log(jnp.maximum(self.s, 1e-300))
+        return (self.log_scales()[:-1] + self.degrees * log_s) / 2

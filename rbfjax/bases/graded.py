@@ -1,0 +1,150 @@
+"""The change of basis of RBF-QR, in which every power of ε is cancelled by hand.
+
+docs/method.md derives the formulas.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from ..numerics import linalg
+from ..numerics.arrays import EPSILON, Matrix, Nodes, Point
+from ..numerics.series import power, signed_power
+from ..operators.base import Derivative
+from .basis import Basis, Features, Frame, normalise
+from .expansion import Expansion
+from .reduction import Reduction
+
+
+class ExpansionFeatures(Features):
+    expansion: Expansion
+    centers: Nodes
+    added: int = eqx.field(static=True)
+
+    def __call__(self, derivative: Derivative, x: Point) -> Float[Array, " features"]:
+        return self.expansion.derivative(derivative, x, self.centers, self.added)
+
+
+def _take(table: Array | np.ndarray, index: Array | np.ndarray) -> Array | np.ndarray:
+    """table[index], which stays a NumPy constant if both are."""
+    return table[index] if isinstance(index, np.ndarray) else jnp.asarray(table)[index]
+
+
+def _corrections(expansion: Expansion, reduction: Reduction, row_powers: Array | np.ndarray):
+    """What the terms and the tail add to each row's own column, and the rounding error in that.
+
+    Row i is divided by d̂ of its leading column and by s ** row_powers[i].
+    """
+    degrees = np.r_[expansion.degrees, expansion.degree + 1]
+    skipped = len(expansion.degrees) - len(reduction.rest)
+    logs = expansion.log_scales()
+    ratios = jnp.exp(logs[skipped:, None] - _take(logs, reduction.lead)) * signed_power(
+        expansion.s, degrees[skipped:, None] - row_powers, expansion.degree + 1
+    )
+    corrections = jnp.concatenate([ratios[:-1] * reduction.rest, ratios[-1] * reduction.inverse])
+    n = len(reduction.lead)
+    return (
+        jnp.pad(corrections, ((skipped, 0), (0, 0))),
+        jnp.pad(ratios[:-1] * reduction.doubt, ((skipped, n), (0, 0))),
+    )
+
+
+def _added_polynomials(features: ExpansionFeatures, reduction: Reduction):
+    """The q further basis functions, their rounding errors, and the side conditions.
+
+    A polynomial is nearly in the span of the Gaussians, so its leading terms are subtracted
+    analytically; `top` is the highest leading degree, and `matched` that degree rounded up to
+    the parity of each polynomial.
+    """
+    expansion, added, centers = features.expansion, features.added, features.centers
+    s, degrees, largest = expansion.s, expansion.degrees[:, None], 2 * expansion.degree + 2
+    series = expansion.polynomials(added)
+    beta = expansion.degrees[: series.shape[1]]
+    lead = _take(expansion.degrees, reduction.lead)
+    top = lead.max()
+    matched = top + (top - beta) % 2
+    omitted = beta + 2 * ((expansion.degree - beta) // 2 + 1)
+
+    def half_power(exponent: Array | np.ndarray, where: Array | np.ndarray | bool = True) -> Array:
+        return signed_power(s, exponent * where // 2, largest)
+
+    owned = reduction.own.any(axis=1)[:, None]
+    inside = reduction.own.T @ series
+    outside = jnp.where(owned, 0, series) * half_power(degrees - matched, ~owned & (series != 0))
+    remainders = jnp.diag(half_power(omitted - matched))
+    has_term = inside != 0
+    subtracted = inside * half_power(2 * top - lead[:, None] - matched, has_term)
+    corrections, doubt = _corrections(expansion, reduction, top)
+    functions = jnp.pad(outside, ((0, len(centers)), (0, 0))) - corrections @ subtracted
+
+    # X times what the subtraction leaves of the polynomials, in units of s^top d̂.
+    tails = jax.vmap(lambda y: expansion.polynomial_remainders(y, added))(centers)
+    skipped = len(degrees) - len(reduction.rest)
+    excess = reduction.rest.T @ outside[skipped:] + reduction.inverse.T @ tails @ remainders
+    scales = jnp.exp(-_take(expansion.log_scales(), reduction.lead))[:, None]
+    excess = excess * scales * half_power(2 * (matched - top))
+    on_rows = excess * power(s, top - lead[:, None], largest)
+    on_rows = on_rows + inside * scales * half_power(matched - lead[:, None], has_term)
+    on_polynomials = -subtracted.T @ excess - inside.T @ (inside * scales)
+    side = jnp.concatenate([on_rows, on_polynomials]).T
+    side = side / lax.stop_gradient(abs(side).max(axis=1, keepdims=True))
+    doubt = (doubt + EPSILON * abs(corrections)) @ abs(subtracted)
+    return jnp.concatenate([functions, remainders]), jnp.pad(doubt, ((0, len(beta)), (0, 0))), side
+
+
+def _convert(conversion: tuple[np.ndarray, np.ndarray], mixing: Matrix) -> Matrix:
+    terms = conversion[0].shape[1]
+
+    def add(total: Matrix, step: tuple[Int[Array, " terms"], Array]) -> tuple[Matrix, None]:
+        return total + step[1][:, None] * mixing[step[0]], None
+
+    return mixing.at[:terms].set(lax.scan(add, jnp.zeros_like(mixing[:terms]), conversion)[0])
+
+
+def _in_converted_features(
+    expansion: Expansion, reduction: Reduction, mixing: Matrix, doubt: Matrix, side: Matrix
+) -> tuple[Matrix, Matrix, Matrix]:
+    """The basis in the expansion's own functions, the first n each led by one of them."""
+    conversion = expansion.conversion()
+    if conversion is None:
+        return mixing, doubt, side
+    n, lead, degrees = len(reduction.lead), reduction.lead, expansion.degrees
+    doubt = _convert(conversion, doubt + EPSILON * abs(mixing))
+    mixing = _convert(conversion, mixing)
+    if isinstance(lead, np.ndarray) and (low := int(reduction.own.sum())) < n:
+        block = mixing[low : np.sum(degrees <= degrees[low]), low:n]
+        lead = jnp.concatenate([lead[:low], low + linalg.factor(block).rows[: n - low]])
+    stacked, more_doubt = normalise(
+        jnp.concatenate([mixing, side])[:, :n],
+        jnp.concatenate([doubt, EPSILON * abs(side)])[:, :n],
+        lead,
+        jnp.asarray(degrees)[lead],
+    )
+    rows = len(mixing)
+    return (
+        mixing.at[:, :n].set(stacked[:rows]),
+        doubt.at[:, :n].set(more_doubt[:rows]),
+        side.at[:, :n].set(stacked[rows:]),
+    )
+
+
+def graded_basis(
+    frame: Frame, centers: Nodes, expansion: Expansion, reduction: Reduction, added: int
+) -> Basis:
+    """A basis for the span of the kernel's translates to `centers` (given in the frame)."""
+    n = len(centers)
+    features = ExpansionFeatures(expansion, centers, added)
+    mixing, doubt = _corrections(expansion, reduction, _take(expansion.degrees, reduction.lead))
+    mixing = mixing + jnp.pad(reduction.own, ((0, n), (0, 0)))
+    side = jnp.zeros((0, n))
+    if added >= 0:
+        functions, more_doubt, side = _added_polynomials(features, reduction)
+        below = ((0, len(side)), (0, 0))
+        mixing = jnp.concatenate([jnp.pad(mixing, below), functions], axis=1)
+        doubt = jnp.concatenate([jnp.pad(doubt, below), more_doubt], axis=1)
+    return Basis(
+        frame, features, *_in_converted_features(expansion, reduction, mixing, doubt, side)
+    )

@@ -1,0 +1,61 @@
+"""RBF-QR in 1-D by divided differences, for degrees at which monomials lose their accuracy.
+
+With the nodes in Leja order and N_l their Newton polynomials, x^k = Σ_l W_lk N_l(x), and W is
+the row reduction of the Taylor expansion in closed form. The new basis is
+exp(-s x²) (N_i + Σ_(l≥n) X_il N_l), and its corrections vanish at every node.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..expansions.monomials import log_scale
+from ..numerics.arrays import EPSILON, Nodes, Point, Scalar
+from ..numerics.series import power
+from ..operators.base import Derivative
+from .basis import Basis, Features, Frame, normalise
+
+_EXTRA_TERMS = 96
+
+
+class NewtonPolynomials(Features):
+    roots: Float[Array, " terms"]
+    s: Scalar
+
+    def __call__(self, derivative: Derivative, x: Point) -> Float[Array, " features"]:
+        def functions(x: Point) -> Array:
+            start = jnp.exp(-self.s * x[0] ** 2)
+            return lax.scan(lambda value, root: (value * (x[0] - root), value), start, self.roots)[
+                1
+            ]
+
+        return derivative(functions)(x)
+
+
+def _leja_order(x: Float[Array, " n"], s: Scalar) -> Array:
+    def step(height: Array, _: None) -> tuple[Array, Array]:
+        i = jnp.argmax(height)
+        return height + jnp.log(abs(x - x[i])), i
+
+    return lax.scan(step, -s * x**2, length=len(x))[1]
+
+
+def newton_basis(frame: Frame, centers: Nodes, s: Scalar) -> Basis:
+    x, n = centers[:, 0], len(centers)
+    roots = jnp.pad(x[_leja_order(*lax.stop_gradient((x, s)))], (0, _EXTRA_TERMS))
+    k = np.arange(len(roots))
+
+    def times_x(series: Array, _: None) -> tuple[Array, Array]:
+        return roots * series + jnp.pad(series[:-1], (1, 0)), series
+
+    table = lax.scan(times_x, jnp.zeros(len(k)).at[0].set(1), length=len(k))[1]
+    gap = np.maximum(k[:, None] - k[:n], 0)
+    # Spread over the factors of the power, the factorials keep it from overflowing.
+    step = np.exp((log_scale(k[:n] + gap) - log_scale(k[:n])) / np.maximum(gap, 1))
+    rows = table[:, :n] * power(s * step, gap, len(k))
+    mixing, doubt = normalise(
+        table.T @ rows, 2 * EPSILON * abs(table).T @ abs(rows), k[:n], jnp.arange(n)
+    )
+    truncation = abs(mixing) * (k >= len(k) - 2)[:, None]
+    return Basis(frame, NewtonPolynomials(roots, s), mixing, doubt + truncation, jnp.zeros((0, n)))

@@ -1,0 +1,106 @@
+"""Row reduction of an expansion's coefficients, degree by degree.
+
+With C the matrix of c_α at the nodes, a reduction is a matrix X for which row i of X C vanishes
+on the degrees below some k_i. Row i of X Φ is then of size s^k_i, which can be divided out.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..numerics import linalg
+from ..numerics.arrays import EPSILON, Flag, Matrix, Nodes, Point
+from .expansion import Expansion
+
+
+class Reduction(eqx.Module):
+    """(X C)ᵀ = `own` + `rest`, where `rest` leaves out its leading rows of zeros.
+
+    Row i is scaled as column lead[i]. Column i of `own` marks that column, or is zero if row i
+    has no column of its own. `doubt` bounds the rounding errors in `rest`.
+    """
+
+    lead: Int[Array | np.ndarray, " n"]
+    own: Float[Array | np.ndarray, "terms n"]
+    rest: Float[Array, "others n"]
+    doubt: Float[Array, "others n"]
+    inverse: Float[Array, "n n"]
+
+
+class Pivots(eqx.Module):
+    """Chosen columns, and for each column how many of them span it (n if it takes all)."""
+
+    chosen: Int[Array, " n"]
+    rank: Int[Array, " terms"]
+    complete: Flag
+
+
+def _reduction(lead: Array | np.ndarray, own: Array | np.ndarray, others: Matrix, solved: Matrix):
+    rest, inverse = solved[:, : others.shape[1]].T, solved[:, others.shape[1] :].T
+    doubt = EPSILON * jnp.outer(abs(others).max(axis=0), abs(inverse).max(axis=0))
+    return Reduction(lead, own, rest, jnp.minimum(doubt, abs(rest)), inverse)
+
+
+def reduce_in_order(expansion: Expansion, nodes: Nodes) -> Reduction:
+    """The reduction for nodes in general position, which needs no choice of columns.
+
+    If the nodes fill only a part of the highest degree, its rows stay in echelon form: dividing by
+    their pivots would single out the first columns of that degree, which may be nearly dependent.
+    """
+    n, degrees = len(nodes), expansion.degrees
+    low = int(np.sum(degrees < np.r_[degrees, degrees[-1] + 1][n]))
+    columns = jax.vmap(expansion.columns)(nodes)
+    lu, square = linalg.factor_leading(columns[:, :n], low)
+    solved = linalg.solve(lu, square, jnp.concatenate([columns[:, low:], jnp.eye(n)], axis=1))
+    own = np.eye(len(degrees), n) * (np.arange(n) < low)
+    return _reduction(np.minimum(np.arange(n), low), own, columns[:, low:], solved)
+
+
+def choose_pivots(expansion: Expansion, nodes: Nodes, rounding: Point) -> Pivots:
+    """Gram–Schmidt that pivots on √d_α times the residual of column α.
+
+    A residual that an error of `rounding` in the coordinates can explain counts as zero.
+    """
+    expansion, nodes, rounding = lax.stop_gradient((expansion, nodes, rounding))
+    n = len(nodes)
+    columns, slopes = jax.vmap(lambda y: (expansion.columns(y), jax.jacfwd(expansion.columns)(y)))(
+        nodes
+    )
+    noise = EPSILON * abs(columns) + abs(slopes) @ rounding
+    scale = jnp.maximum(noise.max(axis=0), 1e-300)
+    weights = expansion.log_weights() + jnp.log(scale)
+
+    def step(state: tuple, i: Array) -> tuple[tuple, tuple[Array, Array]]:
+        work, variance, rank = state
+        squares = jnp.sum(work**2, axis=0)
+        rank = jnp.where((rank == n) & (squares <= 4 * variance), i, rank)
+        alive: Bool[Array, " terms"] = rank == n
+        j = jnp.argmax(jnp.where(alive, jnp.log(squares) / 2 + weights, -jnp.inf))
+        pivot = work[:, j]
+        multiples = pivot @ work / squares[j]
+        work = work - jnp.outer(pivot, multiples)
+        variance = variance + multiples**2 * variance[j]
+        return (work, variance, rank.at[j].set(i + 1)), (j, alive.any())
+
+    start = (columns / scale, jnp.sum((noise / scale) ** 2, axis=0), jnp.full(len(scale), n))
+    (_, _, rank), (chosen, found) = lax.scan(step, start, jnp.arange(n))
+    return Pivots(chosen, rank, found.all())
+
+
+def reduce_with_pivots(expansion: Expansion, nodes: Nodes, pivots: Pivots) -> Reduction:
+    """The reduction for any distinct nodes: X is the inverse of the chosen columns."""
+    n = len(nodes)
+    columns = jax.vmap(expansion.columns)(nodes)
+    square = columns[:, pivots.chosen]
+    own = (jnp.arange(columns.shape[1])[:, None] == pivots.chosen).astype(float)
+    others = jnp.where(own.any(axis=1), 0, columns)
+    solved = linalg.solve_truncated(
+        linalg.factor(square),
+        square,
+        jnp.concatenate([others, jnp.eye(n)], axis=1),
+        jnp.concatenate([pivots.rank, jnp.full(n, n)]),
+    )
+    return _reduction(pivots.chosen, own, others, solved)

@@ -1,0 +1,60 @@
+"""Real solid harmonics r^μ Y_μ^ν in 1-D, 2-D and 3-D, as polynomials in the Cartesian point.
+
+1-D: 1 and x. 2-D: Y = cos μθ (ν = μ) and sin μθ (ν = -μ). 3-D: Y = P̄_μ^|ν|(cos θ) times cos νφ
+(ν ≥ 0) or sin |ν|φ, where ∫P̄² = 1 on [-1, 1] and P̄ carries the phase (-1)^ν.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from ..numerics.arrays import Point, Terms, dot
+from ..numerics.series import power
+
+Index = Int[np.ndarray, " terms"]
+
+
+def harmonic_orders(dim: int, mu: int) -> list[int]:
+    """The values of ν that belong to degree μ."""
+    if dim == 1:
+        return [0] if mu < 2 else []
+    if dim == 2:
+        return [mu, -mu] if mu else [0]
+    return list(range(-mu, mu + 1))
+
+
+def mean_square(dim: int, nu: Index) -> Float[np.ndarray, " terms"]:
+    """The mean of Y² over the unit sphere."""
+    return np.where(nu == 0, 1.0, 0.5) * (0.5 if dim == 3 else 1.0)
+
+
+def _legendre(z: Array, r2: Array, top: int) -> Float[Array, "mu nu"]:
+    """r^(μ-ν) P̄_μ^ν(z / r) / sin^ν θ, by the recurrence in μ."""
+    mu, nu = np.ogrid[: top + 1, : top + 1]
+    below = nu < mu
+    gap = np.where(below, mu**2 - nu**2, 1)
+    first = np.sqrt(below * (4 * mu**2 - 1) / gap)
+    second = first * np.sqrt(np.maximum((mu - 1) ** 2 - nu**2, 0) / abs(4 * (mu - 1) ** 2 - 1))
+    k = np.arange(1, top + 1)
+    diagonal = np.diag(np.cumprod(np.r_[np.sqrt(0.5), -np.sqrt(1 + 0.5 / k)]))
+
+    def step(state: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], Array]:
+        a, b, start = row
+        new = a * z * state[0] - b * r2 * state[1] + start
+        return (new, state[0]), new
+
+    zeros = jnp.zeros(top + 1)
+    return lax.scan(step, (zeros, zeros), (first, second, diagonal))[1]
+
+
+def solid_harmonics(x: Point, mu: Index, nu: Index) -> Terms:
+    """r^μ Y_μ^ν(x / r) for each pair (μ, ν)."""
+    top = int(mu.max(initial=0))
+    if len(x) == 1:
+        return power(x[0], mu, 1)
+    circle = power(lax.complex(x[0], x[1]), np.arange(top + 1), top)
+    azimuthal = jnp.concatenate([circle.real, circle.imag])[abs(nu) + (top + 1) * (nu < 0)]
+    if len(x) == 2:
+        return azimuthal
+    return azimuthal * _legendre(x[2], dot(x, x), top)[mu, abs(nu)]

@@ -1,0 +1,68 @@
+"""The Taylor expansion of the Gaussian, with its closed-form tail.
+
+    exp(-ε²|x - y|²) = Σ_α d_α V_α(x) V_α(y) + d_(P+1) tail(x, y),
+
+over the multi-indices with |α| ≤ P, where V_α(x) = exp(-ε²|x|²) √(|α|!/α!) x^α and
+d_k = (2ε²)^k / k!.
+"""
+
+import itertools
+from functools import cache
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from scipy.special import factorial, gammaln
+
+from ..numerics.arrays import Point, Scalar, Terms, dot
+from ..numerics.series import kummer, power
+
+
+@cache
+def taylor_exponents(dim: int, degree: int) -> Int[np.ndarray, "terms dim"]:
+    """The multi-indices α with |α| ≤ degree, in order of degree."""
+    every = itertools.product(range(degree, -1, -1), repeat=dim)
+    return np.array(sorted((a for a in every if sum(a) <= degree), key=sum), int).reshape(-1, dim)
+
+
+def monomial_norms(exponents: Int[np.ndarray, "terms dim"]) -> Float[np.ndarray, " terms"]:
+    return np.sqrt(factorial(exponents.sum(axis=1)) / factorial(exponents).prod(axis=1))
+
+
+def monomials(x: Point, degree: int) -> Terms:
+    """√(|α|!/α!) x^α: over one degree k, Σ m_α(x) m_α(y) = (x·y)^k."""
+    exponents = taylor_exponents(len(x), degree)
+    result = jnp.asarray(monomial_norms(exponents))
+    for axis in range(len(x)):
+        result = result * power(x[axis], exponents[:, axis], degree)
+    return result
+
+
+def log_scale(k: Int[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+    """log(d_k / ε^(2k))."""
+    return k * np.log(2) - gammaln(k + 1)
+
+
+def remainder(x: Point, y: Float[Array, "... dim"], s: Scalar, degree: int) -> Array:
+    """Σ_(k>degree) (d_k / d_(degree+1)) (x·y)^k for ε² = s, summed without cancellation."""
+    u = dot(x, y)
+    return u ** (degree + 1) * kummer(1, degree + 2, 2 * s * u)
+
+
+def taylor(x: Point, eps: Scalar | float, degree: int) -> Terms:
+    """The functions V_α(x) = exp(-ε²|x|²) √(|α|!/α!) x^α, ordered as `taylor_exponents`."""
+    x = jnp.asarray(x, dtype=float)
+    return jnp.exp(-(eps**2) * dot(x, x)) * monomials(x, degree)
+
+
+def taylor_scales(dim: int, eps: Scalar | float, degree: int) -> Terms:
+    """The factors d_α = (2ε²)^|α| / |α|!."""
+    k = taylor_exponents(dim, degree).sum(axis=1)
+    return np.exp(log_scale(k)) * power(jnp.asarray(eps, dtype=float) ** 2, k, degree)
+
+
+def taylor_tail(x: Point, y: Point, eps: Scalar | float, degree: int) -> Scalar:
+    """exp(-ε²|x - y|²) minus its terms up to `degree`, without cancellation as ε → 0."""
+    x, y, s = jnp.asarray(x, float), jnp.asarray(y, float), jnp.asarray(eps, float) ** 2
+    scale = np.exp(log_scale(np.asarray(degree + 1))) * s ** (degree + 1)
+    return scale * jnp.exp(-s * (dot(x, x) + dot(y, y))) * remainder(x, y, s, degree)

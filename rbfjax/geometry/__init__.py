@@ -1,0 +1,1 @@
+"""Discrete geometry, computed on the host."""

@@ -1,0 +1,47 @@
+"""The polynomial degree at which a set of nodes becomes independent."""
+
+import math
+
+import numpy as np
+
+from ..numerics.arrays import HostNodes
+
+# Nodes this close to a curve or surface, relative to their extent, count as lying on it.
+_THIN = 1e-3
+
+
+def polynomial_count(dim: int, degree: int) -> int:
+    return math.comb(degree + dim, dim)
+
+
+def generic_degree(dim: int, n: int) -> int:
+    """The least degree with at least n polynomials: what scattered nodes need."""
+    degree = 0
+    while polynomial_count(dim, degree) < n:
+        degree += 1
+    return degree
+
+
+def interpolation_degree(nodes: HostNodes) -> int:
+    """The least degree of polynomials that take any values at the nodes.
+
+    Block Arnoldi on the coordinates keeps the rank decisions well scaled at every degree.
+    """
+    n, dim = nodes.shape
+    if dim == 1:
+        return n - 1
+    x = nodes - nodes.mean(axis=0)
+    x = x / max(abs(x).max(), 1e-300)
+    basis = np.full((n, n), n**-0.5)
+    start, stop, degree = 0, 1, 0
+    while stop < n:
+        block = (x[:, :, None] * basis[:, None, start:stop]).reshape(n, -1)
+        for _ in range(2):
+            block -= basis[:, :stop] @ (basis[:, :stop].T @ block)
+        directions, sizes, _ = np.linalg.svd(block, full_matrices=False)
+        degree += 1
+        most = min(n - stop, polynomial_count(dim - 1, degree))
+        rank = int(np.clip(np.sum(sizes > _THIN), 1, most))
+        basis[:, stop : stop + rank] = directions[:, :rank]
+        start, stop = stop, stop + rank
+    return degree

@@ -1,0 +1,110 @@
+"""LU factors that are reused by derivatives and are safe to batch.
+
+Two large batched LAPACK calls that run at once deadlock jaxlib 0.10 on the CPU. Every LAPACK
+call of this package is therefore made here, one matrix at a time.
+"""
+
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Int
+
+from .arrays import Matrix
+from .batching import one_at_a_time
+
+
+class LU(eqx.Module):
+    """matrix[rows] = L U, with L and U in one array. The factors take no gradient."""
+
+    packed: Matrix
+    rows: Int[Array, " rows"]
+    inverse_rows: Int[Array, " rows"]
+
+
+@one_at_a_time
+def _getrf(matrix: Matrix) -> tuple[Matrix, Int[Array, " swaps"]]:
+    packed, swaps, _ = lax.linalg.lu(matrix)
+    return packed, swaps
+
+
+def factor(matrix: Matrix) -> LU:
+    """LU with row pivoting, of a square or tall matrix."""
+    n, columns = matrix.shape
+    index = jnp.arange(n, dtype=jnp.int32)
+    packed, swaps = _getrf(lax.stop_gradient(matrix))
+
+    def follow(place: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+        i, j = step
+        return jnp.where(place == i, j, jnp.where(place == j, i, place)), None
+
+    place, _ = lax.scan(follow, index, (index[:columns], swaps), unroll=4)
+    rows = jnp.zeros_like(index).at[place].set(index, unique_indices=True)
+    return LU(packed, rows, place)
+
+
+def factor_leading(matrix: Matrix, columns: int) -> tuple[LU, Matrix]:
+    """A square matrix with the same leading columns and the same L, and its factors.
+
+    Its other columns are those of L, so it is regular whatever the matrix holds there.
+    """
+    lu = factor(matrix)
+    trailing = (jnp.tril(lu.packed, -1) + jnp.eye(len(matrix)))[:, columns:]
+    packed = jnp.concatenate([lu.packed[:, :columns], trailing], axis=1)
+    square = jnp.concatenate([matrix[:, :columns], _rows(trailing, lu.inverse_rows)], axis=1)
+    return LU(packed, lu.rows, lu.inverse_rows), square
+
+
+def _lower(packed: Matrix, rhs: Matrix, trans: int = 0) -> Matrix:
+    return solve_triangular(packed, rhs, trans=trans, lower=True, unit_diagonal=True)
+
+
+@one_at_a_time
+def _forward(packed: Matrix, rhs: Matrix) -> Matrix:
+    return solve_triangular(packed, _lower(packed, rhs))
+
+
+@one_at_a_time
+def _transposed(packed: Matrix, rhs: Matrix) -> Matrix:
+    return _lower(packed, solve_triangular(packed, rhs, trans=1), trans=1)
+
+
+@one_at_a_time
+def _truncated(packed: Matrix, rhs: Matrix, rank: Int[Array, " columns"]) -> Matrix:
+    inside = jnp.arange(len(packed))[:, None] < rank
+    return solve_triangular(packed, jnp.where(inside, _lower(packed, rhs), 0))
+
+
+def _rows(matrix: Matrix, index: Int[Array, " rows"]) -> Matrix:
+    return matrix.at[index].get(mode="promise_in_bounds", unique_indices=True)
+
+
+def solve(lu: LU, matrix: Matrix, rhs: Matrix, *, transpose: bool = False) -> Matrix:
+    """matrix⁻¹ rhs (or matrix⁻ᵀ rhs), differentiable to any order with the same factors."""
+    solvers = [
+        lambda _, b: _forward(lu.packed, _rows(b, lu.rows)),
+        lambda _, b: _rows(_transposed(lu.packed, b), lu.inverse_rows),
+    ]
+    if transpose:
+        matrix, solvers = matrix.T, solvers[::-1]
+    return lax.custom_linear_solve(partial(jnp.matmul, matrix), rhs, *solvers)
+
+
+@jax.custom_jvp
+def solve_truncated(lu: LU, matrix: Matrix, rhs: Matrix, rank: Int[Array, " columns"]) -> Matrix:
+    """`solve`, where column j of rhs is known to lie in the span of the first rank[j] columns.
+
+    The other entries of the solution are exactly zero, but keep their tangents.
+    """
+    return _truncated(lu.packed, _rows(rhs, lu.rows), rank)
+
+
+@solve_truncated.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
+    lu, matrix, _, _ = primals
+    _, d_matrix, d_rhs, _ = tangents
+    solution = solve_truncated(*primals)
+    return solution, solve(lu, matrix, d_rhs - d_matrix @ solution)

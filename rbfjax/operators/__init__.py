@@ -1,0 +1,1 @@
+"""Linear differential operators."""

@@ -1,0 +1,111 @@
+"""The operator interface, with sums and multiples."""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..numerics.arrays import Input, Point, Scalar
+from ..numerics.inputs import as_array
+
+Function = Callable[[Point], Array]
+
+
+class Operator(eqx.Module):
+    """A linear differential operator. Operators add, subtract and scale by real numbers.
+
+    `op(f)` is the function x ↦ (op f)(x), by autodiff, for `f` from `(dim,)` to any shape.
+    """
+
+    __array_ufunc__ = None  # NumPy scalars then defer to __rmul__.
+
+    @abc.abstractmethod
+    def terms(self) -> list[tuple[Scalar | float, "Derivative"]]:
+        """The operator as a list of (coefficient, single derivative)."""
+
+    @abc.abstractmethod
+    def __call__(self, f: Function) -> Function: ...
+
+    def __add__(self, other: "Operator") -> "Operator":
+        if not isinstance(other, Operator):
+            raise TypeError(
+                f"Cannot add {type(other).__name__} to an operator. "
+                "For a multiple of the identity, write c * rj.Identity()."
+            )
+        return Sum.of(self.terms() + other.terms())
+
+    def __radd__(self, other: "Operator | int") -> "Operator":
+        return self if isinstance(other, int) and other == 0 else self + other  # pyright: ignore
+
+    def __mul__(self, factor: Input) -> "Operator":
+        factor = as_array("factor", factor)
+        if factor.ndim:
+            raise ValueError(
+                f"An operator's factor must be a scalar, but has shape {factor.shape}. For "
+                "variable coefficients scale the rows instead: factor * rj.discretize(...)."
+            )
+        return Sum.of([(factor * c, derivative) for c, derivative in self.terms()])
+
+    def __rmul__(self, factor: Input) -> "Operator":
+        return self * factor
+
+    def __truediv__(self, divisor: Input) -> "Operator":
+        return self * (1 / as_array("divisor", divisor))
+
+    def __neg__(self) -> "Operator":
+        return self * -1
+
+    def __sub__(self, other: "Operator") -> "Operator":
+        return self + -other
+
+
+class Derivative(Operator):
+    """An operator that scales as length ** -order."""
+
+    @property
+    @abc.abstractmethod
+    def order(self) -> int: ...
+
+    def check_dimension(self, dim: int) -> None:
+        """Raise if the operator has no meaning in `dim` dimensions."""
+
+    def terms(self) -> list[tuple[Scalar | float, "Derivative"]]:
+        return [(1.0, self)]
+
+
+class Sum(Operator):
+    """A linear combination of derivatives. The coefficients take gradients."""
+
+    coefficients: Float[Array, " derivatives"]
+    derivatives: tuple[Derivative, ...]
+
+    @staticmethod
+    def of(terms: list) -> "Sum":
+        coefficients, derivatives = zip(*terms, strict=True)
+        return Sum(jnp.asarray(coefficients, dtype=float), derivatives)
+
+    def terms(self) -> list[tuple[Scalar | float, Derivative]]:
+        return [(self.coefficients[i], d) for i, d in enumerate(self.derivatives)]
+
+    def __call__(self, f: Function) -> Function:
+        return lambda x: jnp.asarray(sum(c * d(f)(x) for c, d in self.terms()))
+
+
+def as_operators(op: Input, dim: int) -> tuple[Operator, ...]:
+    """One operator or a tuple of them, as a tuple, checked against the dimension."""
+    ops = tuple(op) if isinstance(op, tuple | list) else (op,)
+    if not ops or not all(isinstance(each, Operator) for each in ops):
+        raise TypeError(
+            f"`op` is {op!r}. Pass an operator such as rj.Laplacian(), or a tuple of operators."
+        )
+    for each in ops:
+        for _, derivative in each.terms():
+            derivative.check_dimension(dim)
+    return ops
+
+
+def shaped_like(op: Input, results: list) -> Input:
+    """The results for `as_operators(op)`: a tuple if `op` was one."""
+    return tuple(results) if isinstance(op, tuple | list) else results[0]

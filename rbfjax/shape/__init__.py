@@ -1,0 +1,1 @@
+"""Choosing the shape parameter."""

@@ -1,0 +1,1 @@
+"""Weights, differentiation matrices and sparse operators."""

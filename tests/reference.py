@@ -1,0 +1,110 @@
+"""Gaussian weights by a direct solve in ball arithmetic, sharing no code with the package."""
+
+import itertools
+import math
+
+import numpy as np
+from flint import arb, arb_mat, ctx
+from scipy.stats import qmc
+
+ctx.prec = 4000
+# Stands in for ε = 0: the weights differ from their limit by O(ε²).
+FLAT = 1e-15
+
+
+def laplacian(dim, power=1):
+    """Δ^power as {orders: coefficient}."""
+    return {
+        tuple(2 * k for k in ks): math.factorial(power) // math.prod(map(math.factorial, ks))
+        for ks in itertools.product(range(power + 1), repeat=dim)
+        if sum(ks) == power
+    }
+
+
+def balls(points):
+    return [[arb(c) for c in point] for point in np.asarray(points, dtype=object).tolist()]
+
+
+def _gaussian(terms, eps, x, y):
+    scaled = [eps * (a - b) for a, b in zip(x, y, strict=True)]
+    hermite = []
+    for axis, u in enumerate(scaled):
+        row = [arb(1), -2 * eps * u]
+        for k in range(1, max(orders[axis] for orders in terms)):
+            row.append(-2 * eps * (u * row[k] + k * eps * row[k - 1]))
+        hermite.append(row)
+    total = sum(
+        c * math.prod(row[k] for row, k in zip(hermite, orders, strict=True))
+        for orders, c in terms.items()
+    )
+    return total * (-sum(u * u for u in scaled)).exp()
+
+
+def _monomial(terms, exponents, x):
+    return sum(
+        c
+        * math.prod(
+            math.perm(e, k) * math.prod([u] * (e - k))
+            for e, k, u in zip(exponents, orders, x, strict=True)
+        )
+        for orders, c in terms.items()
+    )
+
+
+def ball_matrix(terms, points, nodes, eps, degree=-1):
+    """Weights as an (n, m) matrix of balls. Coordinates and eps may be floats or balls."""
+    points, nodes, eps = balls(points), balls(nodes), arb(eps)
+    dim, n = len(nodes[0]), len(nodes)
+    added = [e for e in itertools.product(range(degree + 1), repeat=dim) if sum(e) <= degree]
+    value = {(0,) * dim: 1}
+
+    def column(terms, x):
+        return [_gaussian(terms, eps, x, y) for y in nodes] + [
+            _monomial(terms, e, x) for e in added
+        ]
+
+    rows = [column(value, x) for x in nodes]
+    rows += [[row[n + i] for row in rows] + [0] * len(added) for i in range(len(added))]
+    solution = arb_mat(rows).solve(arb_mat([column(terms, x) for x in points]).transpose())
+    return arb_mat(solution.tolist()[:n])
+
+
+def floats(matrix):
+    values = np.array(matrix.tolist(), dtype=object)
+    radius = max(float(v.rad()) for v in values.ravel())
+    middle = values.astype(float).T
+    assert radius <= 1e-25 * abs(middle).max(), "the reference needs more precision"
+    return middle
+
+
+def exact_matrix(terms, points, nodes, eps, degree=-1):
+    return floats(ball_matrix(terms, points, nodes, eps or FLAT, degree))
+
+
+def exact_weights(terms, center, nodes, eps, degree=-1):
+    return exact_matrix(terms, [center], nodes, eps, degree)[0]
+
+
+def exact_derivative(function, order=1):
+    """The derivative at 0 of a function from a ball to a matrix of balls."""
+    h = arb(2) ** -300
+    if order == 1:
+        return floats((function(h) - function(-h)) / (2 * h))
+    return floats((function(h) - 2 * function(arb(0)) + function(-h)) / (h * h))
+
+
+def error(found, exact):
+    return abs(np.asarray(found) - exact).max() / abs(exact).max()
+
+
+def scattered(dim, n, seed=0):
+    """The n Halton nodes nearest to one of them, which is at the origin. The radius is 1."""
+    cloud = qmc.Halton(dim, seed=seed).random(30 * n)
+    cloud -= cloud[np.argmin(np.linalg.norm(cloud - 0.5, axis=1))]
+    nodes = cloud[np.argsort(np.linalg.norm(cloud, axis=1))[:n]]
+    return nodes / max(np.linalg.norm(nodes[-1]), 1e-300)
+
+
+def grid(*counts):
+    """A lattice of spacing 1/4 around the origin: exact in floating point."""
+    return np.array(list(itertools.product(*[np.arange(k) - (k - 1) / 2 for k in counts]))) / 4
