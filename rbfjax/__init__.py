@@ -6,6 +6,8 @@ from .geometry.neighbors import Stencils, nearest
 from .kernels.smooth import Gaussian
 from .numerics.alarms import ConditioningWarning
 from .operators.cartesian import Identity, Laplacian, Partial
+from .pde.poisson import solve_poisson
+from .shape.optimize import optimize_shape
 from .stencils.discretize import discretize
 from .stencils.sparse import SparseOperator
 from .stencils.weights import differentiation_matrix, weights
@@ -25,5 +27,7 @@ __all__ = [
     "discretize",
     "expansions",
     "nearest",
+    "optimize_shape",
+    "solve_poisson",
     "weights",
 ]

@@ -114,7 +114,8 @@ def _in_converted_features(
     n, lead, degrees = len(reduction.lead), reduction.lead, expansion.degrees
     doubt = _convert(conversion, doubt + EPSILON * abs(mixing))
     mixing = _convert(conversion, mixing)
-    if isinstance(lead, np.ndarray) and (low := int(reduction.own.sum())) < n:
+    if isinstance(lead, np.ndarray):
+        low = int(lead[-1])
         block = mixing[low : np.sum(degrees <= degrees[low]), low:n]
         lead = jnp.concatenate([lead[:low], low + linalg.factor(block).rows[: n - low]])
     stacked, more_doubt = normalise(

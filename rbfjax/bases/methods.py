@@ -83,9 +83,9 @@ def truncation_degree(dim: int, top: int, eps: float = 0.1) -> int:
 
 
 def _careful_degree(dim: int, n: int, needed: int | None) -> int:
-    on_grid = dim * (math.ceil(n ** (1 / dim) - 1e-9) - 1)
+    on_grid = math.ceil(dim * (n ** (1 / dim) - 1) - 1e-9)
     most = max(generic_degree(dim, _MOST_TERMS), generic_degree(dim, n)) if dim > 1 else n
-    return min(max(on_grid, needed or 0) + 2, most)
+    return min(max(on_grid + 1, (needed or 0) + 1, generic_degree(dim, n) + 2), most)
 
 
 def added_degree(kernel: Kernel, degree: Input, dim: int, n: int) -> int:

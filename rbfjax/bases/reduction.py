@@ -47,16 +47,21 @@ def _reduction(lead: Array | np.ndarray, own: Array | np.ndarray, others: Matrix
 def reduce_in_order(expansion: Expansion, nodes: Nodes) -> Reduction:
     """The reduction for nodes in general position, which needs no choice of columns.
 
-    If the nodes fill only a part of the highest degree, its rows stay in echelon form: dividing by
-    their pivots would single out the first columns of that degree, which may be nearly dependent.
+    Rows whose pivots may be small by chance stay in echelon form, undivided. If the nodes fill a
+    part of the highest degree, these are all its rows. If they fill it, they are the last two,
+    unless s is so small that a small pivot cannot inflate the corrections.
     """
     n, degrees = len(nodes), expansion.degrees
-    low = int(np.sum(degrees < np.r_[degrees, degrees[-1] + 1][n]))
+    low = divided = int(np.sum(degrees < degrees[n - 1]))
+    if np.sum(degrees <= degrees[n - 1]) == n:
+        low = max(low, n - 2)
+        divided = jnp.where(expansion.s < 0.03, n, low)
     columns = jax.vmap(expansion.columns)(nodes)
-    lu, square = linalg.factor_leading(columns[:, :n], low)
-    solved = linalg.solve(lu, square, jnp.concatenate([columns[:, low:], jnp.eye(n)], axis=1))
-    own = np.eye(len(degrees), n) * (np.arange(n) < low)
-    return _reduction(np.minimum(np.arange(n), low), own, columns[:, low:], solved)
+    lu, square = linalg.factor_leading(columns[:, :n], divided)
+    others = jnp.where(np.arange(low, len(degrees)) < divided, 0, columns[:, low:])
+    solved = linalg.solve(lu, square, jnp.concatenate([others, jnp.eye(n)], axis=1))
+    own = np.eye(len(degrees), n) * (np.arange(n) < divided)
+    return _reduction(np.minimum(np.arange(n), low), own, others, solved)
 
 
 def choose_pivots(expansion: Expansion, nodes: Nodes, rounding: Point) -> Pivots:

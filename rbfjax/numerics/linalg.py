@@ -9,12 +9,18 @@ from functools import partial
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Int
 
 from .arrays import Matrix
 from .batching import one_at_a_time
+
+# OpenBLAS starts threads for a triangular solve with more entries. On small systems they only
+# spin, and take the cores from the other stencils.
+_THREADED_ENTRIES = 1023
+_SMALL = 80
 
 
 class LU(eqx.Module):
@@ -46,15 +52,18 @@ def factor(matrix: Matrix) -> LU:
     return LU(packed, rows, place)
 
 
-def factor_leading(matrix: Matrix, columns: int) -> tuple[LU, Matrix]:
+def factor_leading(matrix: Matrix, columns: int | Array) -> tuple[LU, Matrix]:
     """A square matrix with the same leading columns and the same L, and its factors.
 
     Its other columns are those of L, so it is regular whatever the matrix holds there.
     """
     lu = factor(matrix)
-    trailing = (jnp.tril(lu.packed, -1) + jnp.eye(len(matrix)))[:, columns:]
-    packed = jnp.concatenate([lu.packed[:, :columns], trailing], axis=1)
-    square = jnp.concatenate([matrix[:, :columns], _rows(trailing, lu.inverse_rows)], axis=1)
+    leading, lower = (
+        np.arange(len(matrix)) < columns,
+        jnp.tril(lu.packed, -1) + jnp.eye(len(matrix)),
+    )
+    packed = jnp.where(leading, lu.packed, lower)
+    square = jnp.where(leading, matrix, _rows(lower, lu.inverse_rows))
     return LU(packed, lu.rows, lu.inverse_rows), square
 
 
@@ -64,7 +73,10 @@ def _lower(packed: Matrix, rhs: Matrix, trans: int = 0) -> Matrix:
 
 @one_at_a_time
 def _forward(packed: Matrix, rhs: Matrix) -> Matrix:
-    return solve_triangular(packed, _lower(packed, rhs))
+    n, columns = rhs.shape
+    groups = -(-columns // (_THREADED_ENTRIES // n)) if n <= _SMALL and columns else 1
+    parts = jnp.array_split(rhs, groups, axis=1)
+    return jnp.concatenate([solve_triangular(packed, _lower(packed, b)) for b in parts], axis=1)
 
 
 @one_at_a_time

@@ -22,9 +22,9 @@ from ..operators.base import Operator
 from .weights import Weights
 
 # Matrix entries in one chunk: a core's cache on the CPU, enough to fill an accelerator elsewhere.
-_CHUNK_ENTRIES = {"cpu": 1 << 15}
+_CHUNK_ENTRIES = {"cpu": 1 << 14}
 _ACCELERATOR_ENTRIES = 1 << 22
-_CHUNKS_PER_CALL = 16
+_CHUNKS_PER_CALL = 32
 
 
 class Rows(eqx.Module):
@@ -84,8 +84,9 @@ def _choose_on_threads(plan: Plan, nodes: Nodes, rows: Rows, shared: Shared, chu
     local = np.arange(step * size, dtype=np.int32).reshape(step, size)
 
     def compute(start: int) -> Any:
-        taken = np.minimum(np.arange(start, start + step), count - 1)
-        part = jax.tree.map(lambda x: x[taken], host_rows)
+        wanted = np.arange(start, start + step)
+        part = jax.tree.map(lambda x: x[np.minimum(wanted, count - 1)], host_rows)
+        part.eps[wanted >= count] = np.inf  # Padding then takes the cheapest path.
         gathered = host_nodes.take(part.indices.ravel(), axis=0)
         return _choose_rows(plan, gathered, Rows(local, part.points, part.eps), shared, chunk)
 

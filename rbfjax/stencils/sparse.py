@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from ..numerics.arrays import Input, is_traced
 from ..numerics.inputs import as_array, as_field
+from ..numerics.sparse_lu import to_csr
 
 
 @jax.jit
@@ -109,12 +110,3 @@ class Transpose(eqx.Module):
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         return scipy.sparse.csr_array(self.T.to_scipy().T)
-
-
-def to_csr(weights: np.ndarray, indices: np.ndarray, columns: int) -> scipy.sparse.csr_array:
-    rows, size = weights.shape
-    matrix = scipy.sparse.csr_array(
-        (weights.ravel(), indices.ravel(), size * np.arange(rows + 1)), (rows, columns), copy=True
-    )
-    matrix.sum_duplicates()
-    return matrix

@@ -1,0 +1,122 @@
+"""The main job: solve a Poisson problem, and optimise ε by the gradient of its error."""
+
+import time
+import warnings
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from . import (
+    ConditioningWarning,
+    Direct,
+    Gaussian,
+    Laplacian,
+    discretize,
+    nearest,
+    optimize_shape,
+    solve_poisson,
+)
+from .meshes import read_mesh
+from .numerics.arrays import HostNodes
+from .optional import require
+
+
+def starfish(spacing: float = 0.0855) -> tuple[HostNodes, np.ndarray]:
+    """Nodes in r < 0.8 + 0.1 (sin 6θ + sin 3θ), the domain of Larsson et al. (2013), §5.4."""
+
+    def radius(theta: np.ndarray) -> np.ndarray:
+        return 0.8 + 0.1 * (np.sin(6 * theta) + np.sin(3 * theta))
+
+    theta = np.linspace(0, 2 * np.pi, 4001)
+    curve = radius(theta) * np.exp(1j * theta)
+    length = np.r_[0, np.cumsum(abs(np.diff(curve)))]
+    steps = np.linspace(0, length[-1], round(length[-1] / spacing), endpoint=False)
+    angles = np.interp(steps, length, theta)
+    i, j = np.mgrid[-2 / spacing : 2 / spacing, -2 / spacing : 2 / spacing].reshape(2, -1)
+    jitter = np.random.default_rng(0).uniform(-0.15, 0.15, (len(i), 2)) @ [1, 1j]
+    inner = spacing * (i + j * np.exp(1j * np.pi / 3) + jitter)
+    inner = inner[abs(inner) < radius(np.angle(inner))]
+    inner = inner[abs(inner[:, None] - curve).min(axis=1) > 0.45 * spacing]
+    nodes = np.r_[inner, radius(angles) * np.exp(1j * angles)]
+    return np.c_[nodes.real, nodes.imag], np.arange(len(nodes)) >= len(inner)
+
+
+def _stencils_per_second(nodes: HostNodes, at: HostNodes, size: int, eps: float) -> float:
+    """Warm, neighbour search included, on the points repeated to about 5000 stencils."""
+    points, seconds = np.tile(at, (max(5000 // len(at), 1), 1)), 0.0
+    for _ in range(2):
+        start = time.perf_counter()
+        stencils = nearest(nodes, size, at=points)
+        jax.block_until_ready(discretize(Laplacian(), stencils, Gaussian(eps)))
+        seconds = time.perf_counter() - start
+    return len(points) / seconds
+
+
+def run(mesh: str | None, size: int | None, output: Path) -> None:
+    figure = require("matplotlib.figure", "plot").Figure(figsize=(11, 4.4), layout="constrained")
+    nodes, on_boundary = starfish() if mesh is None else read_mesh(mesh)
+    count, dim = nodes.shape
+    if on_boundary.all():
+        raise ValueError(f"{mesh} has no interior node. Refine the mesh.")
+    size = size or min((7, 21, 35)[dim - 1], count)
+
+    # The exact solution is Π sin(π x_k), with a mesh scaled to span [-1, 1].
+    center = 0.0 if mesh is None else (nodes.min(axis=0) + nodes.max(axis=0)) / 2
+    unit = 1.0 if mesh is None else np.ptp(nodes, axis=0).max() / 2
+    exact = np.sin(np.pi * (nodes - center) / unit).prod(axis=1)
+    source = -dim * (np.pi / unit) ** 2 * exact
+
+    def error(eps: Array | float, method: Direct | None = None) -> Array:
+        kernel = Gaussian(eps)
+        u = solve_poisson(nodes, on_boundary, source, exact, kernel, size=size, method=method)
+        return jnp.sqrt(jnp.mean((u - exact)[~on_boundary] ** 2))
+
+    def direct_error(eps: float) -> float:
+        with warnings.catch_warnings(action="ignore", category=ConditioningWarning):
+            try:
+                return float(error(eps, Direct()))
+            except ValueError:
+                return np.nan
+
+    print(f"{count} nodes in {dim}-D, {np.sum(~on_boundary)} interior, stencils of {size}")
+    best = optimize_shape(error, 0.0)
+    scan = np.geomspace(min(0.02 / unit, best.eps or np.inf), 4 * max(best.eps, 1 / unit), 60)
+    direct = np.array([direct_error(eps) for eps in scan])
+    # At still smaller ε the direct solve meets an exactly singular matrix.
+    small = scan[np.argmax(np.isfinite(direct))]
+    rows = [
+        ("RBF-QR, flat limit", 0.0, error(0.0)),
+        ("RBF-QR, optimum", best.eps, best.loss),
+        ("direct, optimum", best.eps, direct_error(best.eps)),
+        ("RBF-QR, small eps", small, error(small)),
+        ("direct, small eps", small, direct_error(small)),
+    ]
+    for name, eps, value in rows:
+        result = f"{value:.3e}" if np.isfinite(value) else "none: the matrix is singular"
+        print(f"{name:19} eps = {eps:<8.4g} rms error {result}")
+    print(f"{'Converged' if best.converged else 'Not converged'}: {best.reason}")
+    print(
+        f"{_stencils_per_second(nodes, nodes[~on_boundary], size, best.eps):,.0f} stencils per second"
+    )
+
+    left = figure.add_subplot(1, 2, 1, projection="3d" if dim == 3 else None)
+    shown = np.c_[nodes, exact] if dim == 1 else nodes
+    left.plot(*shown[on_boundary].T, ".", color="0.4", markersize=3)
+    u = solve_poisson(nodes, on_boundary, source, exact, Gaussian(best.eps), size=size)
+    dots = left.scatter(*shown[~on_boundary].T, c=(u - exact)[~on_boundary], cmap="coolwarm")
+    dots.set_clim(np.array([-1, 1]) * abs(u - exact).max())
+    figure.colorbar(dots, ax=left, label="u − exact", pad=0.1 if dim == 3 else 0.03)
+    left.set(title=f"Error at ε = {best.eps:.3g}", aspect="auto" if dim == 1 else "equal")
+
+    right = figure.add_subplot(1, 2, 2)
+    right.loglog(scan, direct, ".:", color="C3", label="direct solve")
+    right.loglog(scan, [error(eps) for eps in scan], color="C0", label="RBF-QR")
+    right.axhline(rows[0][2], color="0.6", linewidth=0.8, label="ε = 0")
+    right.plot(max(best.eps, scan[0]), best.loss, "k*", markersize=11, label="optimum")
+    right.set(xlabel="ε", ylabel="rms error", title=f"Poisson error, stencils of {size}")
+    right.legend()
+    figure.savefig(output, dpi=110)
+    print(f"Saved {output}")

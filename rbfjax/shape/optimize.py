@@ -1,0 +1,86 @@
+"""Minimising a loss over the shape parameter."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+from jaxtyping import Float
+
+from ..kernels.base import checked_eps
+from ..numerics.arrays import Input, Scalar, is_traced
+from ..numerics.inputs import as_integer
+from .descent import Descent
+from .objective import Objective
+from .scan import scan
+
+
+class ShapeHistory(NamedTuple):
+    """Every ε at which the loss was evaluated, stacked in order, and the loss there."""
+
+    eps: Any
+    loss: Float[np.ndarray, " evaluations"]
+
+
+class ShapeResult(NamedTuple):
+    """The best ε found and its loss. `reason` says why the search stopped."""
+
+    eps: Any
+    loss: float
+    converged: bool
+    reason: str
+    history: ShapeHistory
+
+    def __repr__(self) -> str:
+        return (
+            f"ShapeResult(eps={self.eps}, loss={self.loss:.6g}, converged={self.converged}, "
+            f"reason={self.reason!r}, evaluations={len(self.history.loss)})"
+        )
+
+
+def _checked_bounds(bounds: tuple[float, float]) -> tuple[float, float]:
+    if np.shape(bounds) != (2,) or not 0 <= bounds[0] < bounds[1]:
+        raise ValueError(f"`bounds` is {bounds}. Pass (low, high) with 0 <= low < high.")
+    return float(bounds[0]), float(bounds[1])
+
+
+def optimize_shape(
+    loss: Callable[[Any], Scalar],
+    eps0: Input,
+    *,
+    optimizer: optax.GradientTransformation | None = None,
+    bounds: tuple[float, float] = (0.0, np.inf),
+    steps: int = 100,
+    tolerance: float = 1e-4,
+) -> ShapeResult:
+    """Minimise loss(eps) over eps ≥ 0: a coarse scan along `eps0`, then descent by the gradient.
+
+    Args:
+        loss: a differentiable scalar function. It is called as given, so `jax.jit` it if you can.
+        eps0: the start: a number, an array or a pytree of them. 0 is allowed.
+        optimizer: any optax optimiser, which sees (eps / best of the scan)² and the loss over its
+            value there. The default is L-BFGS with backtracking.
+        bounds: the range of every entry of eps.
+        steps: the most gradient evaluations in one descent.
+        tolerance: the relative step in ε² at which a descent has converged.
+    """
+    if is_traced(eps0):
+        raise TypeError("`eps0` is traced, but the search is a Python loop. Jit `loss` instead.")
+    objective = Objective(loss, jax.tree.map(checked_eps, eps0), _checked_bounds(bounds))
+    steps = as_integer("steps", steps, 1)
+    outcome = False, "the loss is not finite at any eps tried"
+    for rank, valley in enumerate(scan(objective)):
+        before, found = objective.least, (True, "the loss is least at eps = 0")
+        if valley.any():
+            descent = Descent(objective, valley, steps, tolerance)
+            found = (
+                descent.quasi_newton() if optimizer is None else descent.with_optimizer(optimizer)
+            )
+        if rank == 0 or objective.least < before:
+            outcome = found
+    best = objective.unravel(objective.points[int(np.argmin(objective.values))])
+    best = jax.tree.map(lambda leaf: leaf if leaf.ndim else float(leaf), best)
+    tried = jax.tree.map(np.asarray, jax.vmap(objective.unravel)(np.stack(objective.points)))
+    history = ShapeHistory(tried, np.array(objective.values))
+    return ShapeResult(best, objective.least, *outcome, history)

@@ -1,0 +1,58 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import rbfjax as rj
+from rbfjax.demo import starfish
+from rbfjax.numerics import sparse_lu
+
+NODES, BOUNDARY = starfish()
+
+
+def exact(x):
+    return np.sin(np.pi * x[:, 0]) * np.sin(np.pi * x[:, 1])
+
+
+U = exact(NODES)
+F = -2 * np.pi**2 * U
+
+
+def error(eps, **options):
+    return abs(rj.solve_poisson(NODES, BOUNDARY, F, exact, rj.Gaussian(eps), **options) - U).max()
+
+
+def test_starfish_error_keeps_falling_where_a_direct_solve_fails():
+    """Larsson et al. (2013), §5.4."""
+    errors = [error(0.1, size=size) for size in (21, 45, 91)]
+    assert errors[0] < 2e-3 and errors[1] < errors[0] / 10 and errors[2] < 1e-6
+    with pytest.warns(rj.ConditioningWarning):
+        assert error(0.1, size=91, method=rj.Direct()) > 1000 * errors[2]
+
+
+def test_flat_limit_solves_a_quadratic_exactly():
+    u = rj.solve_poisson(NODES, BOUNDARY, 4, lambda x: (x**2).sum(axis=1), rj.Gaussian(0))
+    np.testing.assert_allclose(u, (NODES**2).sum(axis=1), atol=1e-11)
+
+
+def test_gradients_match_differences_and_reuse_the_factors(monkeypatch):
+    def loss(eps, f, g):
+        return jnp.sum(rj.solve_poisson(NODES, BOUNDARY, f, g, rj.Gaussian(eps)) ** 3)
+
+    calls, splu = [], sparse_lu.splu
+    monkeypatch.setattr(sparse_lu, "splu", lambda *a, **k: calls.append(1) or splu(*a, **k))
+    gradients = jax.block_until_ready(jax.jit(jax.grad(loss, (0, 1, 2)))(1.7, F + 1, U))
+    assert len(calls) == 1
+    for i, step in enumerate([1e-4, 1e-4 * np.cos(NODES[:, 0]), 1e-5 * np.cos(NODES[:, 1])]):
+        plus, minus = (
+            [x + k * step * (j == i) for j, x in enumerate((1.7, F + 1, U))] for k in (1, -1)
+        )
+        difference = (loss(*plus) - loss(*minus)) / 2
+        assert np.sum(gradients[i] * step) == pytest.approx(difference, rel=1e-4)
+
+
+def test_optimum_from_zero_is_within_two_percent_of_a_scan():
+    best = rj.optimize_shape(error, 0.0)
+    assert best.converged
+    assert best.loss <= 1.02 * min(error(eps) for eps in np.linspace(0, 3, 61))
+    assert best.loss == pytest.approx(error(best.eps))
