@@ -24,7 +24,7 @@ from .numerics.arrays import HostNodes
 from .optional import require
 
 
-def starfish(spacing: float = 0.0855) -> tuple[HostNodes, np.ndarray]:
+def starfish(spacing: float = 0.0845) -> tuple[HostNodes, np.ndarray]:
     """Nodes in r < 0.8 + 0.1 (sin 6θ + sin 3θ), the domain of Larsson et al. (2013), §5.4."""
 
     def radius(theta: np.ndarray) -> np.ndarray:
@@ -55,13 +55,13 @@ def _stencils_per_second(nodes: HostNodes, at: HostNodes, size: int, eps: float)
     return len(points) / seconds
 
 
-def run(mesh: str | None, size: int | None, output: Path) -> None:
+def run(mesh: str | None, chosen_size: int | None, output: Path) -> None:
     figure = require("matplotlib.figure", "plot").Figure(figsize=(11, 4.4), layout="constrained")
     nodes, on_boundary = starfish() if mesh is None else read_mesh(mesh)
     count, dim = nodes.shape
     if on_boundary.all():
         raise ValueError(f"{mesh} has no interior node. Refine the mesh.")
-    size = size or min((7, 21, 35)[dim - 1], count)
+    size: int = chosen_size or min([7, 21, 35][dim - 1], count)
 
     # The exact solution is Π sin(π x_k), with a mesh scaled to span [-1, 1].
     center = 0.0 if mesh is None else (nodes.min(axis=0) + nodes.max(axis=0)) / 2
@@ -84,9 +84,7 @@ def run(mesh: str | None, size: int | None, output: Path) -> None:
     print(f"{count} nodes in {dim}-D, {np.sum(~on_boundary)} interior, stencils of {size}")
     best = optimize_shape(error, 0.0)
     scan = np.geomspace(min(0.02 / unit, best.eps or np.inf), 4 * max(best.eps, 1 / unit), 60)
-    direct = np.array([direct_error(eps) for eps in scan])
-    # At still smaller ε the direct solve meets an exactly singular matrix.
-    small = scan[np.argmax(np.isfinite(direct))]
+    small = 0.1 / unit
     rows = [
         ("RBF-QR, flat limit", 0.0, error(0.0)),
         ("RBF-QR, optimum", best.eps, best.loss),
@@ -98,9 +96,8 @@ def run(mesh: str | None, size: int | None, output: Path) -> None:
         result = f"{value:.3e}" if np.isfinite(value) else "none: the matrix is singular"
         print(f"{name:19} eps = {eps:<8.4g} rms error {result}")
     print(f"{'Converged' if best.converged else 'Not converged'}: {best.reason}")
-    print(
-        f"{_stencils_per_second(nodes, nodes[~on_boundary], size, best.eps):,.0f} stencils per second"
-    )
+    rate = _stencils_per_second(nodes, nodes[~on_boundary], size, best.eps)
+    print(f"{rate:,.0f} stencils per second")
 
     left = figure.add_subplot(1, 2, 1, projection="3d" if dim == 3 else None)
     shown = np.c_[nodes, exact] if dim == 1 else nodes
@@ -112,7 +109,7 @@ def run(mesh: str | None, size: int | None, output: Path) -> None:
     left.set(title=f"Error at ε = {best.eps:.3g}", aspect="auto" if dim == 1 else "equal")
 
     right = figure.add_subplot(1, 2, 2)
-    right.loglog(scan, direct, ".:", color="C3", label="direct solve")
+    right.loglog(scan, [direct_error(eps) for eps in scan], ".:", color="C3", label="direct solve")
     right.loglog(scan, [error(eps) for eps in scan], color="C0", label="RBF-QR")
     right.axhline(rows[0][2], color="0.6", linewidth=0.8, label="ε = 0")
     right.plot(max(best.eps, scan[0]), best.loss, "k*", markersize=11, label="optimum")

@@ -1,5 +1,6 @@
 """Gaussian weights by a direct solve in ball arithmetic, sharing no code with the package."""
 
+import contextlib
 import itertools
 import math
 
@@ -7,9 +8,13 @@ import numpy as np
 from flint import arb, arb_mat, ctx
 from scipy.stats import qmc
 
-ctx.prec = 4000
+ctx.prec = 6000
 # Stands in for ε = 0: the weights differ from their limit by O(ε²).
 FLAT = 1e-15
+
+
+class Imprecise(Exception):
+    """The balls are too wide to serve as a reference."""
 
 
 def laplacian(dim, power=1):
@@ -22,7 +27,7 @@ def laplacian(dim, power=1):
 
 
 def balls(points):
-    return [[arb(c) for c in point] for point in np.asarray(points, dtype=object).tolist()]
+    return [[arb(c).mid() for c in point] for point in np.asarray(points, dtype=object).tolist()]
 
 
 def _gaussian(terms, eps, x, y):
@@ -73,12 +78,16 @@ def floats(matrix):
     values = np.array(matrix.tolist(), dtype=object)
     radius = max(float(v.rad()) for v in values.ravel())
     middle = values.astype(float).T
-    assert radius <= 1e-25 * abs(middle).max(), "the reference needs more precision"
+    if not radius <= 1e-25 * abs(middle).max():
+        raise Imprecise
     return middle
 
 
 def exact_matrix(terms, points, nodes, eps, degree=-1):
-    return floats(ball_matrix(terms, points, nodes, eps or FLAT, degree))
+    for bits in (1000, 4000, 16000):
+        with ctx.workprec(bits), contextlib.suppress(ZeroDivisionError, Imprecise):
+            return floats(ball_matrix(terms, points, nodes, eps or FLAT, degree))
+    raise Imprecise
 
 
 def exact_weights(terms, center, nodes, eps, degree=-1):

@@ -57,8 +57,10 @@ def test_gradients_in_eps_and_nodes_match_finite_differences():
 
     by_eps, by_nodes = jax.grad(loss, argnums=(0, 1))(2.0, NODES[:200])
     nodes, h = NODES[:200], 1e-7 * direction
-    assert by_eps == pytest.approx((loss(2.0001, nodes) - loss(1.9999, nodes)) / 2e-4, rel=1e-5)
-    difference = (loss(2.0, nodes + h) - loss(2.0, nodes - h)) / 2
+    assert by_eps == pytest.approx(
+        float(loss(2.0001, nodes) - loss(1.9999, nodes)) / 2e-4, rel=1e-5
+    )
+    difference = float(loss(2.0, nodes + h) - loss(2.0, nodes - h)) / 2
     assert np.sum(by_nodes * h) == pytest.approx(difference, rel=1e-4)
 
 

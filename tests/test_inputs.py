@@ -84,7 +84,7 @@ def test_failures_are_loud_under_jit():
         with pytest.raises(Exception, match=message):
             run(nodes, eps).block_until_ready()
     with pytest.warns(rj.ConditioningWarning):
-        run(changed(7, NODES[2] + 1e-12), 0.5).block_until_ready()
+        jax.jit(lambda x: rj.weights(OP, x[0], x, rj.Gaussian(1e-3), method=rj.Direct()))(NODES)
         jax.effects_barrier()
 
 

@@ -94,12 +94,12 @@ def test_gradient_of_a_mixed_batch_is_not_polluted_by_discarded_bases():
 
 
 def test_traced_nodes_that_need_more_name_the_option():
-    line = grid(15) * [1, 0.5]
+    line = grid(17) * [1, 0.5]
 
     def on_line(nodes, method=None):
-        return rj.weights(rj.Laplacian(), nodes[7], nodes, rj.Gaussian(0.01), method=method)
+        return rj.weights(rj.Laplacian(), nodes[8], nodes, rj.Gaussian(0.01), method=method)
 
     with pytest.raises(Exception, match="max_degree"):
         jax.jit(on_line)(line).block_until_ready()
-    found = jax.jit(on_line, static_argnums=1)(line, rj.Taylor(max_degree=14))
-    assert error(found, exact_weights(laplacian(2), line[7], line, 0.01)) <= 1e-10
+    found = jax.jit(on_line, static_argnums=1)(line, rj.Taylor(max_degree=16))
+    assert error(found, exact_weights(laplacian(2), line[8], line, 0.01)) <= 1e-10

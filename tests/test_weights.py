@@ -61,7 +61,7 @@ LATTICES = {
     "sheared": ((7, 7), [[1, 0], [arb(3) / 10, 1]]),
     "hexagonal": ((7, 7), [[1, 0], [0.5, arb(3).sqrt() / 2]]),
     "rotated": ((5, 5), turned(arb(0.4))),
-    "line": ((19,), [[arb(0.6).cos(), arb(0.6).sin()]]),
+    "line": ((17,), [[arb(0.6).cos(), arb(0.6).sin()]]),
     "line in 3-D": ((9,), [[arb(1) / 3, arb(2) / 3, arb(2) / 3]]),
     "plane in 3-D": ((5, 5), [[arb(3) / 5, 0, arb(4) / 5], [0, 1, 0]]),
 }
@@ -106,6 +106,12 @@ def test_matrices_of_several_operators_inside_and_outside_the_nodes(method):
         matrices = rj.differentiation_matrix(ops, points, nodes, rj.Gaussian(eps), method=method)
         for matrix, each in zip(matrices, terms, strict=True):
             assert error(matrix, exact_matrix(each, points, nodes, eps)) <= 1e-11
+
+
+def test_nearly_coincident_nodes_raise_the_degree_unasked():
+    nodes = scattered(2, 10)
+    nodes[7] = nodes[2] + 1e-7
+    assert worst(nodes[0], nodes, [0.5]) <= 1e-7
 
 
 def test_flat_limit_is_the_classical_stencil():

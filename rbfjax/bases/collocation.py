@@ -3,10 +3,11 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from ..numerics import linalg
-from ..numerics.arrays import EPSILON, Matrix, Nodes, Scalar
+from ..numerics.arrays import EPSILON, Flag, Matrix, Nodes, Scalar
 from ..operators.cartesian import Identity
 from .basis import Basis
 
@@ -20,18 +21,24 @@ class Collocation(eqx.Module):
     at_nodes: Float[Array, "n features"]
     matrix: Matrix
     lu: linalg.LU
+    # Whether a pivot was exactly zero, so that the solution is noise.
+    singular: Flag
 
     @staticmethod
     def of(basis: Basis, nodes: Nodes) -> "Collocation":
         at_nodes = basis.sample(Identity(), nodes)
         matrix = jnp.concatenate([basis.mix(at_nodes), basis.side])
-        return Collocation(basis, at_nodes, matrix, linalg.factor(matrix))
+        lu = linalg.factor(matrix)
+        singular = jnp.any(jnp.diagonal(lu.packed) == 0)
+        if basis.mixing is None:  # A kernel matrix hits a zero by chance, as it hits any noise.
+            lu = linalg.without_zero_pivots(lu)
+        return Collocation(basis, at_nodes, matrix, lu, singular)
 
     def solve(self, rhs: Matrix, *, transpose: bool = False) -> Matrix:
         return linalg.solve(self.lu, self.matrix, rhs, transpose=transpose)
 
     def noise(self, samples: Float[Array, "m features"], solution: Matrix) -> Matrix:
-        """Two random draws of the residual that rounding leaves in the equations for the weights."""
+        """Two random draws of the residual that rounding leaves in the weights' equations."""
         n, basis = len(self.at_nodes), self.basis
         bound = EPSILON * (abs(self.at_nodes).T @ abs(solution[:n]) + abs(samples).T)
         if basis.mixing is not None and basis.doubt is not None:
@@ -46,12 +53,14 @@ class Collocation(eqx.Module):
     def weights(self, samples: Float[Array, "m features"]) -> tuple[Float[Array, "m n"], Scalar]:
         """The weights for sampled operators, and their largest estimated relative error."""
         n, m = len(self.at_nodes), len(samples)
-        solution = self.solve(self.basis.mix(samples).T, transpose=True)
-        probed = (
-            slice(None) if m <= _PROBED_ROWS else np.linspace(0, m - 1, _PROBED_ROWS, dtype=int)
-        )
-        errors = self.solve(self.noise(samples[probed], solution[:, probed]), transpose=True)
-        sizes = jnp.tile(abs(solution[:n, probed]).max(axis=0), 2)
-        error = jnp.max(abs(errors[:n]).max(axis=0) / jnp.maximum(sizes, 1e-300))
+        rhs = self.basis.mix(samples).T
+        solution = self.solve(rhs, transpose=True)
+        rows = slice(None) if m <= _PROBED_ROWS else np.linspace(0, m - 1, _PROBED_ROWS, dtype=int)
+        # One more solve gives a step of iterative refinement and the effect of rounding.
+        residuals = [rhs - self.matrix.T @ solution, self.noise(samples[rows], solution[:, rows])]
+        changes = lax.stop_gradient(self.solve(jnp.concatenate(residuals, axis=1), transpose=True))
+        solution = solution + changes[:, :m]
+        sizes = jnp.maximum(abs(solution[:n]).max(axis=0), 1e-300)
+        error = jnp.max(abs(changes[:n]).max(axis=0) / jnp.r_[sizes, sizes[rows], sizes[rows]])
         sound = jnp.isfinite(solution).all() & jnp.isfinite(error)
-        return solution[:n].T, jnp.where(sound, error, jnp.inf)
+        return solution[:n].T, jnp.where(sound, jnp.maximum(error, self.singular), jnp.inf)

@@ -28,6 +28,8 @@ class Translates(Features):
 
 
 def direct_basis(frame: Frame, nodes: Nodes, kernel: Kernel, degree: int) -> Basis:
+    # A power of two scales exactly, so that a point on a node is at distance 0 from it.
+    frame = Frame(frame.center, jnp.ldexp(1.0, jnp.frexp(frame.radius)[1]))
     centers = frame(nodes)
     polynomials = jax.vmap(lambda x: monomials(x, degree))(centers).T
     side = jnp.pad(polynomials, ((0, 0), (0, len(polynomials))))

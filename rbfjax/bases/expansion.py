@@ -66,7 +66,7 @@ class Expansion(eqx.Module):
         """
         return None
 
-    def log_weights(self) -> Terms:
-        """log √d_α. At s = 0 degrees are strictly ordered."""
+    def log_weights(self) -> Float[Array, " terms+1"]:
+        """log √d_α, and last that of the tail. At s = 0 degrees are strictly ordered."""
         log_s = jnp.log(jnp.maximum(self.s, 1e-300))
-        return (self.log_scales()[:-1] + self.degrees * log_s) / 2
+        return (self.log_scales() + np.r_[self.degrees, self.degree + 1] * log_s) / 2

@@ -75,7 +75,7 @@ class TaylorExpansion(GaussianExpansion):
 
 class ChebyshevExpansion(GaussianExpansion):
     def monomials(self, x: Point, degree: int) -> Terms:
-        return chebyshev.polar_norms(self.dim, degree) * chebyshev.polar_powers(x, degree)
+        return chebyshev.polar_powers(x, degree) * chebyshev.polar_norms(self.dim, degree)
 
     def functions(self, x: Point) -> Terms:
         return chebyshev.chebyshev_polynomials(x, self.degree)

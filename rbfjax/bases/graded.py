@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ..numerics import linalg
 from ..numerics.arrays import EPSILON, Matrix, Nodes, Point
@@ -71,7 +71,7 @@ def _added_polynomials(features: ExpansionFeatures, reduction: Reduction):
     def half_power(exponent: Array | np.ndarray, where: Array | np.ndarray | bool = True) -> Array:
         return signed_power(s, exponent * where // 2, largest)
 
-    owned = reduction.own.any(axis=1)[:, None]
+    owned = jnp.any(reduction.own, axis=1, keepdims=True)
     inside = reduction.own.T @ series
     outside = jnp.where(owned, 0, series) * half_power(degrees - matched, ~owned & (series != 0))
     remainders = jnp.diag(half_power(omitted - matched))
@@ -98,7 +98,7 @@ def _added_polynomials(features: ExpansionFeatures, reduction: Reduction):
 def _convert(conversion: tuple[np.ndarray, np.ndarray], mixing: Matrix) -> Matrix:
     terms = conversion[0].shape[1]
 
-    def add(total: Matrix, step: tuple[Int[Array, " terms"], Array]) -> tuple[Matrix, None]:
+    def add(total: Matrix, step: tuple) -> tuple[Matrix, None]:
         return total + step[1][:, None] * mixing[step[0]], None
 
     return mixing.at[:terms].set(lax.scan(add, jnp.zeros_like(mixing[:terms]), conversion)[0])

@@ -2,7 +2,9 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -10,10 +12,11 @@ from ..expansions.chebyshev import log_scales, polar_indices
 from ..geometry.unisolvence import generic_degree, polynomial_count
 from ..kernels.base import Kernel
 from ..kernels.smooth import Gaussian
-from ..numerics.arrays import EPSILON, Input
+from ..numerics.arrays import EPSILON, Input, is_traced
 from ..numerics.inputs import as_integer
 from .expansion import Expansion
 from .gaussian import ChebyshevExpansion, TaylorExpansion
+from .report import Fault, Report
 
 MAX_ADDED_DEGREE = 12
 # Monomials serve up to this degree, polar-Chebyshev functions above it.
@@ -68,6 +71,8 @@ class Plan:
     added: int
     quick: Attempt | None = None
     careful: Attempt | None = None
+    # Whether the careful attempt's degree could be higher.
+    extensible: bool = False
 
 
 @cache
@@ -82,10 +87,15 @@ def truncation_degree(dim: int, top: int, eps: float = 0.1) -> int:
     return int(j[logs >= logs[j <= top].min() + np.log(EPSILON)].max())
 
 
+def _highest_degree(dim: int, n: int) -> int:
+    return max(generic_degree(dim, _MOST_TERMS), generic_degree(dim, n)) if dim > 1 else n + 8
+
+
 def _careful_degree(dim: int, n: int, needed: int | None) -> int:
     on_grid = math.ceil(dim * (n ** (1 / dim) - 1) - 1e-9)
-    most = max(generic_degree(dim, _MOST_TERMS), generic_degree(dim, n)) if dim > 1 else n
-    return min(max(on_grid + 1, (needed or 0) + 1, generic_degree(dim, n) + 2), most)
+    # Unknown nodes get room for stretched grids.
+    wanted = on_grid + [0, 7, 2][dim - 1] if needed is None else needed
+    return min(max(on_grid + 1, wanted + 1, generic_degree(dim, n) + 2), _highest_degree(dim, n))
 
 
 def added_degree(kernel: Kernel, degree: Input, dim: int, n: int) -> int:
@@ -102,7 +112,7 @@ def added_degree(kernel: Kernel, degree: Input, dim: int, n: int) -> int:
 def make_plan(
     method: Method, kernel: Kernel, degree: Input, shape: tuple[int, ...], needed: int | None
 ) -> Plan:
-    """The plan for nodes of this shape, whose interpolation degree is `needed` if it is known."""
+    """The plan for nodes of this shape, which need the degree `needed` if that is known."""
     if not isinstance(method, Method):
         raise TypeError(
             f"`method` is {method!r}. Pass None, rj.Taylor(), rj.PolarChebyshev() or rj.Direct()."
@@ -126,4 +136,22 @@ def make_plan(
     elif dim > 1 and n > _ALWAYS_PIVOT and needed is not None and needed <= top + 1:
         return Plan(added, quick)
     family = ChebyshevExpansion if chebyshev else TaylorExpansion
-    return Plan(added, quick, Attempt(family, careful_degree))
+    extensible = careful_degree < _highest_degree(dim, n)
+    return Plan(added, quick, Attempt(family, careful_degree), extensible)
+
+
+def run_planned(
+    plan_for: Callable[[int | None], Plan],
+    needed: int | None,
+    run: Callable[[Plan], tuple[Any, Report]],
+) -> tuple[Any, Report, Plan]:
+    """Run the plan, and again at a higher degree for as long as a concrete report asks for one."""
+    plan = plan_for(needed)
+    result, report = run(plan)
+    while plan.careful and not is_traced(report) and (report.fault == Fault.DEGREE).any():
+        higher = plan_for(2 * plan.careful.degree)
+        if higher == plan:
+            break
+        plan = higher
+        result, report = run(plan)
+    return result, report, plan

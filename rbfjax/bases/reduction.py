@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..numerics import linalg
-from ..numerics.arrays import EPSILON, Flag, Matrix, Nodes, Point
+from ..numerics.arrays import EPSILON, Matrix, Nodes, Point, Scalar
 from .expansion import Expansion
 
 
@@ -35,7 +35,8 @@ class Pivots(eqx.Module):
 
     chosen: Int[Array, " n"]
     rank: Int[Array, " terms"]
-    complete: Flag
+    # log(√d · residual) of the weakest chosen column: -inf if the columns ran out.
+    weakest: Scalar
 
 
 def _reduction(lead: Array | np.ndarray, own: Array | np.ndarray, others: Matrix, solved: Matrix):
@@ -76,23 +77,24 @@ def choose_pivots(expansion: Expansion, nodes: Nodes, rounding: Point) -> Pivots
     )
     noise = EPSILON * abs(columns) + abs(slopes) @ rounding
     scale = jnp.maximum(noise.max(axis=0), 1e-300)
-    weights = expansion.log_weights() + jnp.log(scale)
+    weights = expansion.log_weights()[:-1] + jnp.log(scale)
 
     def step(state: tuple, i: Array) -> tuple[tuple, tuple[Array, Array]]:
         work, variance, rank = state
         squares = jnp.sum(work**2, axis=0)
         rank = jnp.where((rank == n) & (squares <= 4 * variance), i, rank)
         alive: Bool[Array, " terms"] = rank == n
-        j = jnp.argmax(jnp.where(alive, jnp.log(squares) / 2 + weights, -jnp.inf))
+        scores = jnp.where(alive, jnp.log(squares) / 2 + weights, -jnp.inf)
+        j = jnp.argmax(scores)
         pivot = work[:, j]
         multiples = pivot @ work / squares[j]
         work = work - jnp.outer(pivot, multiples)
         variance = variance + multiples**2 * variance[j]
-        return (work, variance, rank.at[j].set(i + 1)), (j, alive.any())
+        return (work, variance, rank.at[j].set(i + 1)), (j, scores[j])
 
     start = (columns / scale, jnp.sum((noise / scale) ** 2, axis=0), jnp.full(len(scale), n))
-    (_, _, rank), (chosen, found) = lax.scan(step, start, jnp.arange(n))
-    return Pivots(chosen, rank, found.all())
+    (_, _, rank), (chosen, scores) = lax.scan(step, start, jnp.arange(n))
+    return Pivots(chosen, rank, scores.min())
 
 
 def reduce_with_pivots(expansion: Expansion, nodes: Nodes, pivots: Pivots) -> Reduction:

@@ -36,9 +36,9 @@ class Fault(enum.IntEnum):
 _MESSAGES = {
     Fault.SINGULAR: "The kernel matrix is singular to rounding. Use a larger `eps`, fewer nodes, "
     "or rj.Gaussian with the default `method`, which is stable down to eps = 0.",
-    Fault.DEGREE: "The nodes lie on a line, curve or surface and need a higher degree of expansion "
-    "than was compiled. Raise `max_degree`, as in method=rj.Taylor(max_degree=n - 1) for n nodes "
-    "on a line. If that does not help, they are too many for float64: use fewer.",
+    Fault.DEGREE: "The nodes lie on or near a line, curve or surface, or nearly coincide, and need "
+    "a higher degree of expansion than was compiled. Raise `max_degree`: n nodes on a line need "
+    "method=rj.Taylor(max_degree=n - 1). If that does not help, use fewer nodes.",
     Fault.NO_LIMIT: "With added polynomials the result on these non-unisolvent nodes grows without "
     "bound as `eps` goes to 0. Use a larger `eps`, or leave `degree` out.",
     Fault.POLYNOMIALS: "The nodes cannot carry polynomials of this `degree`: one of them vanishes "

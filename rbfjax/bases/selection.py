@@ -114,7 +114,7 @@ def _run(plan: Plan, problem: Problem, task: Task, choice: Choice) -> tuple[Any,
 
 def _sensitivity(expansion: Expansion, pivots: Pivots) -> Scalar:
     """The largest d of a dependent column over the smallest d chosen after it."""
-    logs, n = 2 * expansion.log_weights(), len(pivots.chosen)
+    logs, n = 2 * expansion.log_weights()[:-1], len(pivots.chosen)
     later = jax.lax.cummin(logs[pivots.chosen], reverse=True)
     dependent = (pivots.rank < n).at[pivots.chosen].set(False)
     gain = jnp.max(jnp.where(dependent, logs - later[jnp.minimum(pivots.rank, n - 1)], 0))
@@ -129,12 +129,16 @@ def _run_carefully(plan: Plan, problem: Problem, task: Task) -> tuple[Any, Repor
     result, error = task(system)
     if pivots is None:
         return result, _report(Choice.CAREFUL, error)
-    fault = jnp.where(pivots.complete, Fault.NONE, Fault.DEGREE)
+    complete = jnp.isfinite(pivots.weakest)
+    error = jnp.where(complete, error, jnp.inf)
+    # Rounding in a tail that outweighs a chosen column drowns that column.
+    drowned = plan.extensible & (expansion.log_weights()[-1] > pivots.weakest + 9)
+    short = (~complete | drowned) & (problem.nodes.shape[1] > 1)
+    fault = jnp.where(short, Fault.DEGREE, Fault.NONE)
     if plan.added >= 0:
         # The side conditions blow up like a negative power of s where there is no limit.
-        unbounded = (problem.reach**2 < _LEAST_S) & ~(error < 1e-6)
-        fault = jnp.where(pivots.complete & unbounded, Fault.NO_LIMIT, fault)
-    error = jnp.where(fault == Fault.NONE, error, jnp.inf)
+        unbounded = complete & (problem.reach**2 < _LEAST_S) & ~(error < 1e-6)
+        fault = jnp.where(unbounded, Fault.NO_LIMIT, fault)
     return result, _report(Choice.CAREFUL, error, fault, _sensitivity(expansion, pivots))
 
 
@@ -160,7 +164,7 @@ def _carries_polynomials(problem: Problem, degree: int) -> Flag:
 def _diagnose(plan: Plan, problem: Problem, task: Task, error: Scalar, fault: Code) -> Code:
     inputs = jax.tree.leaves(eqx.filter((problem, task), eqx.is_inexact_array))
     causes = {
-        Fault.SINGULAR: error == jnp.inf,
+        Fault.SINGULAR: (error == jnp.inf) | ((error >= 1) & (problem.kernel.eps == 0)),
         Fault.POLYNOMIALS: plan.added > 0 and ~_carries_polynomials(problem, plan.added),
         Fault.DUPLICATES: where_needed(
             error > 1e-9, lambda: _has_duplicates(problem), jnp.array(False)
@@ -206,7 +210,7 @@ def choose(plan: Plan, problem: Problem, task: Task) -> tuple[Any, Report]:
             )
             lattice = suspect & (careful[1].sensitivity > 1) & (careful[1].error < 1e-9)
             best = select((careful[1].error < best[1].error) | lattice, careful, best)
-            fault = jnp.where(best[1].error > 1e-6, careful[1].fault, fault)
+            fault = jnp.where(best[1].error > 1e3 * tolerance, careful[1].fault, fault)
     result, report = best
     fault = _diagnose(plan, problem, task, report.error, fault)
     return result, Report(report.choice, report.error, fault, report.sensitivity)

@@ -101,7 +101,7 @@ def log_scales(dim: int, degree: int) -> Float[np.ndarray, " terms"]:
 def polar_chebyshev_scales(dim: int, eps: Scalar | float, degree: int) -> Terms:
     """The factors d, which are proportional to ε^(2j)."""
     j = polar_indices(dim, degree)[0]
-    return np.exp(log_scales(dim, degree)) * power(jnp.asarray(eps, dtype=float) ** 2, j, degree)
+    return jnp.exp(log_scales(dim, degree)) * power(jnp.asarray(eps, dtype=float) ** 2, j, degree)
 
 
 def polar_chebyshev_coefficients(y: Point, eps: Scalar | float, degree: int) -> Terms:

@@ -64,5 +64,5 @@ def taylor_scales(dim: int, eps: Scalar | float, degree: int) -> Terms:
 def taylor_tail(x: Point, y: Point, eps: Scalar | float, degree: int) -> Scalar:
     """exp(-ε²|x - y|²) minus its terms up to `degree`, without cancellation as ε → 0."""
     x, y, s = jnp.asarray(x, float), jnp.asarray(y, float), jnp.asarray(eps, float) ** 2
-    scale = np.exp(log_scale(np.asarray(degree + 1))) * s ** (degree + 1)
+    scale = jnp.exp(log_scale(np.asarray(degree + 1))) * s ** (degree + 1)
     return scale * jnp.exp(-s * (dot(x, x) + dot(y, y))) * remainder(x, y, s, degree)

@@ -1,7 +1,6 @@
 """Stencils from nearest neighbours."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
@@ -9,7 +8,7 @@ from scipy.spatial import KDTree
 
 from ..numerics.arrays import HostNodes, Input, Nodes, Points, is_traced
 from ..numerics.inputs import as_integer, as_nodes, as_points, precision_of, require_distinct
-from .unisolvence import interpolation_degree
+from .unisolvence import needed_degree
 
 MAX_STENCIL_SIZE = 500
 _QUERY_ROWS = 1 << 16
@@ -25,7 +24,7 @@ class Stencils(eqx.Module):
     nodes: Nodes
     points: Points
     indices: Int[Array, "m size"]
-    # The highest interpolation degree in a sample of the stencils.
+    # The highest degree of expansion that a sample of the stencils needs.
     needed_degree: int = eqx.field(static=True, repr=False)
     precision: float = eqx.field(static=True, repr=False)
 
@@ -60,7 +59,7 @@ def concrete_nodes(nodes: Input) -> HostNodes:
 
 def sampled_degree(nodes: HostNodes, indices: Int[np.ndarray, "m size"]) -> int:
     rows = np.linspace(0, len(indices) - 1, min(len(indices), _SAMPLED_STENCILS), dtype=int)
-    return max((interpolation_degree(nodes[indices[row]]) for row in rows), default=0)
+    return max((needed_degree(nodes[indices[row]]) for row in rows), default=0)
 
 
 def nearest(nodes: Input, size: int, *, at: Input = None) -> Stencils:
@@ -87,4 +86,4 @@ def nearest(nodes: Input, size: int, *, at: Input = None) -> Stencils:
         rows = order[start : start + _QUERY_ROWS]
         indices[rows] = np.reshape(tree.query(points[rows], size, workers=-1)[1], (-1, size))
     needed = sampled_degree(nodes, indices)
-    return Stencils(*jax.device_put((nodes, points, indices)), needed, precision)
+    return Stencils(jnp.array(nodes), jnp.array(points), jnp.asarray(indices), needed, precision)

@@ -45,3 +45,21 @@ def interpolation_degree(nodes: HostNodes) -> int:
         basis[:, stop : stop + rank] = directions[:, :rank]
         start, stop = stop, stop + rank
     return degree
+
+
+def needed_degree(nodes: HostNodes) -> int:
+    """The degree to which an expansion must be explicit on these nodes, for εR up to 2.
+
+    On stretched nodes the last independent polynomials are small, and what is left to the tail
+    must be smaller still.
+    """
+    degree = interpolation_degree(nodes)
+    widths = np.linalg.svd(nodes - nodes.mean(axis=0), compute_uv=False)
+    if degree == 0:
+        return degree
+    aspect = widths[widths > 1e-8 * widths[0]][-1] / widths[0]
+    excess = -1.2 * degree * np.log(aspect) - np.log(1e3)
+    while excess > 0:
+        degree += 4
+        excess -= 4 * np.log(degree / 8)
+    return degree

@@ -1,6 +1,7 @@
 """Conversion and validation of what users pass in. Traced values are checked for shape only."""
 
 import operator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,9 @@ import numpy as np
 from jaxtyping import Array
 
 from .arrays import EPSILON, HostNodes, Input, is_traced
+
+# A NumPy array if the value is concrete, and a JAX tracer if not.
+Checked = Any
 
 
 def require_float64() -> None:
@@ -32,8 +36,8 @@ def _raw(name: str, value: Input) -> Array | np.ndarray:
         ) from None
 
 
-def as_array(name: str, value: Input, *, complex_ok: bool = False) -> Array | np.ndarray:
-    """A finite float64 (or complex128) array: NumPy if concrete, JAX if traced."""
+def as_array(name: str, value: Input, *, complex_ok: bool = False) -> Checked:
+    """A finite float64 (or complex128) array."""
     require_float64()
     array = _raw(name, value)
     if np.iscomplexobj(array) and not complex_ok:
@@ -52,7 +56,7 @@ def precision_of(nodes: Input) -> float:
     return float(np.finfo(np.float32).eps) if dtype == np.float32 else EPSILON
 
 
-def as_nodes(name: str, value: Input) -> Array | np.ndarray:
+def as_nodes(name: str, value: Input) -> Checked:
     """At least one node, as (n, dim) with dim from 1 to 3. A flat array is 1-D."""
     nodes = as_array(name, value)
     if nodes.ndim == 1:
@@ -73,7 +77,7 @@ def as_nodes(name: str, value: Input) -> Array | np.ndarray:
     return nodes
 
 
-def as_points(name: str, value: Input, dim: int) -> Array | np.ndarray:
+def as_points(name: str, value: Input, dim: int) -> Checked:
     """Any number of points as (m, dim). A flat array is m points in 1-D, otherwise one point."""
     points = as_array(name, value)
     if points.ndim < 2 and (dim == 1 or points.size in (0, dim)):
@@ -117,7 +121,7 @@ def require_distinct(name: str, nodes: HostNodes) -> None:
         )
 
 
-def as_field(name: str, value: Input, rows: int) -> Array | np.ndarray:
+def as_field(name: str, value: Input, rows: int) -> Checked:
     """Values of shape (rows, ...). They are not read, so NaN passes through as in any product."""
     require_float64()
     field = value if isinstance(value, jax.Array) else _raw(name, value)

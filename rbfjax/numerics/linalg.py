@@ -14,7 +14,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Int
 
-from .arrays import Matrix
+from .arrays import EPSILON, Matrix
 from .batching import one_at_a_time
 
 # OpenBLAS starts threads for a triangular solve with more entries. On small systems they only
@@ -67,6 +67,14 @@ def factor_leading(matrix: Matrix, columns: int | Array) -> tuple[LU, Matrix]:
     return LU(packed, lu.rows, lu.inverse_rows), square
 
 
+def without_zero_pivots(lu: LU) -> LU:
+    """The factors of a matrix within rounding of this one, which can be solved with."""
+    zero = np.eye(len(lu.packed), dtype=bool) & (lu.packed == 0)
+    return LU(
+        jnp.where(zero, EPSILON * abs(lu.packed[0]).max(), lu.packed), lu.rows, lu.inverse_rows
+    )
+
+
 def _lower(packed: Matrix, rhs: Matrix, trans: int = 0) -> Matrix:
     return solve_triangular(packed, rhs, trans=trans, lower=True, unit_diagonal=True)
 
@@ -102,7 +110,7 @@ def solve(lu: LU, matrix: Matrix, rhs: Matrix, *, transpose: bool = False) -> Ma
     ]
     if transpose:
         matrix, solvers = matrix.T, solvers[::-1]
-    return lax.custom_linear_solve(partial(jnp.matmul, matrix), rhs, *solvers)
+    return lax.custom_linear_solve(partial(jnp.matmul, matrix), rhs, solvers[0], solvers[1])
 
 
 @jax.custom_jvp

@@ -18,7 +18,8 @@ class Objective:
     """Evaluates the loss within bounds and remembers every value. NaN counts as infinity."""
 
     def __init__(self, loss: Callable[[Any], Scalar], eps0: Any, bounds: tuple[float, float]):
-        flat, self.unravel = ravel_pytree(eps0)
+        flat, unravel = ravel_pytree(eps0)
+        self.unravel: Callable[[Any], Any] = unravel
         self.loss, self.bounds = loss, bounds
         self.start: Vector = np.clip(flat, *bounds)
         self.points: list[Vector] = []

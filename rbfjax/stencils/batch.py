@@ -81,7 +81,7 @@ def _choose_on_threads(plan: Plan, nodes: Nodes, rows: Rows, shared: Shared, chu
     host_nodes, host_rows = jax.tree.map(np.asarray, (nodes, rows))
     count, size = host_rows.indices.shape
     step = chunk * _CHUNKS_PER_CALL
-    local = np.arange(step * size, dtype=np.int32).reshape(step, size)
+    local = jnp.arange(step * size, dtype=np.int32).reshape(step, size)
 
     def compute(start: int) -> Any:
         wanted = np.arange(start, start + step)

@@ -1,5 +1,6 @@
 """Sparse differentiation matrices from stencils."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,11 +10,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..bases.derivatives import with_derivatives
-from ..bases.methods import Method, make_plan
-from ..bases.report import Fault
-from ..geometry.neighbors import Stencils, sampled_degree
+from ..bases.methods import Method, make_plan, run_planned
+from ..geometry.neighbors import Stencils
 from ..kernels.base import Kernel, as_kernel
-from ..numerics.arrays import is_traced
 from ..operators.base import Operator, as_operators, shaped_like
 from .batch import RepeatBatch, Rows, Shared, choose_batch
 from .sparse import SparseOperator
@@ -30,8 +29,7 @@ def stencil_weights(
 ) -> Float[Array, "m ops points size"]:
     """The weights of each stencil at its own points."""
     nodes, (count, size) = stencils.nodes, stencils.indices.shape
-    kernel, needed = as_kernel(kernel, count), stencils.needed_degree
-    plan = make_plan(method, kernel, degree, (size, nodes.shape[1]), needed)
+    kernel = as_kernel(kernel, count)
     if count == 0:
         return jnp.zeros((0, len(ops), points.shape[1], size))
     rounding = stencils.precision * abs(lax.stop_gradient(nodes)).max(axis=0)
@@ -40,15 +38,11 @@ def stencil_weights(
         Rows(stencils.indices, points, kernel.eps),
         Shared(ops, kernel.with_eps(np.ones(())), rounding),
     )
-    weights, report = choose_batch(plan, *inputs)
-    # `nearest` only samples the stencils: raise the degree for any that it missed.
-    while not is_traced(report) and (short := np.asarray(report.fault) == Fault.DEGREE).any():
-        host = np.asarray(lax.stop_gradient(nodes)), np.asarray(stencils.indices)[short]
-        needed = max(needed, sampled_degree(*host))
-        previous, plan = plan, make_plan(method, kernel, degree, (size, nodes.shape[1]), needed)
-        if plan == previous:
-            break
-        weights, report = choose_batch(plan, *inputs)
+    weights, report, plan = run_planned(
+        partial(make_plan, method, kernel, degree, (size, nodes.shape[1])),
+        stencils.needed_degree,
+        lambda plan: choose_batch(plan, *inputs),
+    )
     weights = report.enforce(jax.device_put(weights), WARNING_LEVEL)
     return with_derivatives(weights, inputs, report, repeat=RepeatBatch(plan))
 
@@ -68,9 +62,7 @@ def discretize(
     the nodes and points of the stencils, and the operator's coefficients.
     """
     if not isinstance(stencils, Stencils):
-        raise TypeError(
-            f"`stencils` is a {type(stencils).__name__}. Pass the result of rj.nearest(nodes, size)."
-        )
+        raise TypeError(f"`stencils` is a {type(stencils).__name__}. Pass rj.nearest(nodes, size).")
     columns, dim = stencils.nodes.shape
     ops = as_operators(op, dim)
     weights = stencil_weights(ops, stencils, stencils.points[:, None], kernel, degree, method)

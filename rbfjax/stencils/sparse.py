@@ -48,7 +48,7 @@ class SparseOperator(eqx.Module):
     def __matmul__(self, u: Input) -> Inexact[Array, "m ..."]:
         return _gather(self.weights, self.indices, as_field("u", u, self.columns))
 
-    def __add__(self, other: "SparseOperator") -> "SparseOperator":
+    def __add__(self, other: Input) -> "SparseOperator":
         if not isinstance(other, SparseOperator) or other.shape != self.shape:
             found = other.shape if isinstance(other, SparseOperator) else type(other).__name__
             raise ValueError(
@@ -67,7 +67,7 @@ class SparseOperator(eqx.Module):
         )
 
     def __radd__(self, other: Input) -> "SparseOperator":
-        return self if isinstance(other, int) and other == 0 else self + other
+        return self if np.isscalar(other) and other == 0 else self.__add__(other)
 
     def __mul__(self, factor: Input) -> "SparseOperator":
         factor, rows = as_array("factor", factor, complex_ok=True), self.shape[0]

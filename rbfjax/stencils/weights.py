@@ -1,6 +1,7 @@
 """Weights and differentiation matrices on one set of nodes."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -11,9 +12,9 @@ from jaxtyping import Array, Float
 
 from ..bases.collocation import Collocation
 from ..bases.derivatives import with_derivatives
-from ..bases.methods import Method, Plan, make_plan
+from ..bases.methods import Method, Plan, make_plan, run_planned
 from ..bases.selection import Problem, Task, choose, repeat
-from ..geometry.unisolvence import interpolation_degree
+from ..geometry.unisolvence import needed_degree
 from ..kernels.base import Kernel, as_kernel
 from ..numerics.arrays import Input, Points, Scalar, is_traced
 from ..numerics.inputs import as_array, as_nodes, as_points, precision_of, require_distinct
@@ -77,15 +78,19 @@ def differentiation_matrix(
     needed = None
     if not is_traced(nodes):
         require_distinct("nodes", nodes)
-        needed = interpolation_degree(nodes)
+        needed = needed_degree(nodes)
     n, dim = nodes.shape
     task = Weights(as_operators(op, dim), as_points("points", points, dim))
     kernel = as_kernel(kernel)
-    plan = make_plan(method, kernel, degree, (n, dim), needed)
     if len(task.points) == 0:
         return shaped_like(op, [jnp.zeros((0, n))] * len(task.ops))
     rounding = precision * abs(lax.stop_gradient(nodes)).max(axis=0)
-    result, report = _choose(plan, *lax.stop_gradient((Problem(nodes, kernel, rounding), task)))
+    posed = lax.stop_gradient((Problem(nodes, kernel, rounding), task))
+    result, report, plan = run_planned(
+        partial(make_plan, method, kernel, degree, (n, dim)),
+        needed,
+        lambda plan: _choose(plan, *posed),
+    )
     result = report.enforce(result, WARNING_LEVEL)
     result = with_derivatives(result, (nodes, kernel, rounding, task), report, repeat=_Repeat(plan))
     return shaped_like(op, list(result))
