@@ -118,4 +118,4 @@ def polar_chebyshev_coefficients(y: Point, eps: Scalar | float, degree: int) -> 
     )
     angular = np.where(nu == 0, 0.5, 1.0) * (1 if dim == 3 else 2)
     weight = np.where(k == 0, 0.5, 1.0) * angular
-    return weight * jnp.exp(-(eps**2) * r2) * polar_powers(y, degree) * series
+    return jnp.exp(-(eps**2) * r2) * weight * polar_powers(y, degree) * series

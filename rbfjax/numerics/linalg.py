@@ -4,6 +4,7 @@ Two large batched LAPACK calls that run at once deadlock jaxlib 0.10 on the CPU.
 call of this package is therefore made here, one matrix at a time.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import equinox as eqx
@@ -79,23 +80,38 @@ def _lower(packed: Matrix, rhs: Matrix, trans: int = 0) -> Matrix:
     return solve_triangular(packed, rhs, trans=trans, lower=True, unit_diagonal=True)
 
 
+def _by_groups(function: Callable[..., Matrix], *arrays: Array) -> Matrix:
+    """Apply a function to groups of columns that are too small to wake OpenBLAS's threads."""
+    n, columns = arrays[0].shape
+    groups = -(-columns // (_THREADED_ENTRIES // n)) if n <= _SMALL else 1
+    if groups <= 1:
+        return function(*arrays)
+    if groups <= 4:
+        parts = zip(*(jnp.array_split(x, groups, axis=1) for x in arrays), strict=True)
+        return jnp.concatenate([function(*part) for part in parts], axis=1)
+    padded = [jnp.pad(x.T, ((0, -columns % groups), (0, 0))) for x in arrays]
+    stacked = [x.reshape(groups, -1, x.shape[1]) for x in padded]
+    solved = lax.map(lambda part: function(*(x.T for x in part)).T, stacked)
+    return solved.reshape(-1, n)[:columns].T
+
+
 @one_at_a_time
 def _forward(packed: Matrix, rhs: Matrix) -> Matrix:
-    n, columns = rhs.shape
-    groups = -(-columns // (_THREADED_ENTRIES // n)) if n <= _SMALL and columns else 1
-    parts = jnp.array_split(rhs, groups, axis=1)
-    return jnp.concatenate([solve_triangular(packed, _lower(packed, b)) for b in parts], axis=1)
+    return _by_groups(lambda b: solve_triangular(packed, _lower(packed, b)), rhs)
 
 
 @one_at_a_time
 def _transposed(packed: Matrix, rhs: Matrix) -> Matrix:
-    return _lower(packed, solve_triangular(packed, rhs, trans=1), trans=1)
+    return _by_groups(lambda b: _lower(packed, solve_triangular(packed, b, trans=1), trans=1), rhs)
 
 
 @one_at_a_time
 def _truncated(packed: Matrix, rhs: Matrix, rank: Int[Array, " columns"]) -> Matrix:
-    inside = jnp.arange(len(packed))[:, None] < rank
-    return solve_triangular(packed, jnp.where(inside, _lower(packed, rhs), 0))
+    def part(b: Matrix, rank: Array) -> Matrix:
+        inside = jnp.arange(len(packed))[:, None] < rank
+        return solve_triangular(packed, jnp.where(inside, _lower(packed, b), 0))
+
+    return _by_groups(part, rhs, rank[None])
 
 
 def _rows(matrix: Matrix, index: Int[Array, " rows"]) -> Matrix:
