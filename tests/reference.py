@@ -117,3 +117,51 @@ def scattered(dim, n, seed=0):
 def grid(*counts):
     """A lattice of spacing 1/4 around the origin: exact in floating point."""
     return np.array(list(itertools.product(*[np.arange(k) - (k - 1) / 2 for k in counts]))) / 4
+
+
+def halton_ball(dim, n):
+    """The first n Halton points inside the unit ball."""
+    points = 2 * qmc.Halton(dim, scramble=False).random(3 * n + 10)[1:] - 1
+    return points[np.linalg.norm(points, axis=1) < 1][:n]
+
+
+def fibonacci_sphere(n):
+    z, angle = (2 * np.arange(n) + 1) / n - 1, np.pi * (3 - 5**0.5) * np.arange(n)
+    return np.c_[np.sqrt(1 - z * z) * np.cos(angle), np.sqrt(1 - z * z) * np.sin(angle), z]
+
+
+def _difference(function, terms, x):
+    """An operator by central differences with a step far below rounding."""
+    h, total = arb(2) ** -130, arb(0)
+    for orders, c in terms.items():
+        for steps in itertools.product(*(range(k + 1) for k in orders)):
+            pairs = list(zip(orders, steps, strict=True))
+            weight = math.prod((-1) ** i * math.comb(k, i) for k, i in pairs)
+            moved = [u + h * (k / 2 - i) for u, (k, i) in zip(x, pairs, strict=True)]
+            total += c * weight * function(moved) / h ** sum(orders)
+    return total
+
+
+def kernel_weights(phi, terms, center, nodes, degree=-1, sphere=False):
+    """Weights for any function phi of a ball r. On the sphere it is constant along rays."""
+    dim, n = len(center), len(nodes)
+    added = [e for e in itertools.product(range(degree + 1), repeat=dim) if sum(e) <= degree]
+    added = [e for e in added if not sphere or e[0] < 2]
+
+    def length(x):
+        return sum(u * u for u in x).mid().sqrt()
+
+    def project(x):
+        return [u / length(x) for u in x] if sphere else x
+
+    def radial(y):
+        return lambda x: phi(length([a - b for a, b in zip(project(x), y, strict=True)]).mid())
+
+    with ctx.workprec(2500):
+        nodes, center = balls(nodes), balls([center])[0]
+        functions = [radial(project(y)) for y in nodes]
+        functions += [lambda x, e=e: _monomial({(0,) * dim: 1}, e, project(x)) for e in added]
+        rows = [[f(x) for f in functions] for x in nodes]
+        rows += [[row[n + i] for row in rows] + [0] * len(added) for i in range(len(added))]
+        rhs = arb_mat([[_difference(f, terms, center)] for f in functions])
+        return floats(arb_mat(arb_mat(rows).solve(rhs).tolist()[:n]))[0]

@@ -9,8 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..numerics import linalg
-from ..numerics.arrays import Matrix, Nodes, Point, Points, Scalar, dot
-from ..operators.base import Derivative, Operator
+from ..numerics.arrays import Matrix, Nodes, Point, Points, Scalar, dot, scrambled
+from ..operators.base import Derivative
+from ..operators.cartesian import Laplacian
+from ..operators.surface import LaplaceBeltrami, SurfaceDerivative
 
 
 class Frame(eqx.Module):
@@ -18,6 +20,8 @@ class Frame(eqx.Module):
 
     center: Point
     radius: Scalar
+    # On the unit sphere the frame only projects points onto it.
+    sphere: bool = eqx.field(static=True, default=False)
 
     @staticmethod
     def around(nodes: Nodes) -> "Frame":
@@ -29,6 +33,8 @@ class Frame(eqx.Module):
         return Frame(center, jnp.where(radius > 0, radius, 1))
 
     def __call__(self, points: Points) -> Points:
+        if self.sphere:
+            return points / jnp.sqrt(dot(points, points))[..., None]
         return (points - self.center) / self.radius
 
 
@@ -36,8 +42,17 @@ class Features(eqx.Module):
     """The functions from which a basis is combined."""
 
     @abc.abstractmethod
+    def values(self, x: Point) -> Float[Array, " features"]:
+        """The functions at a point of the frame."""
+
+    @abc.abstractmethod
+    def laplacian_power(self, k: int, x: Point) -> Float[Array, " features"]:
+        """Δ^k of the functions in closed form. On the sphere Δ is the Laplace–Beltrami operator."""
+
     def __call__(self, derivative: Derivative, x: Point) -> Float[Array, " features"]:
-        """The derivative of each function at a point of the frame."""
+        if isinstance(derivative, Laplacian | LaplaceBeltrami) and derivative.power > 1:
+            return self.laplacian_power(derivative.power, x)
+        return derivative(self.values)(x)
 
 
 class Basis(eqx.Module):
@@ -53,14 +68,15 @@ class Basis(eqx.Module):
     doubt: Float[Array, "features functions"] | None
     side: Float[Array, "q functions"]
 
-    def sample(self, op: Operator, points: Points) -> Float[Array, "m features"]:
-        """The operator on each feature, with points and operator in the nodes' own units."""
-        local = self.frame(points)
-        parts = [
-            c / self.frame.radius**d.order * jax.vmap(lambda x, d=d: self.features(d, x))(local)
-            for c, d in op.terms()
-        ]
-        return sum(parts[1:], parts[0])
+    def sample(self, derivative: Derivative, points: Points) -> Float[Array, "m features"]:
+        """The derivative of each feature, with points and derivative in the nodes' own units."""
+        if isinstance(derivative, SurfaceDerivative) and not self.frame.sphere:
+            return jax.vmap(derivative(lambda x: self.features.values(self.frame(x))))(points)
+        local = jax.vmap(lambda x: self.features(derivative, x))(self.frame(points))
+        return local / self.frame.radius**derivative.order
+
+    def unmix(self, coefficients: Float[Array, "functions k"]) -> Float[Array, "features k"]:
+        return coefficients if self.mixing is None else self.mixing @ coefficients
 
     def mix(self, samples: Float[Array, "m features"]) -> Float[Array, "m functions"]:
         return samples if self.mixing is None else samples @ self.mixing
@@ -79,6 +95,5 @@ def normalise(
     square = rows[:, lead]
     lu = linalg.factor(square)
     solved = linalg.solve(lu, square, rows).at[:, lead].set(jnp.eye(len(rows)))
-    index = jnp.arange(doubt.size, dtype=float).reshape(rows.shape)
-    noise = grading * doubt.T * ((index % 8191) ** 2 * 0.6180339887 % 1 - 0.5)
+    noise = grading * doubt.T * scrambled(rows.shape)
     return solved.T, abs(linalg.solve(lu, square, noise - noise[:, lead] @ solved)).T

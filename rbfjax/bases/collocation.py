@@ -1,4 +1,4 @@
-"""A basis collocated at its nodes: weights, and an estimate of their rounding error."""
+"""A basis collocated at its nodes: weights and coefficients, with their rounding errors."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -7,37 +7,62 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..numerics import linalg
-from ..numerics.arrays import EPSILON, Flag, Matrix, Nodes, Scalar
+from ..numerics.arrays import EPSILON, Flag, Matrix, Nodes, Points, Scalar, scrambled
+from ..operators.base import Operator
 from ..operators.cartesian import Identity
+from ..operators.composite import Composite
 from .basis import Basis
+from .problem import Problem
 
 _PROBED_ROWS = 8
+
+
+class LeastSquares(eqx.Module):
+    """Data at the sites become values at the nodes, `projector @ data`, which are interpolated."""
+
+    sites: Points
+    projector: Float[Array, "n sites"]
+    error: Scalar
 
 
 class Collocation(eqx.Module):
     """The square system [basis at the nodes; side conditions], factorised."""
 
     basis: Basis
+    nodes: Nodes
     at_nodes: Float[Array, "n features"]
     matrix: Matrix
     lu: linalg.LU
     # Whether a pivot was exactly zero, so that the solution is noise.
     singular: Flag
+    least_squares: LeastSquares | None = None
 
     @staticmethod
-    def of(basis: Basis, nodes: Nodes) -> "Collocation":
-        at_nodes = basis.sample(Identity(), nodes)
-        matrix = jnp.concatenate([basis.mix(at_nodes), basis.side])
-        lu = linalg.factor(matrix)
-        singular = jnp.any(jnp.diagonal(lu.packed) == 0)
-        if basis.mixing is None:  # A kernel matrix hits a zero by chance, as it hits any noise.
-            lu = linalg.without_zero_pivots(lu)
-        return Collocation(basis, at_nodes, matrix, lu, singular)
+    def of(basis: Basis, problem: Problem) -> "Collocation":
+        if problem.data is not None:
+            return _least_squares(basis, problem.data)
+        at_nodes = basis.sample(Identity(), problem.nodes)
+        if problem.smoothing is not None:
+            ridge = problem.smoothing * problem.kernel.normalisation(basis.frame.radius)
+            at_nodes = at_nodes + ridge[:, None] * jnp.eye(*at_nodes.shape)
+        return _factorised(basis, problem.nodes, at_nodes)
 
     def solve(self, rhs: Matrix, *, transpose: bool = False) -> Matrix:
         return linalg.solve(self.lu, self.matrix, rhs, transpose=transpose)
 
-    def noise(self, samples: Float[Array, "m features"], solution: Matrix) -> Matrix:
+    def sample(self, op: Operator, points: Points) -> Float[Array, "m features"]:
+        """The operator on each feature at the points."""
+        parts = []
+        for c, d in op.terms():
+            if isinstance(d, Composite):
+                sites = self.nodes if self.least_squares is None else self.least_squares.sites
+                outer, _ = self.weights(self.sample(d.outer, points))
+                parts.append(c * outer @ self.sample(d.inner, sites))
+            else:
+                parts.append(c * self.basis.sample(d, points))
+        return sum(parts[1:], parts[0])
+
+    def _noise(self, samples: Float[Array, "m features"], solution: Matrix) -> Matrix:
         """Two random draws of the residual that rounding leaves in the weights' equations."""
         n, basis = len(self.at_nodes), self.basis
         bound = EPSILON * (abs(self.at_nodes).T @ abs(solution[:n]) + abs(samples).T)
@@ -50,6 +75,13 @@ class Collocation(eqx.Module):
         draws = np.random.default_rng(0).uniform(-0.5, 0.5, (2, len(bound), 1))
         return jnp.concatenate([draw * bound for draw in draws], axis=1)
 
+    def checked(self, error: Scalar, result: Array) -> Scalar:
+        """The error, raised to what the factorisation and the result show."""
+        error = jnp.maximum(error, self.singular)
+        if self.least_squares is not None:
+            error = jnp.maximum(error, self.least_squares.error)
+        return jnp.where(jnp.isfinite(result).all() & jnp.isfinite(error), error, jnp.inf)
+
     def weights(self, samples: Float[Array, "m features"]) -> tuple[Float[Array, "m n"], Scalar]:
         """The weights for sampled operators, and their largest estimated relative error."""
         n, m = len(self.at_nodes), len(samples)
@@ -57,10 +89,60 @@ class Collocation(eqx.Module):
         solution = self.solve(rhs, transpose=True)
         rows = slice(None) if m <= _PROBED_ROWS else np.linspace(0, m - 1, _PROBED_ROWS, dtype=int)
         # One more solve gives a step of iterative refinement and the effect of rounding.
-        residuals = [rhs - self.matrix.T @ solution, self.noise(samples[rows], solution[:, rows])]
+        residuals = [rhs - self.matrix.T @ solution, self._noise(samples[rows], solution[:, rows])]
         changes = lax.stop_gradient(self.solve(jnp.concatenate(residuals, axis=1), transpose=True))
-        solution = solution + changes[:, :m]
-        sizes = jnp.maximum(abs(solution[:n]).max(axis=0), 1e-300)
+        weights = (solution + changes[:, :m])[:n].T
+        sizes = jnp.maximum(abs(weights).max(axis=1), 1e-300)
         error = jnp.max(abs(changes[:n]).max(axis=0) / jnp.r_[sizes, sizes[rows], sizes[rows]])
-        sound = jnp.isfinite(solution).all() & jnp.isfinite(error)
-        return solution[:n].T, jnp.where(sound, jnp.maximum(error, self.singular), jnp.inf)
+        if self.least_squares is not None:
+            weights = weights @ self.least_squares.projector
+        return weights, self.checked(error, weights)
+
+    def fit(self, data: Float[Array, "n k"]) -> tuple[Float[Array, "features k"], Array]:
+        """The features' coefficients for the data, and two draws of their rounding error.
+
+        The draws are for a combination of the columns, each scaled to a largest entry of 1.
+        """
+        basis, padding = self.basis, ((0, len(self.basis.side)), (0, 0))
+        values = data if self.least_squares is None else self.least_squares.projector @ data
+        rhs = jnp.pad(values, padding)
+        solution = self.solve(rhs)
+        solution = solution + lax.stop_gradient(self.solve(rhs - self.matrix @ solution))
+
+        sizes = jnp.max(abs(solution) / jnp.maximum(abs(data).max(axis=0), 1e-300), axis=1)
+        spread = sizes if basis.mixing is None else abs(basis.mixing) @ sizes
+        noise = EPSILON * jnp.r_[abs(self.at_nodes) @ spread, abs(basis.side) @ sizes]
+        doubt = EPSILON * spread + (0 if basis.doubt is None else basis.doubt @ sizes)
+        moved = doubt[:, None] * scrambled((len(doubt), 2))
+        noise = noise[:, None] * scrambled((len(noise), 2)) - jnp.pad(
+            self.at_nodes @ moved, padding
+        )
+        errors = moved + basis.unmix(self.solve(noise))
+        return basis.unmix(solution), lax.stop_gradient(errors)
+
+
+def _factorised(basis: Basis, nodes: Nodes, at_nodes: Float[Array, "n features"]) -> Collocation:
+    matrix = jnp.concatenate([basis.mix(at_nodes), basis.side])
+    lu = linalg.factor(matrix)
+    singular = jnp.any(jnp.diagonal(lu.packed) == 0)
+    if basis.mixing is None:  # A kernel matrix hits a zero by chance, as it hits any noise.
+        lu = linalg.without_zero_pivots(lu)
+    return Collocation(basis, nodes, at_nodes, matrix, lu, singular)
+
+
+def _least_squares(basis: Basis, sites: Points) -> Collocation:
+    """Collocation at the sites that row pivoting picks, after Peters and Wilkinson (1970).
+
+    The cardinal functions of those sites are of order 1 at all others, so that their normal
+    equations are well conditioned, and they obey the side conditions exactly.
+    """
+    at_sites = basis.sample(Identity(), sites)
+    q, size = basis.side.shape
+    tall = jnp.concatenate([1e30 * basis.side, basis.mix(at_sites)])
+    chosen = jnp.sort(linalg.factor(tall).rows[:size])[q:] - q
+    system = _factorised(basis, sites[chosen], at_sites[chosen])
+    cardinal, error = system.weights(at_sites)
+    normal = cardinal.T @ cardinal
+    projector = linalg.solve(linalg.factor(normal), normal, cardinal.T)
+    fitted = LeastSquares(sites, projector, error)
+    return eqx.tree_at(lambda s: s.least_squares, system, fitted, is_leaf=lambda x: x is None)

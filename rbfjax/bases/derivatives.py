@@ -34,3 +34,12 @@ def _(primals: tuple, tangents: tuple, *, repeat: Callable) -> tuple[Array, Arra
         choice = report.enforce_smoothness(choice)
     tangent = _tangent(repeat, inputs, tangents[1], choice)
     return result, result * 0 if tangent is None else tangent
+
+
+def _nodes_again(inputs: tuple[Array], choice: Array) -> Array:
+    return inputs[0] * (choice >= 0)  # Reading the choice keeps the check that it passed through.
+
+
+def guard_node_derivatives(nodes: Array, report: Report) -> Array:
+    """The nodes, with an error or a warning if they are differentiated where that is unsound."""
+    return with_derivatives(nodes, (nodes,), report, repeat=_nodes_again)

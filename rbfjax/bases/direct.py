@@ -3,13 +3,19 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from ..expansions.monomials import monomials
+from ..expansions.harmonics import harmonic_degrees, spherical_harmonics
+from ..expansions.monomials import monomial_laplacians, monomials
 from ..kernels.base import Kernel
+from ..numerics import jets
 from ..numerics.arrays import Nodes, Point, Scalar, dot
-from ..operators.base import Derivative
 from .basis import Basis, Features, Frame
+
+
+def polynomials(x: Point, degree: int, sphere: bool) -> Float[Array, " q"]:
+    return spherical_harmonics(x, degree) if sphere else monomials(x, degree)
 
 
 class Translates(Features):
@@ -17,20 +23,34 @@ class Translates(Features):
     centers: Nodes
     radius: Scalar
     degree: int = eqx.field(static=True)
+    sphere: bool = eqx.field(static=True)
 
-    def __call__(self, derivative: Derivative, x: Point) -> Float[Array, " features"]:
-        def functions(x: Point) -> Array:
-            offsets = x - self.centers
-            radial = self.kernel.at_squared_distance(dot(offsets, offsets), self.radius)
-            return jnp.concatenate([radial, monomials(x, self.degree)])
+    def _squared_distances(self, x: Point) -> Float[Array, " n"]:
+        offsets = x - self.centers
+        r2 = dot(offsets, offsets)
+        # Normalising twice moves a point by rounding, and a kernel with a kink would see that.
+        return r2 - jax.lax.stop_gradient(r2) * (r2 < 1e-30) if self.sphere else r2
 
-        return derivative(functions)(x)
+    def values(self, x: Point) -> Float[Array, " features"]:
+        radial = self.kernel.scaled(self._squared_distances(x), self.radius)
+        return jnp.concatenate([radial, polynomials(x, self.degree, self.sphere)])
+
+    def laplacian_power(self, k: int, x: Point) -> Float[Array, " features"]:
+        r2 = self._squared_distances(x)
+        jet = self.kernel.scaled_jet(r2, self.radius, 2 * k + 1)
+        if self.sphere:
+            mu = harmonic_degrees(self.degree)
+            added = spherical_harmonics(x, self.degree) * (-mu * (mu + 1.0)) ** k
+            return jnp.concatenate([jets.zonal_laplacian(jet, r2, k), added])
+        radial = jets.laplacian_factors(jet, r2, np.array(0), len(x), k)[0]
+        return jnp.concatenate([radial, monomial_laplacians(x, self.degree, k + 1)[k]])
 
 
 def direct_basis(frame: Frame, nodes: Nodes, kernel: Kernel, degree: int) -> Basis:
-    # A power of two scales exactly, so that a point on a node is at distance 0 from it.
-    frame = Frame(frame.center, jnp.ldexp(1.0, jnp.frexp(frame.radius)[1]))
+    if not frame.sphere:
+        # A power of two scales exactly, so that a point on a node is at distance 0 from it.
+        frame = Frame(frame.center, jnp.ldexp(1.0, jnp.frexp(frame.radius)[1]))
     centers = frame(nodes)
-    polynomials = jax.vmap(lambda x: monomials(x, degree))(centers).T
-    side = jnp.pad(polynomials, ((0, 0), (0, len(polynomials))))
-    return Basis(frame, Translates(kernel, centers, frame.radius, degree), None, None, side)
+    added = jax.vmap(lambda x: polynomials(x, degree, frame.sphere))(centers).T
+    features = Translates(kernel, centers, frame.radius, degree, frame.sphere)
+    return Basis(frame, features, None, None, jnp.pad(added, ((0, 0), (0, len(added)))))

@@ -1,15 +1,16 @@
 """What RBF-QR needs to know of an expansion."""
 
 import abc
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..expansions.monomials import taylor_exponents
+from ..kernels.base import Kernel
 from ..numerics.arrays import Nodes, Point, Scalar, Terms
-from ..operators.base import Derivative
 
 
 class Expansion(eqx.Module):
@@ -25,11 +26,21 @@ class Expansion(eqx.Module):
     # A direct solve is tried above the first εR, and is all that is tried above the second.
     flat_below: ClassVar[float] = 1.5
     useless_above: ClassVar[float] = 12.0
+    # Whether the columns are dependent by construction, wherever the nodes are.
+    on_quadric: ClassVar[bool] = False
+
+    @classmethod
+    @abc.abstractmethod
+    def of(cls, kernel: Kernel, radius: Scalar, centers: Nodes, degree: int, added: int) -> Self:
+        """The expansion for centres in a frame of this radius."""
+
+    def with_s(self, s: Scalar) -> Self:
+        return eqx.tree_at(lambda expansion: expansion.s, self, s)
 
     @property
-    @abc.abstractmethod
     def degrees(self) -> Int[np.ndarray, " terms"]:
-        """k_α, ascending."""
+        """k_α, ascending. By default there are as many of each degree as monomials."""
+        return taylor_exponents(self.dim, self.degree).sum(axis=1)
 
     @abc.abstractmethod
     def log_scales(self) -> Float[Array | np.ndarray, " terms+1"]:
@@ -44,20 +55,19 @@ class Expansion(eqx.Module):
         """g_α(x), the tail for each centre, and the remainders of the added polynomials."""
 
     @abc.abstractmethod
+    def laplacian_power(self, k: int, x: Point, centers: Nodes, added: int) -> Array:
+        """Δ^k of the features."""
+
     def polynomials(self, added: int) -> Float[np.ndarray, "terms q"]:
         """f̂, where polynomial β up to degree `added` is Σ_α f̂_αβ s^((k_α-k_β)/2) g_α + remainder.
 
         The remainder is its feature times s to the first power that the sum leaves out.
         """
+        raise NotImplementedError(f"{type(self).__name__} takes no added polynomials.")
 
-    @abc.abstractmethod
     def polynomial_remainders(self, y: Point, added: int) -> Float[Array, " q"]:
         """The remainders' features, scaled as `columns`."""
-
-    def derivative(
-        self, derivative: Derivative, x: Point, centers: Nodes, added: int
-    ) -> Float[Array, " features"]:
-        return derivative(lambda x: self.features(x, centers, added))(x)
+        raise NotImplementedError(f"{type(self).__name__} takes no added polynomials.")
 
     def conversion(self) -> tuple[Int[np.ndarray, "k terms"], Float[np.ndarray, "k terms"]] | None:
         """(source, factor), if `features` holds other functions than g_α.

@@ -5,6 +5,7 @@ monomials do not depend on ε, so a dependence among them on the nodes is exact 
 """
 
 import abc
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,8 +20,11 @@ from ..expansions.monomials import (
     remainder,
     taylor_exponents,
 )
-from ..numerics.arrays import Nodes, Point, Terms, dot
+from ..kernels.base import Kernel
+from ..numerics import jets
+from ..numerics.arrays import Nodes, Point, Scalar, Terms, dot
 from ..numerics.series import kummer, power
+from . import gaussian_powers
 from .expansion import Expansion
 
 # Beyond this value of ε²r² every feature underflows, and the tail's series would overflow.
@@ -28,9 +32,9 @@ _FAR = 740.0
 
 
 class GaussianExpansion(Expansion):
-    @property
-    def degrees(self) -> Int[np.ndarray, " terms"]:
-        return taylor_exponents(self.dim, self.degree).sum(axis=1)
+    @classmethod
+    def of(cls, kernel: Kernel, radius: Scalar, centers: Nodes, degree: int, added: int) -> Self:
+        return cls((kernel.eps * radius) ** 2, centers.shape[1], degree)
 
     def log_scales(self) -> Float[np.ndarray, " terms+1"]:
         return log_scale(np.r_[self.degrees, self.degree + 1])
@@ -45,9 +49,31 @@ class GaussianExpansion(Expansion):
     def columns(self, y: Point) -> Terms:
         return self.monomials(y, self.degree)
 
+    @abc.abstractmethod
+    def _functions_power(self, gaussian: jets.Jet, x: Point, k: int) -> Terms:
+        """Δ^k of the explicit features."""
+
+    @abc.abstractmethod
+    def _monomials_power(self, radial: jets.Jet, x: Point, degree: int, k: int) -> Terms:
+        """Δ^k of each monomial times its own radial function."""
+
+    def _first_omitted(self, added: int) -> Int[np.ndarray, " q"]:
+        return (self.degree - self.degrees[self.degrees <= added]) // 2 + 1
+
+    def laplacian_power(self, k: int, x: Point, centers: Nodes, added: int) -> Array:
+        r2 = dot(x, x)
+        gaussian = jets.exponential(-self.s, r2, 2 * k + 1)
+        tail = gaussian_powers.tail(gaussian, x, centers, self.s, self.degree, k)
+        parts = [self._functions_power(gaussian, x, k), tail]
+        if added >= 0:
+            series = gaussian_powers.remainder_jets(
+                r2, self.s, self._first_omitted(added), 2 * k + 1
+            )
+            parts.append(self._monomials_power(jets.product(series, gaussian), x, added, k))
+        return jnp.concatenate(parts)
+
     def polynomial_remainders(self, y: Point, added: int) -> Float[Array, " q"]:
-        r2 = dot(y, y)
-        first = (self.degree - self.degrees[self.degrees <= added]) // 2 + 1
+        r2, first = dot(y, y), self._first_omitted(added)
         series = kummer(1, tuple((first + 1).tolist()), jnp.full(len(first), self.s * r2))
         return self.monomials(y, added) * power(r2, first, first.max()) / factorial(first) * series
 
@@ -65,6 +91,12 @@ class TaylorExpansion(GaussianExpansion):
     def monomials(self, x: Point, degree: int) -> Terms:
         return monomials(x, degree)
 
+    def _functions_power(self, gaussian: jets.Jet, x: Point, k: int) -> Terms:
+        return self._monomials_power(gaussian, x, self.degree, k)
+
+    def _monomials_power(self, radial: jets.Jet, x: Point, degree: int, k: int) -> Terms:
+        return gaussian_powers.radial_times_monomials(radial, x, degree, k)
+
     def polynomials(self, added: int) -> Float[np.ndarray, "terms q"]:
         alpha, beta = taylor_exponents(self.dim, self.degree), taylor_exponents(self.dim, added)
         half, odd = np.divmod(alpha[:, None] - beta, 2)
@@ -79,6 +111,16 @@ class ChebyshevExpansion(GaussianExpansion):
 
     def functions(self, x: Point) -> Terms:
         return chebyshev.chebyshev_polynomials(x, self.degree)
+
+    def _functions_power(self, gaussian: jets.Jet, x: Point, k: int) -> Terms:
+        radial = gaussian_powers.chebyshev_jets(dot(x, x), self.dim, self.degree, gaussian)
+        return gaussian_powers.radial_times_harmonics(radial, x, self.degree, k)
+
+    def _monomials_power(self, radial: jets.Jet, x: Point, degree: int, k: int) -> Terms:
+        j, mu, _ = chebyshev.polar_indices(self.dim, degree)
+        radial = jets.product(radial, jets.monomial((j - mu) // 2, dot(x, x), 2 * k + 1))
+        norms = chebyshev.polar_norms(self.dim, degree)
+        return gaussian_powers.radial_times_harmonics(radial, x, degree, k) * norms
 
     def polynomials(self, added: int) -> Float[np.ndarray, "terms q"]:
         j, mu, nu = (index[:, None] for index in chebyshev.polar_indices(self.dim, self.degree))

@@ -13,7 +13,6 @@ from jaxtyping import Array, Float
 from ..numerics import linalg
 from ..numerics.arrays import EPSILON, Matrix, Nodes, Point
 from ..numerics.series import power, signed_power
-from ..operators.base import Derivative
 from .basis import Basis, Features, Frame, normalise
 from .expansion import Expansion
 from .reduction import Reduction
@@ -24,8 +23,11 @@ class ExpansionFeatures(Features):
     centers: Nodes
     added: int = eqx.field(static=True)
 
-    def __call__(self, derivative: Derivative, x: Point) -> Float[Array, " features"]:
-        return self.expansion.derivative(derivative, x, self.centers, self.added)
+    def values(self, x: Point) -> Float[Array, " features"]:
+        return self.expansion.features(x, self.centers, self.added)
+
+    def laplacian_power(self, k: int, x: Point) -> Float[Array, " features"]:
+        return self.expansion.laplacian_power(k, x, self.centers, self.added)
 
 
 def _take(table: Array | np.ndarray, index: Array | np.ndarray) -> Array | np.ndarray:

@@ -5,6 +5,8 @@ the row reduction of the Taylor expansion in closed form. The new basis is
 exp(-s x²) (N_i + Σ_(l≥n) X_il N_l), and its corrections vanish at every node.
 """
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,6 +14,7 @@ from jaxtyping import Array, Float
 
 from ..expansions.monomials import log_scale
 from ..numerics.arrays import EPSILON, Nodes, Point, Scalar
+from ..numerics.jets import times_variable
 from ..numerics.series import power
 from ..operators.base import Derivative
 from .basis import Basis, Features, Frame, normalise
@@ -23,14 +26,25 @@ class NewtonPolynomials(Features):
     roots: Float[Array, " terms"]
     s: Scalar
 
-    def __call__(self, derivative: Derivative, x: Point) -> Float[Array, " features"]:
-        def functions(x: Point) -> Array:
-            start = jnp.exp(-self.s * x[0] ** 2)
-            return lax.scan(lambda value, root: (value * (x[0] - root), value), start, self.roots)[
-                1
-            ]
+    def _derivative(self, order: int, x: Point) -> Float[Array, " features"]:
+        # The Gaussian's Taylor coefficients follow from g' = -2 s x g.
+        start = [0.0, jnp.exp(-self.s * x[0] ** 2)]
+        for k in range(1, order + 1):
+            start.append(-2 * self.s * (x[0] * start[-1] + start[-2]) / k)
 
-        return derivative(functions)(x)
+        def step(jet: Array, root: Array) -> tuple[Array, Array]:
+            return times_variable(jet, x[0] - root), jet[-1]
+
+        return float(math.factorial(order)) * lax.scan(step, jnp.stack(start[1:]), self.roots)[1]
+
+    def values(self, x: Point) -> Float[Array, " features"]:
+        return self._derivative(0, x)
+
+    def laplacian_power(self, k: int, x: Point) -> Float[Array, " features"]:
+        return self._derivative(2 * k, x)
+
+    def __call__(self, derivative: Derivative, x: Point) -> Float[Array, " features"]:
+        return self._derivative(derivative.order, x)
 
 
 def _leja_order(x: Float[Array, " n"], s: Scalar) -> Array:

@@ -24,7 +24,7 @@ class Reduction(eqx.Module):
     """
 
     lead: Int[Array | np.ndarray, " n"]
-    own: Float[Array | np.ndarray, "terms n"]
+    own: Float[Array, "terms n"]
     rest: Float[Array, "others n"]
     doubt: Float[Array, "others n"]
     inverse: Float[Array, "n n"]
@@ -39,7 +39,7 @@ class Pivots(eqx.Module):
     weakest: Scalar
 
 
-def _reduction(lead: Array | np.ndarray, own: Array | np.ndarray, others: Matrix, solved: Matrix):
+def _reduction(lead: Array | np.ndarray, own: Array, others: Matrix, solved: Matrix):
     rest, inverse = solved[:, : others.shape[1]].T, solved[:, others.shape[1] :].T
     doubt = EPSILON * jnp.outer(abs(others).max(axis=0), abs(inverse).max(axis=0))
     return Reduction(lead, own, rest, jnp.minimum(doubt, abs(rest)), inverse)
@@ -61,7 +61,7 @@ def reduce_in_order(expansion: Expansion, nodes: Nodes) -> Reduction:
     lu, square = linalg.factor_leading(columns[:, :n], divided)
     others = jnp.where(np.arange(low, len(degrees)) < divided, 0, columns[:, low:])
     solved = linalg.solve(lu, square, jnp.concatenate([others, jnp.eye(n)], axis=1))
-    own = np.eye(len(degrees), n) * (np.arange(n) < divided)
+    own = jnp.eye(len(degrees), n) * (np.arange(n) < divided)
     return _reduction(np.minimum(np.arange(n), low), own, others, solved)
 
 
@@ -110,4 +110,25 @@ def reduce_with_pivots(expansion: Expansion, nodes: Nodes, pivots: Pivots) -> Re
         jnp.concatenate([others, jnp.eye(n)], axis=1),
         jnp.concatenate([pivots.rank, jnp.full(n, n)]),
     )
+    if expansion.on_quadric:  # The zeros stay zero, and their tangents are only rounding.
+        solved = jnp.where(solved == 0, 0, solved)
     return _reduction(pivots.chosen, own, others, solved)
+
+
+def sensitivity(expansion: Expansion, pivots: Pivots) -> Scalar:
+    """The largest d of a dependent column over the smallest d chosen after it.
+
+    A change in the nodes that breaks the dependence is amplified by this factor. It is infinite
+    where the derivative in the nodes cannot be computed.
+    """
+    logs, n, degrees = 2 * expansion.log_weights()[:-1], len(pivots.chosen), expansion.degrees
+    dependent = (pivots.rank < n).at[pivots.chosen].set(False)
+    if expansion.on_quadric:
+        # Multiples of the sphere's equation make as many columns dependent as there are
+        # monomials two degrees lower.
+        expected = np.searchsorted(degrees, degrees - 2, side="right")
+        return jnp.where((jnp.cumsum(dependent) > expected).any(), jnp.inf, 1.0)
+    later = lax.cummin(logs[pivots.chosen], reverse=True)
+    gain = jnp.max(jnp.where(dependent, logs - later[jnp.minimum(pivots.rank, n - 1)], 0))
+    broken = (gain > 230) | ((gain > 0) & (expansion.s < 1e-10))
+    return jnp.where(broken, jnp.inf, jnp.exp(gain))

@@ -24,18 +24,22 @@ class Fault(enum.IntEnum):
     """In order of precedence: a later cause explains the earlier ones."""
 
     NONE = 0
-    SINGULAR = 1
-    DEGREE = 2
-    NO_LIMIT = 3
-    POLYNOMIALS = 4
-    DUPLICATES = 5
-    NEGATIVE = 6
-    NOT_FINITE = 7
+    SINGULAR = enum.auto()
+    UNREACHABLE = enum.auto()
+    DEGREE = enum.auto()
+    NO_LIMIT = enum.auto()
+    NOT_SMOOTH = enum.auto()
+    POLYNOMIALS = enum.auto()
+    DUPLICATES = enum.auto()
+    OFF_SPHERE = enum.auto()
+    NEGATIVE = enum.auto()
+    NOT_FINITE = enum.auto()
 
 
 _MESSAGES = {
-    Fault.SINGULAR: "The kernel matrix is singular to rounding. Use a larger `eps`, fewer nodes, "
-    "or rj.Gaussian with the default `method`, which is stable down to eps = 0.",
+    Fault.SINGULAR: "The kernel matrix is singular, or a derivative of the kernel is not finite. Use "
+    "a larger `eps`, fewer nodes or a smoother kernel, or "
+    "rj.Gaussian with the default `method`, which is stable down to eps = 0.",
     Fault.DEGREE: "The nodes lie on or near a line, curve or surface, or nearly coincide, and need "
     "a higher degree of expansion than was compiled. Raise `max_degree`: n nodes on a line need "
     "method=rj.Taylor(max_degree=n - 1). If that does not help, use fewer nodes.",
@@ -44,6 +48,12 @@ _MESSAGES = {
     Fault.POLYNOMIALS: "The nodes cannot carry polynomials of this `degree`: one of them vanishes "
     "on all nodes, as on a line, a plane or too few rows of a grid. Lower `degree` or add nodes.",
     Fault.DUPLICATES: "`nodes` holds duplicate nodes: two are equal to rounding. Keep one of each.",
+    Fault.UNREACHABLE: "The result is not finite: the values hold NaN, the kernel lacks this "
+    "derivative, or `points` lie too far out for the expansion. Try method=rj.Direct().",
+    Fault.NOT_SMOOTH: "`op` asks for a derivative that `kernel` does not have at its centre, and a "
+    "point lies on a node. Choose a smoother kernel, such as a higher polyharmonic power.",
+    Fault.OFF_SPHERE: "The problem is posed on the unit sphere, but nodes or points lie off it. "
+    "Divide them by their length, or interpolate in space with method=rj.Direct().",
     Fault.NEGATIVE: "`eps` is negative. Pass a value of 0 or more.",
     Fault.NOT_FINITE: "The nodes, points, data or `eps` hold NaN or infinite values. "
     "Remove or replace them.",
@@ -60,6 +70,9 @@ class Report(eqx.Module):
     error: Float[Array, "*stencils"]
     fault: Int[Array, "*stencils"]
     sensitivity: Float[Array, "*stencils"]
+
+    def with_fault(self, fault: Array) -> "Report":
+        return Report(self.choice, self.error, fault, self.sensitivity)
 
     def enforce(self, result: T, limit: float) -> T:
         """The result, after raising on a fault and warning of an error above the limit."""

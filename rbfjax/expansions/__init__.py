@@ -1,4 +1,4 @@
-"""Expansions of the Gaussian: pure, jittable functions of one Cartesian point.
+"""Expansion functions: pure, jittable functions of one Cartesian point.
 
 `degree` is static. Apply an operator by calling it: `rj.Laplacian()(lambda x: taylor(x, 0.5, 4))`.
 """
@@ -9,6 +9,7 @@ from .chebyshev import (
     polar_chebyshev_indices,
     polar_chebyshev_scales,
 )
+from .harmonics import spherical_harmonics
 from .monomials import taylor, taylor_exponents, taylor_scales, taylor_tail
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "polar_chebyshev_coefficients",
     "polar_chebyshev_indices",
     "polar_chebyshev_scales",
+    "spherical_harmonics",
     "taylor",
     "taylor_exponents",
     "taylor_scales",

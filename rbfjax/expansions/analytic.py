@@ -99,3 +99,17 @@ def derivatives_3d(x: np.ndarray, eps: float, j: int, m: int, nu: int) -> dict[s
         "z": slope * math.cos(theta) - over_r * math.sin(theta) * by_theta,
         "laplacian": (part["Q"] + part["S"] + bracket) * harmonic,
     }
+
+
+def laplacian_power_at_origin(dim: int, k: int, eps: float, j: int) -> float:
+    """Δ^k of exp(-ε²r²) T_j(r) at r = 0, for even j: (A.66), in any dimension.
+
+    The sign (-1)^(j/2) stands outside the product. Functions with m > 0 or odd j give 0.
+    """
+    total = sum(
+        eps ** (2 * (k - i))
+        * math.prod(j * j - 4 * h * h for h in range(i))
+        / (math.factorial(2 * i) * math.factorial(k - i))
+        for i in range(k + 1)
+    )
+    return (-1) ** (k + j // 2) * math.prod(2 * (h + 1) * (2 * h + dim) for h in range(k)) * total

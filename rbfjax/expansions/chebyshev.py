@@ -7,6 +7,7 @@ V is written as a polynomial in r² times a solid harmonic, so that autodiff is 
 origin, on the polar axis and at r = 1.
 """
 
+from collections.abc import Callable
 from functools import cache
 
 import jax.numpy as jnp
@@ -47,21 +48,25 @@ def radial_orders(dim: int, degree: int) -> Index:
     return j - 2 * m
 
 
-def chebyshev_brackets(r2: Array, degree: int) -> Float[Array, " order"]:
-    """T_k(r) for even k and T_k(r) / r for odd k, up to k = degree: polynomials in r²."""
+def chebyshev_brackets(times_r2: Callable[[Array], Array], one: Array, degree: int) -> Array:
+    """T_k(r) for even k and T_k(r) / r for odd k, up to k = degree, along the first axis.
+
+    These are polynomials in r². They are multiplied by `one`, which may be a number or a jet.
+    """
 
     def two_steps(pair: Array, _: None) -> tuple[Array, Array]:
-        even = 2 * r2 * pair[1] - pair[0]
+        even = 2 * times_r2(pair[1]) - pair[0]
         return jnp.stack([even, 2 * even - pair[1]]), pair
 
-    return lax.scan(two_steps, jnp.ones(2), length=degree // 2 + 1)[1].ravel()[: degree + 1]
+    pairs = lax.scan(two_steps, jnp.stack([one, one]), length=degree // 2 + 1)[1]
+    return pairs.reshape(-1, *one.shape)[: degree + 1]
 
 
 def chebyshev_polynomials(x: Point, degree: int) -> Terms:
     """The functions V without their Gaussian factor."""
     _, mu, nu = polar_indices(len(x), degree)
-    radial = chebyshev_brackets(dot(x, x), degree)[radial_orders(len(x), degree)]
-    return radial * solid_harmonics(x, mu, nu)
+    brackets = chebyshev_brackets(lambda f: dot(x, x) * f, jnp.ones(()), degree)
+    return brackets[radial_orders(len(x), degree)] * solid_harmonics(x, mu, nu)
 
 
 def polar_powers(x: Point, degree: int) -> Terms:

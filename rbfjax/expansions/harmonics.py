@@ -58,3 +58,15 @@ def solid_harmonics(x: Point, mu: Index, nu: Index) -> Terms:
     if len(x) == 2:
         return azimuthal
     return azimuthal * _legendre(x[2], dot(x, x), top)[mu, abs(nu)]
+
+
+def harmonic_degrees(degree: int) -> Index:
+    """μ for each of the `spherical_harmonics`."""
+    return np.repeat(np.arange(degree + 1), 2 * np.arange(degree + 1) + 1)
+
+
+def spherical_harmonics(x: Point, degree: int) -> Terms:
+    """The real harmonics of mean square 1 at a point of the unit sphere, ordered by μ and ν."""
+    mu = harmonic_degrees(degree)
+    nu = np.arange(len(mu)) - mu * (mu + 1)
+    return solid_harmonics(jnp.asarray(x, dtype=float), mu, nu) / np.sqrt(mean_square(3, nu))

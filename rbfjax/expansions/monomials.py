@@ -21,8 +21,12 @@ from ..numerics.series import kummer, power
 @cache
 def taylor_exponents(dim: int, degree: int) -> Int[np.ndarray, "terms dim"]:
     """The multi-indices α with |α| ≤ degree, in order of degree."""
-    every = itertools.product(range(degree, -1, -1), repeat=dim)
-    return np.array(sorted((a for a in every if sum(a) <= degree), key=sum), int).reshape(-1, dim)
+    rows = [
+        np.bincount(np.array(axes, int), minlength=dim)
+        for k in range(degree + 1)
+        for axes in itertools.combinations_with_replacement(range(dim), k)
+    ]
+    return np.array(rows, int).reshape(-1, dim)
 
 
 def monomial_norms(exponents: Int[np.ndarray, "terms dim"]) -> Float[np.ndarray, " terms"]:
@@ -36,6 +40,21 @@ def monomials(x: Point, degree: int) -> Terms:
     for axis in range(len(x)):
         result = result * power(x[axis], exponents[:, axis], degree)
     return result
+
+
+def monomial_laplacians(x: Point, degree: int, count: int) -> Float[Array, "count terms"]:
+    """Δ^i of the monomials, for i < count."""
+    exponents = taylor_exponents(len(x), degree)
+    norms = monomial_norms(exponents)
+    position = {tuple(alpha): i for i, alpha in enumerate(exponents.tolist())}
+    lowered = (exponents[:, None] - 2 * np.eye(len(x), dtype=int)).reshape(-1, len(x))
+    source = np.array([position.get(tuple(a), 0) for a in lowered.tolist()], int)
+    source = source.reshape(exponents.shape)
+    factors = exponents * (exponents - 1) * norms[:, None] / norms[source]
+    rows = [monomials(x, degree)]
+    for _ in range(count - 1):
+        rows.append(jnp.sum(factors * rows[-1][source], axis=1))
+    return jnp.stack(rows)
 
 
 def log_scale(k: Int[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:

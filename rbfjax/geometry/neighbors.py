@@ -78,10 +78,15 @@ def nearest(nodes: Input, size: int, *, at: Input = None) -> Stencils:
     if is_traced(at):
         raise TypeError("`at` is traced. Search first, then use stencils.with_nodes(nodes, at=at).")
     points = nodes if at is None else np.asarray(as_points("at", at, nodes.shape[1]))
+    return search(nodes, size, points, precision)
+
+
+def search(nodes: HostNodes, size: int, points: np.ndarray, precision: float) -> Stencils:
+    """`nearest` for checked arguments."""
     tree = KDTree(nodes, balanced_tree=False)
     indices = np.empty((len(points), size), np.int32)
     # Queries in the tree's own order stay in the cache.
-    order = tree.indices if at is None else np.arange(len(points))
+    order = tree.indices if points is nodes else np.arange(len(points))
     for start in range(0, len(points), _QUERY_ROWS):
         rows = order[start : start + _QUERY_ROWS]
         indices[rows] = np.reshape(tree.query(points[rows], size, workers=-1)[1], (-1, size))

@@ -1,24 +1,25 @@
 """The kernel interface."""
 
 import abc
+import math
 from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.jet import jet
 from jaxtyping import Array, Float
+from scipy.special import factorial
 
 from ..numerics.arrays import Input, Scalar, is_traced
-from ..numerics.inputs import as_array
+from ..numerics.inputs import Checked, as_array
+from ..numerics.jets import Jet
 
 
 class Kernel(eqx.Module):
     """A radial function φ(εr). `eps` is a scalar, or one value per stencil, and takes gradients."""
 
-    eps: Float[Array, "..."]
-
-    def __init__(self, eps: Input):
-        self.eps = jnp.asarray(checked_eps(eps))
+    eps: Float[Array, "..."] = eqx.field(converter=lambda eps: jnp.asarray(checked_eps(eps)))
 
     @abc.abstractmethod
     def profile(self, q: Array) -> Array:
@@ -29,6 +30,16 @@ class Kernel(eqx.Module):
         """The degree of the added polynomials that make the kernel solvable; -1 for none."""
         return -1
 
+    @property
+    def smoothness(self) -> float:
+        """The highest order of derivative that φ(|x|) has at x = 0."""
+        return math.inf
+
+    @property
+    def highest_dimension(self) -> float:
+        """The highest dimension in which the kernel matrix is sure to be regular."""
+        return math.inf
+
     def with_eps(self, eps: Input) -> Self:
         return eqx.tree_at(lambda kernel: kernel.eps, self, eps)
 
@@ -36,22 +47,37 @@ class Kernel(eqx.Module):
         """φ(εr)."""
         return self.profile((self.eps * jnp.asarray(r)) ** 2)
 
-    def at_squared_distance(self, r2: Array, radius: Scalar) -> Array:
-        """φ at the distance radius · √r2, up to a constant factor."""
+    def scaled(self, r2: Array, radius: Scalar) -> Array:
+        """φ at the distance radius · √r2, times `normalisation(radius)`."""
         return self.profile((self.eps * radius) ** 2 * r2)
 
+    def normalisation(self, radius: Scalar) -> Scalar | float:
+        """The factor in `scaled`. Its sign makes the kernel conditionally positive definite."""
+        return 1.0
 
-def checked_eps(value: Input) -> Array | np.ndarray:
+    def scaled_jet(self, r2: Array, radius: Scalar, length: int) -> Jet:
+        """The Taylor coefficients of `scaled` in r2."""
+        series = [jnp.ones_like(r2)] + [jnp.zeros_like(r2)] * (length - 2)
+        value, derivatives = jet(lambda r2: self.scaled(r2, radius), (r2,), (series,))
+        return jnp.stack([value, *derivatives], axis=-1) / factorial(np.arange(length))
+
+
+def checked_eps(value: Input) -> Checked:
     eps = as_array("eps", value)
     if not is_traced(eps) and (eps < 0).any():
         raise ValueError(f"`eps` is negative ({eps.min()}). Pass a value of 0 or more.")
     return eps
 
 
-def as_kernel(kernel: Input, stencils: int | None = None) -> Kernel:
+def as_kernel(kernel: Input, dim: int, stencils: int | None = None) -> Kernel:
     """The kernel with a scalar `eps`, or with one value for each of `stencils`."""
     if not isinstance(kernel, Kernel):
         raise TypeError(f"`kernel` is {kernel!r}. Pass a kernel such as rj.Gaussian(eps).")
+    if dim > kernel.highest_dimension:
+        raise ValueError(
+            f"`kernel` is valid up to {kernel.highest_dimension} dimensions, but the nodes have "
+            f"{dim}. Choose another kernel, or for rj.Bessel a larger `d`."
+        )
     eps = checked_eps(kernel.eps)
     shape = () if stencils is None else (stencils,)
     if eps.shape not in ((), shape):

@@ -3,9 +3,11 @@
 Axes: `dim` space, `n` nodes, `m` evaluation points, `terms` expansion functions.
 """
 
+import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -35,3 +37,9 @@ def dot(x: Float[Array, "... dim"], y: Float[Array, "... dim"]) -> Float[Array, 
     for axis in range(1, x.shape[-1]):
         total = total + x[..., axis] * y[..., axis]
     return total
+
+
+def scrambled(shape: tuple[int, ...]) -> Float[Array, "..."]:
+    """Fixed numbers in [-1/2, 1/2) that look random, computed rather than stored."""
+    index = jnp.arange(math.prod(shape), dtype=float).reshape(shape) % 8191 + 1
+    return index**2 * 0.6180339887 % 1 - 0.5

@@ -81,3 +81,20 @@ def gradient_only_if(flag: Flag, tree: T) -> T:
     back to its inputs.
     """
     return select(flag, tree, lax.stop_gradient(tree))
+
+
+def in_chunks(function: Callable[[Any], T], rows: Any, chunk: int) -> T:
+    """A function of many rows, applied to one chunk at a time, in reverse mode too.
+
+    Copies of the last row fill the last chunk.
+    """
+    count = len(jax.tree.leaves(rows)[0])
+    chunks = -(-count // chunk)
+    chunk = -(-count // chunks)
+
+    def split(x: Array) -> Array:
+        padded = jnp.pad(x, [(0, chunks * chunk - count)] + [(0, 0)] * (x.ndim - 1), mode="edge")
+        return padded.reshape(chunks, chunk, *x.shape[1:])
+
+    results = lax.map(jax.checkpoint(function), jax.tree.map(split, rows))  # pyright: ignore
+    return jax.tree.map(lambda x: x.reshape(chunks * chunk, *x.shape[2:])[:count], results)

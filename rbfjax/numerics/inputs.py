@@ -56,7 +56,7 @@ def precision_of(nodes: Input) -> float:
     return float(np.finfo(np.float32).eps) if dtype == np.float32 else EPSILON
 
 
-def as_nodes(name: str, value: Input) -> Checked:
+def as_nodes(name: str, value: Input, *, any_dimension: bool = False) -> Checked:
     """At least one node, as (n, dim) with dim from 1 to 3. A flat array is 1-D."""
     nodes = as_array(name, value)
     if nodes.ndim == 1:
@@ -69,7 +69,7 @@ def as_nodes(name: str, value: Input) -> Checked:
     n, dim = nodes.shape
     if n == 0 or dim == 0:
         raise ValueError(f"`{name}` is empty (shape {nodes.shape}). Pass at least one node.")
-    if dim > 3:
+    if dim > 3 and not any_dimension:
         remedy = f"It looks transposed: pass `{name}.T`." if n <= 3 else "Use 1 to 3 columns."
         raise ValueError(
             f"`{name}` has shape {nodes.shape}, but must be (n, dim) with dim at most 3. {remedy}"

@@ -74,7 +74,7 @@ def _(a: int, b: int | tuple[int, ...], primals: tuple, tangents: tuple) -> tupl
     return kummer(a, b, primals[0]), slope * tangents[0]
 
 
-def hypergeometric(upper: list[np.ndarray], lower: list[np.ndarray], z: Array, terms: int) -> Array:
+def hypergeometric(upper: list, lower: list, z: Array, terms: int) -> Array:
     """The first `terms` terms of pFq(upper; lower; z), for arrays of parameters."""
     k = np.arange(terms).reshape(-1, *[1] * np.ndim(lower[0]))
     ratios = np.prod([a + k for a in upper], 0) / np.prod([b + k for b in lower], 0) / (k + 1)

@@ -1,7 +1,7 @@
 """The operator interface, with sums and multiples."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -74,6 +74,10 @@ class Derivative(Operator):
     def terms(self) -> list[tuple[Scalar | float, "Derivative"]]:
         return [(1.0, self)]
 
+    def parts(self) -> list["Derivative"]:
+        """The single derivatives that this one is made of."""
+        return [self]
+
 
 class Sum(Operator):
     """A linear combination of derivatives. The coefficients take gradients."""
@@ -93,6 +97,10 @@ class Sum(Operator):
         return lambda x: jnp.asarray(sum(c * d(f)(x) for c, d in self.terms()))
 
 
+def derivatives_in(ops: Sequence[Operator]) -> list[Derivative]:
+    return [part for op in ops for _, derivative in op.terms() for part in derivative.parts()]
+
+
 def as_operators(op: Input, dim: int) -> tuple[Operator, ...]:
     """One operator or a tuple of them, as a tuple, checked against the dimension."""
     ops = tuple(op) if isinstance(op, tuple | list) else (op,)
@@ -100,9 +108,8 @@ def as_operators(op: Input, dim: int) -> tuple[Operator, ...]:
         raise TypeError(
             f"`op` is {op!r}. Pass an operator such as rj.Laplacian(), or a tuple of operators."
         )
-    for each in ops:
-        for _, derivative in each.terms():
-            derivative.check_dimension(dim)
+    for derivative in derivatives_in(ops):
+        derivative.check_dimension(dim)
     return ops
 
 

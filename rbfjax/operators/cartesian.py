@@ -17,6 +17,15 @@ def along(direction: Point, f: Function) -> Function:
     return lambda x: jax.jvp(f, (x,), (direction,))[1]
 
 
+def require_autodiff_reach(power: int) -> None:
+    if 2 * power > MAX_PARTIAL_ORDER:
+        raise ValueError(
+            f"`power` is {power}, but autodiff reaches {MAX_PARTIAL_ORDER // 2} on an arbitrary "
+            "function. Higher powers work in rj.weights and rj.discretize, and on the sphere in an "
+            "interpolant with method=rj.SphericalHarmonics()."
+        )
+
+
 class Identity(Derivative):
     """The value of a function: its weights interpolate."""
 
@@ -79,11 +88,7 @@ class Laplacian(Derivative):
         return 2 * self.power
 
     def __call__(self, f: Function) -> Function:
-        if self.order > MAX_PARTIAL_ORDER:
-            raise ValueError(
-                f"`power` is {self.power}, but autodiff reaches {MAX_PARTIAL_ORDER // 2} on an "
-                "arbitrary function. Higher powers work in rj.weights, rj.discretize and the like."
-            )
+        require_autodiff_reach(self.power)
         inner = f if self.power == 1 else Laplacian(self.power - 1)(f)
 
         def laplacian(x: Point):

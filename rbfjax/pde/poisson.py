@@ -78,7 +78,7 @@ def solve_poisson(
     inner, outer = np.flatnonzero(~mask), np.flatnonzero(mask)
     if isinstance(kernel, Kernel) and np.shape(kernel.eps) == (count,):
         kernel = kernel.with_eps(kernel.eps[inner])
-    kernel = as_kernel(kernel, len(inner))
+    kernel = as_kernel(kernel, points.shape[1], len(inner))
     source, boundary = _values("f", f, points, inner), _values("g", g, points, outer)
     stencils = nearest(nodes, size, at=points[inner])
     laplacian = discretize(Laplacian(), stencils, kernel, degree=degree, method=method)

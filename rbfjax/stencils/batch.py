@@ -13,11 +13,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..bases.methods import Plan
+from ..bases.plan import Plan
+from ..bases.problem import Problem
 from ..bases.report import Report
-from ..bases.selection import Problem, choose, repeat
+from ..bases.selection import choose, repeat
 from ..kernels.base import Kernel
 from ..numerics.arrays import Nodes, Point, is_traced
+from ..numerics.batching import in_chunks
 from ..operators.base import Operator
 from .weights import Weights
 
@@ -33,6 +35,7 @@ class Rows(eqx.Module):
     indices: Int[Array, "m size"]
     points: Float[Array, "m points dim"]
     eps: Float[Array, " m"]
+    smoothing: Float[Array, "m size"] | None
 
 
 class Shared(eqx.Module):
@@ -41,9 +44,14 @@ class Shared(eqx.Module):
     ops: tuple[Operator, ...]
     kernel: Kernel
     rounding: Point
+    sphere: bool = eqx.field(static=True)
 
-    def pose(self, nodes: Nodes, points: Array, eps: Array) -> tuple[Problem, Weights]:
-        return Problem(nodes, self.kernel.with_eps(eps), self.rounding), Weights(self.ops, points)
+    def pose(self, nodes: Nodes, row: Rows) -> tuple[Problem, Weights]:
+        kernel = self.kernel.with_eps(row.eps)
+        problem = Problem(
+            nodes[row.indices], kernel, self.rounding, None, row.smoothing, self.sphere
+        )
+        return problem, Weights(self.ops, row.points)
 
 
 def chunk_size(size: int) -> int:
@@ -51,25 +59,12 @@ def chunk_size(size: int) -> int:
     return int(np.clip(entries // size**2, 1, entries // 256))
 
 
-def _in_chunks(function: Any, rows: Any, chunk: int) -> Any:
-    """vmap(function) over the rows, one chunk at a time. The last row fills the last chunk."""
-    count = len(jax.tree.leaves(rows)[0])
-    chunk = min(chunk, count)
-
-    def split(x: Array) -> Array:
-        padded = jnp.pad(x, [(0, -count % chunk)] + [(0, 0)] * (x.ndim - 1), mode="edge")
-        return padded.reshape(-1, chunk, *x.shape[1:])
-
-    results = lax.map(jax.checkpoint(jax.vmap(function)), jax.tree.map(split, rows))  # pyright: ignore
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], results)
-
-
 @eqx.filter_jit
 def _choose_rows(plan: Plan, nodes: Nodes, rows: Rows, shared: Shared, chunk: int):
     def one(row: Rows) -> tuple[Array, Report]:
-        return choose(plan, *shared.pose(nodes[row.indices], row.points, row.eps))
+        return choose(plan, *shared.pose(nodes, row))
 
-    return _in_chunks(one, rows, chunk)
+    return in_chunks(jax.vmap(one), rows, chunk)
 
 
 def _cores() -> int:
@@ -88,7 +83,7 @@ def _choose_on_threads(plan: Plan, nodes: Nodes, rows: Rows, shared: Shared, chu
         part = jax.tree.map(lambda x: x[np.minimum(wanted, count - 1)], host_rows)
         part.eps[wanted >= count] = np.inf  # Padding then takes the cheapest path.
         gathered = host_nodes.take(part.indices.ravel(), axis=0)
-        return _choose_rows(plan, gathered, Rows(local, part.points, part.eps), shared, chunk)
+        return _choose_rows(plan, gathered, dataclasses.replace(part, indices=local), shared, chunk)
 
     def store(start: int, part: Any = None) -> None:
         part = compute(start) if part is None else part
@@ -135,10 +130,12 @@ class RepeatBatch:
 
         def one(item: tuple[Rows, Array]) -> Array:
             row, choice = item
-            return repeat(self.plan, *shared.pose(nodes[row.indices], row.points, row.eps), choice)
+            return repeat(self.plan, *shared.pose(nodes, row), choice)
 
         # A chunk pays for every basis that one of its rows uses, so like rows go together.
         order = jnp.argsort(choice)
         take = partial(jnp.take, indices=order, axis=0, unique_indices=True)
         chunk = chunk_size(rows.indices.shape[1])
-        return _in_chunks(one, jax.tree.map(take, (rows, choice)), chunk)[jnp.argsort(order)]
+        return in_chunks(jax.vmap(one), jax.tree.map(take, (rows, choice)), chunk)[
+            jnp.argsort(order)
+        ]

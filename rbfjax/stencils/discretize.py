@@ -1,6 +1,5 @@
 """Sparse differentiation matrices from stencils."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -10,10 +9,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..bases.derivatives import with_derivatives
-from ..bases.methods import Method, make_plan, run_planned
+from ..bases.methods import Method
+from ..bases.plan import Planner, on_sphere
 from ..geometry.neighbors import Stencils
 from ..kernels.base import Kernel, as_kernel
-from ..operators.base import Operator, as_operators, shaped_like
+from ..operators.base import Operator, as_operators, derivatives_in, shaped_like
 from .batch import RepeatBatch, Rows, Shared, choose_batch
 from .sparse import SparseOperator
 from .weights import WARNING_LEVEL
@@ -26,24 +26,27 @@ def stencil_weights(
     kernel: Kernel,
     degree: int | None,
     method: Method,
+    *,
+    smoothing: Float[Array, " n"] | None = None,
+    warning_level: float = WARNING_LEVEL,
 ) -> Float[Array, "m ops points size"]:
     """The weights of each stencil at its own points."""
     nodes, (count, size) = stencils.nodes, stencils.indices.shape
-    kernel = as_kernel(kernel, count)
+    kernel = as_kernel(kernel, nodes.shape[1], count)
+    sphere = on_sphere(method, derivatives_in(ops))
+    planner = Planner(method, kernel, degree, size, nodes.shape[1], sphere)
     if count == 0:
         return jnp.zeros((0, len(ops), points.shape[1], size))
     rounding = stencils.precision * abs(lax.stop_gradient(nodes)).max(axis=0)
+    ridges = None if smoothing is None else smoothing[stencils.indices]
     inputs = (
         nodes,
-        Rows(stencils.indices, points, kernel.eps),
-        Shared(ops, kernel.with_eps(np.ones(())), rounding),
+        Rows(stencils.indices, points, kernel.eps, ridges),
+        Shared(ops, kernel.with_eps(np.ones(())), rounding, sphere),
     )
-    weights, report, plan = run_planned(
-        partial(make_plan, method, kernel, degree, (size, nodes.shape[1])),
-        stencils.needed_degree,
-        lambda plan: choose_batch(plan, *inputs),
-    )
-    weights = report.enforce(jax.device_put(weights), WARNING_LEVEL)
+    needed = None if sphere else stencils.needed_degree
+    weights, report, plan = planner.run(needed, lambda plan: choose_batch(plan, *inputs))
+    weights = report.enforce(jax.device_put(weights), warning_level)
     return with_derivatives(weights, inputs, report, repeat=RepeatBatch(plan))
 
 

@@ -1,24 +1,24 @@
 """Weights and differentiation matrices on one set of nodes."""
 
 import dataclasses
-from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from ..bases.collocation import Collocation
+from ..bases.dense import lies_on_sphere, pose, solve_dense
 from ..bases.derivatives import with_derivatives
-from ..bases.methods import Method, Plan, make_plan, run_planned
-from ..bases.selection import Problem, Task, choose, repeat
-from ..geometry.unisolvence import needed_degree
-from ..kernels.base import Kernel, as_kernel
-from ..numerics.arrays import Input, Points, Scalar, is_traced
-from ..numerics.inputs import as_array, as_nodes, as_points, precision_of, require_distinct
-from ..operators.base import Operator, as_operators, shaped_like
+from ..bases.diagnosis import evaluation_fault
+from ..bases.methods import Method
+from ..bases.plan import LARGE, Plan, on_sphere
+from ..bases.problem import Problem, Task
+from ..bases.selection import repeat
+from ..kernels.base import Kernel
+from ..numerics.arrays import Code, Input, Points, Scalar
+from ..numerics.inputs import as_array, as_nodes, as_points
+from ..operators.base import Operator, as_operators, derivatives_in, shaped_like
 
 # Weights with a larger estimated relative error come with a warning.
 WARNING_LEVEL = 1e-6
@@ -31,12 +31,16 @@ class Weights(Task):
     points: Points
 
     def blank(self, problem: Problem) -> Float[Array, "ops m n"]:
-        return jnp.zeros((len(self.ops), len(self.points), len(problem.nodes)))
+        return jnp.zeros((len(self.ops), len(self.points), len(problem.sites)))
 
     def __call__(self, system: Collocation) -> tuple[Float[Array, "ops m n"], Scalar]:
-        samples = [system.basis.sample(op, self.points) for op in self.ops]
+        samples = [system.sample(op, self.points) for op in self.ops]
         weights, error = system.weights(jnp.concatenate(samples))
         return weights.reshape(len(self.ops), len(self.points), -1), error
+
+    def fault(self, problem: Problem) -> Code:
+        faults = [evaluation_fault(problem, op, self.points, problem.sphere) for op in self.ops]
+        return jnp.stack(faults).max()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,12 +48,9 @@ class _Repeat:
     plan: Plan
 
     def __call__(self, inputs: tuple, choice: Array) -> Array:
-        nodes, kernel, rounding, task = inputs
+        nodes, problem, task = inputs
         again = jax.checkpoint(lambda *args: repeat(self.plan, *args))  # pyright: ignore
-        return again(Problem(nodes, kernel, rounding), task, choice)
-
-
-_choose = eqx.filter_jit(choose)
+        return again(dataclasses.replace(problem, nodes=nodes), task, choice)
 
 
 def differentiation_matrix(
@@ -59,6 +60,7 @@ def differentiation_matrix(
     kernel: Kernel,
     *,
     degree: int | None = None,
+    centers: Input = None,
     method: Method = None,
 ) -> Any:
     """The dense (m, n) matrix D for which D @ u is `op` of u's interpolant, at the points.
@@ -69,30 +71,31 @@ def differentiation_matrix(
         nodes: (n, dim) distinct nodes in any units. A flat array is 1-D.
         kernel: for example `rj.Gaussian(eps)`, with any eps ≥ 0.
         degree: the degree of added polynomials. None is the least the kernel needs.
+        centers: fewer centres than nodes replace the interpolant by the least-squares fit.
         method: None picks the most accurate of RBF-QR and a direct solve.
 
     Differentiable in `eps`, the points, the nodes and the operator's coefficients.
     """
-    precision = precision_of(nodes)
-    nodes = as_nodes("nodes", nodes)
-    needed = None
-    if not is_traced(nodes):
-        require_distinct("nodes", nodes)
-        needed = needed_degree(nodes)
-    n, dim = nodes.shape
+    problem = pose(nodes, kernel, centers)
+    n, dim = problem.sites.shape
     task = Weights(as_operators(op, dim), as_points("points", points, dim))
-    kernel = as_kernel(kernel)
+    derivatives = derivatives_in(task.ops)
+    values_on_sphere = (
+        method is None
+        and n > LARGE
+        and not any(d.order for d in derivatives)
+        and all(map(lies_on_sphere, (problem.nodes, problem.sites, task.points)))
+    )
+    problem = dataclasses.replace(
+        problem, sphere=on_sphere(method, derivatives) or values_on_sphere
+    )
     if len(task.points) == 0:
         return shaped_like(op, [jnp.zeros((0, n))] * len(task.ops))
-    rounding = precision * abs(lax.stop_gradient(nodes)).max(axis=0)
-    posed = lax.stop_gradient((Problem(nodes, kernel, rounding), task))
-    result, report, plan = run_planned(
-        partial(make_plan, method, kernel, degree, (n, dim)),
-        needed,
-        lambda plan: _choose(plan, *posed),
+    result, report, plan = solve_dense(
+        problem, task, degree, method, len(task.points) * len(task.ops)
     )
     result = report.enforce(result, WARNING_LEVEL)
-    result = with_derivatives(result, (nodes, kernel, rounding, task), report, repeat=_Repeat(plan))
+    result = with_derivatives(result, (problem.nodes, problem, task), report, repeat=_Repeat(plan))
     return shaped_like(op, list(result))
 
 

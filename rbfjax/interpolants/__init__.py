@@ -1,0 +1,1 @@
+"""Interpolants and least-squares fits."""

@@ -1,0 +1,99 @@
+"""One table of kernels, run through the same tests."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from flint import arb
+from scipy.special import j0
+
+import rbfjax as rj
+from reference import error, grid, kernel_weights, laplacian, scattered
+
+
+def bessel(d):
+    return lambda r: (-r * r / 4).hypgeom_0f1(arb(d) / 2)
+
+
+def cauchy(q):
+    return (1 + q) ** -2
+
+
+# Each entry: the kernel for an ε, and the same function of εr in ball arithmetic.
+KERNELS = {
+    "gaussian": (rj.Gaussian, lambda r: (-r * r).exp()),
+    "multiquadric": (rj.Multiquadric, lambda r: (1 + r * r).sqrt()),
+    "inverse multiquadric": (rj.InverseMultiquadric, lambda r: 1 / (1 + r * r).sqrt()),
+    "inverse quadratic": (rj.InverseQuadratic, lambda r: 1 / (1 + r * r)),
+    "r^5": (lambda eps: rj.Polyharmonic(5, eps=eps), lambda r: r**5),
+    "r^6 log r": (lambda eps: rj.Polyharmonic(6, eps=eps), lambda r: r**6 * r.log() if r else r),
+    "matern": (rj.Matern, lambda r: (1 + r + r * r / 3) * (-r).exp()),
+    "wendland": (rj.Wendland, lambda r: (1 - r) ** 6 * (3 + 18 * r + 35 * r * r) / 3 * int(r < 1)),
+    "bessel": (rj.Bessel, bessel(4)),
+    "custom": (lambda eps: rj.CustomKernel(cauchy, eps), lambda r: cauchy(r * r)),
+}
+NODES = scattered(2, 12)
+OPS = (rj.Laplacian(), rj.Partial(1, 0), rj.Laplacian(2))
+TERMS = (laplacian(2), {(1, 0): 1}, laplacian(2, 2))
+
+
+def exact(name, terms, center, nodes, eps):
+    make, phi = KERNELS[name]
+    degree = make(1.0).least_degree
+    return kernel_weights(lambda r: phi(arb(eps) * r), terms, center, nodes, degree)
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_values_and_weights_on_next_to_and_off_a_node(name):
+    make, phi = KERNELS[name]
+    radii = np.array([0, 1e-9, 0.2, 0.3, 0.9, 30, 55])
+    expected = [float(phi(arb(r))) for r in radii]
+    np.testing.assert_allclose(jax.jit(make(2.0).__call__)(radii / 2), expected, 1e-13, 1e-15)
+    centers = np.array([[0, 0], [1e-13, 0], [0.2, -0.1]])
+    batch = jax.jit(jax.vmap(lambda x: rj.weights(OPS, x, NODES, make(1.3))))(centers)
+    for found, terms in zip(batch, TERMS, strict=True):
+        for row, center in zip(found, centers, strict=True):
+            assert error(row, exact(name, terms, center, NODES, 1.3)) <= 1e-10
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_gradients_in_eps_and_nodes_at_a_node(name):
+    data, direction = np.cos(np.arange(12)), np.random.default_rng(0).normal(size=(12, 2))
+
+    def loss(eps, nodes):
+        return rj.weights(OPS[0], nodes[0], nodes, KERNELS[name][0](eps)) @ data
+
+    def exact_loss(h):
+        nodes = NODES + h * direction
+        return exact(name, TERMS[0], nodes[0], nodes, 1.3 + h) @ data
+
+    by_eps, by_nodes = jax.jit(jax.grad(loss, (0, 1)))(1.3, NODES)
+    expected = (exact_loss(1e-6) - exact_loss(-1e-6)) / 2e-6
+    assert float(by_eps + np.sum(by_nodes * direction)) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("d", [2, 3])
+def test_bessel_is_stable_in_the_flat_limit(d):
+    nodes = scattered(2, 21 if d == 3 else 11)
+    for eps in (0, 1e-4, 0.5, 2.0, 7.0):
+        found = rj.weights(OPS[:2], nodes[1], nodes, rj.Bessel(eps, d=d))
+        for row, terms in list(zip(found, TERMS, strict=False))[d == 2 and eps == 0 :]:
+            phi = bessel(d)
+            expected = kernel_weights(lambda r, e=eps or 1e-12: phi(e * r), terms, nodes[1], nodes)  # noqa: B023
+            assert error(row, expected) <= 1e-10 or abs(row - expected).max() <= 1e-12
+    np.testing.assert_allclose(rj.Bessel(1, d=2)(np.arange(90.0)), j0(np.arange(90.0)), atol=1e-14)
+
+
+def test_thin_plate_reproduces_planes_but_has_no_laplacian_at_a_node():
+    slope = rj.weights(rj.Partial(1, 0), NODES[0], NODES, rj.ThinPlate())
+    assert float(slope @ (3 * NODES[:, 0] - NODES[:, 1] + 1)) == pytest.approx(3)
+    assert jnp.isfinite(rj.weights(OPS[0], [0.1, 0], NODES, rj.ThinPlate())).all()
+    with pytest.raises(ValueError, match="does not have at its centre"):
+        rj.weights(OPS[0], NODES[0], NODES, rj.ThinPlate())
+
+
+def test_an_ill_conditioned_direct_solve_warns():
+    with pytest.warns(rj.ConditioningWarning):
+        rj.weights(OPS[0], [0, 0], NODES, rj.Multiquadric(1e-2))
+    with pytest.warns(rj.ConditioningWarning):
+        rj.weights(OPS[0], [0, 0], grid(4, 3), rj.Bessel(1e-6))
