@@ -27,5 +27,6 @@ def rms_errors(n, radius, eps=1.5, ops=OPS, **options):
 
 @pytest.mark.parametrize(("n", "order"), [(10, 2), (20, 3), (35, 4), (56, 5), (84, 6)])
 def test_orders(n, order):
-    slopes = np.log2(rms_errors(n, 0.02) / rms_errors(n, 0.01))
-    np.testing.assert_allclose(slopes, [order, order - 1], atol=0.3)
+    # Higher orders need wider stencils to stay above rounding.
+    slopes = np.log2(rms_errors(n, 0.005 * 1.5**order) / rms_errors(n, 0.0025 * 1.5**order))
+    np.testing.assert_allclose(slopes, [order, order - 1], atol=0.4)

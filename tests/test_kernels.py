@@ -26,7 +26,10 @@ KERNELS = {
     "inverse multiquadric": (rj.InverseMultiquadric, lambda r: 1 / (1 + r * r).sqrt()),
     "inverse quadratic": (rj.InverseQuadratic, lambda r: 1 / (1 + r * r)),
     "r^5": (lambda eps: rj.Polyharmonic(5, eps=eps), lambda r: r**5),
-    "r^6 log r": (lambda eps: rj.Polyharmonic(6, eps=eps), lambda r: r**6 * r.log() if r else r),
+    "r^6 log r": (
+        lambda eps: rj.Polyharmonic(6, eps=eps),
+        lambda r: r if r == 0 else r**6 * r.log(),
+    ),
     "matern": (rj.Matern, lambda r: (1 + r + r * r / 3) * (-r).exp()),
     "wendland": (rj.Wendland, lambda r: (1 - r) ** 6 * (3 + 18 * r + 35 * r * r) / 3 * int(r < 1)),
     "bessel": (rj.Bessel, bessel(4)),

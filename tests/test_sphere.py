@@ -50,10 +50,16 @@ def test_interpolant_finds_the_sphere_and_stays_on_it():
 
 def test_local_stencils_with_polynomials_and_hyperviscosity():
     stencils, u = rj.nearest(FINE, 50, at=FINE[::200]), harmonic(3, FINE)
-    ops = (OPS[0], rj.LaplaceBeltrami(2))
-    first, second = rj.discretize(ops, stencils, rj.Gaussian(5.0), degree=0, method=rj.Direct())
+    ops, kernel = (OPS[0], rj.LaplaceBeltrami(2)), rj.Gaussian(5.0)
+    first, second = rj.discretize(ops, stencils, kernel, degree=0, method=rj.Direct())
     assert error(first @ u, -12 * u[::200]) <= 1e-2
-    assert error(second @ u, 144 * u[::200]) <= 1
+
+    def dipole(x):
+        """In the span of the first stencil, with coefficients that sum to 0."""
+        a, b = (jax.numpy.exp(-25 * ((x - FINE[i]) ** 2).sum(-1)) for i in stencils.indices[0, :2])
+        return a - b
+
+    assert error((second @ dipole(FINE))[0], jax.jit(ops[1](dipole))(FINE[0])) <= 1e-9
     np.testing.assert_allclose(first.weights.sum(axis=1), 0, atol=1e-8)
 
 

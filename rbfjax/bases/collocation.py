@@ -43,7 +43,7 @@ class Collocation(eqx.Module):
             return _least_squares(basis, problem.data)
         at_nodes = basis.sample(Identity(), problem.nodes)
         if problem.smoothing is not None:
-            ridge = problem.smoothing * problem.kernel.normalisation(basis.frame.radius)
+            ridge = problem.smoothing * abs(problem.kernel.normalisation(basis.frame.radius))
             at_nodes = at_nodes + ridge[:, None] * jnp.eye(*at_nodes.shape)
         return _factorised(basis, problem.nodes, at_nodes)
 

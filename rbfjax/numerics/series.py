@@ -16,6 +16,7 @@ _MAX_TERMS = 2400
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
+@partial(jax.jit, static_argnums=2, inline=True)
 def power(x: Array, exponent: Int[Array | np.ndarray, "..."], largest: int) -> Array:
     """x ** exponent, broadcast, for integer exponents from 0 to `largest`."""
     result = jnp.where(exponent & 1, x, 1)
@@ -50,6 +51,7 @@ def _reach(a: int, b: int) -> np.ndarray:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@partial(jax.jit, static_argnums=(0, 1))
 def kummer(a: int, b: int | tuple[int, ...], z: Array) -> Array:
     """₁F₁(a; b; z) for |z| < 700, to rounding relative to its value at |z|.
 
