@@ -2,7 +2,10 @@
 
 from . import expansions
 from .bases.methods import Direct, PolarChebyshev, SphericalHarmonics, Taylor
+from .geometry.domains import Curve, Polygon, SignedDistance
+from .geometry.generate import generate_nodes
 from .geometry.neighbors import Stencils, nearest
+from .geometry.nodeset import NodeSet
 from .interpolants.interpolant import Interpolant, interpolate
 from .interpolants.scipy_like import RBFInterpolator
 from .kernels.bessel import Bessel
@@ -14,11 +17,17 @@ from .kernels.smooth import (
     InverseQuadratic,
     Multiquadric,
 )
+from .meshes import read_nodes
 from .numerics.alarms import ConditioningWarning
 from .operators.cartesian import Identity, Laplacian, Partial
 from .operators.composite import Composite
 from .operators.surface import LaplaceBeltrami, SurfaceGradient
+from .pde.linear import solve_bvp
 from .pde.poisson import solve_poisson
+from .pde.schemes import Compact, Multipoint, SinglePoint
+from .pde.terms import Diffusion, Dirichlet, Neumann, Robin
+from .shape.cross_validation import leave_one_out
+from .shape.multilevel import estimate_shape, safe_shape
 from .shape.optimize import optimize_shape
 from .stencils.discretize import discretize
 from .stencils.sparse import SparseOperator
@@ -26,10 +35,14 @@ from .stencils.weights import differentiation_matrix, weights
 
 __all__ = [
     "Bessel",
+    "Compact",
     "Composite",
     "ConditioningWarning",
+    "Curve",
     "CustomKernel",
+    "Diffusion",
     "Direct",
+    "Dirichlet",
     "Gaussian",
     "Identity",
     "Interpolant",
@@ -38,11 +51,18 @@ __all__ = [
     "LaplaceBeltrami",
     "Laplacian",
     "Matern",
+    "Multipoint",
     "Multiquadric",
+    "Neumann",
+    "NodeSet",
     "Partial",
     "PolarChebyshev",
+    "Polygon",
     "Polyharmonic",
     "RBFInterpolator",
+    "Robin",
+    "SignedDistance",
+    "SinglePoint",
     "SparseOperator",
     "SphericalHarmonics",
     "Stencils",
@@ -52,10 +72,16 @@ __all__ = [
     "Wendland",
     "differentiation_matrix",
     "discretize",
+    "estimate_shape",
     "expansions",
+    "generate_nodes",
     "interpolate",
+    "leave_one_out",
     "nearest",
     "optimize_shape",
+    "read_nodes",
+    "safe_shape",
+    "solve_bvp",
     "solve_poisson",
     "weights",
 ]

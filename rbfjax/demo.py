@@ -19,7 +19,7 @@ from . import (
     optimize_shape,
     solve_poisson,
 )
-from .meshes import read_mesh
+from .meshes import read_nodes
 from .numerics.arrays import HostNodes
 from .optional import require
 
@@ -57,7 +57,11 @@ def _stencils_per_second(nodes: HostNodes, at: HostNodes, size: int, eps: float)
 
 def run(mesh: str | None, chosen_size: int | None, output: Path) -> None:
     figure = require("matplotlib.figure", "plot").Figure(figsize=(11, 4.4), layout="constrained")
-    nodes, on_boundary = starfish() if mesh is None else read_mesh(mesh)
+    if mesh is None:
+        nodes, on_boundary = starfish()
+    else:
+        node_set = read_nodes(mesh)
+        nodes, on_boundary = node_set.nodes, node_set.on_boundary
     count, dim = nodes.shape
     if on_boundary.all():
         raise ValueError(f"{mesh} has no interior node. Refine the mesh.")
@@ -78,7 +82,7 @@ def run(mesh: str | None, chosen_size: int | None, output: Path) -> None:
         with warnings.catch_warnings(action="ignore", category=ConditioningWarning):
             try:
                 return float(error(eps, Direct()))
-            except ValueError:
+            except (RuntimeError, ValueError):
                 return np.nan
 
     print(f"{count} nodes in {dim}-D, {np.sum(~on_boundary)} interior, stencils of {size}")

@@ -1,30 +1,20 @@
-"""Nodes and boundary from a mesh file."""
+"""Node sets from mesh files."""
 
 import contextlib
 import io
-import itertools
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from .numerics.arrays import HostNodes
+from .geometry.cells import FACETS, Cells, Mesh
+from .geometry.nodeset import NodeSet
 from .optional import require
 
-# The corners of each facet, by cell type. Cells of higher order list their corners first.
-_FACETS = {
-    "line": [[0], [1]],
-    "triangle": [[0, 1], [1, 2], [2, 0]],
-    "quad": [[0, 1], [1, 2], [2, 3], [3, 0]],
-    "tetra": [list(face) for face in itertools.combinations(range(4), 3)],
-    "hexahedron": [
-        [0, 1, 2, 3], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]
-    ],
-    "wedge": [[0, 1, 2], [3, 4, 5], [0, 1, 4, 3], [1, 2, 5, 4], [2, 0, 3, 5]],
-    "pyramid": [[0, 1, 2, 3], [0, 1, 4], [1, 2, 4], [2, 3, 4], [3, 0, 4]],
-}  # fmt: skip
+_CORNERS = {kind: max(map(max, facets)) + 1 for kind, facets in FACETS.items()} | {"vertex": 1}
 
 
-def _read(path: Path):
+def _read(path: Path) -> Any:
     meshio = require("meshio", "mesh")
     if not path.is_file():
         raise FileNotFoundError(f"The mesh file {path} does not exist. Check the path.")
@@ -39,24 +29,46 @@ def _read(path: Path):
         ) from error
 
 
-def read_mesh(path: str | Path) -> tuple[HostNodes, np.ndarray]:
-    """The corners of the mesh's cells, and a mask of those on facets that only one cell has."""
-    mesh = _read(Path(path))
+def _corners(block: Any, path: Path) -> tuple[str, Cells]:
+    """Cells of higher order list their corners first."""
+    kind = block.type.rstrip("0123456789")
+    if kind not in _CORNERS:
+        raise ValueError(f"{path} has {block.type} cells. Export triangles or tetrahedra.")
+    return kind, block.data[:, : _CORNERS[kind]].astype(int)
+
+
+def _tagged_rows(mesh: Any, block: int, dim: int) -> dict[str, np.ndarray]:
+    """The rows of a block of facets under each name: named sets, or else numbered tags."""
+    named = {
+        name: np.asarray(rows[block], int)
+        for name, rows in mesh.cell_sets.items()
+        if not name.startswith("gmsh:") and rows[block] is not None and len(rows[block])
+    }
+    numbered = [d[block] for d in map(mesh.cell_data.get, ("gmsh:physical", "medit:ref")) if d]
+    if named or not numbered:
+        return named
+    names = {
+        int(v[0]): k for k, v in mesh.field_data.items() if np.shape(v) == (2,) and v[1] == dim
+    }
+    tags = np.ravel(numbered[0]).astype(int)
+    return {names.get(tag, str(tag)): np.flatnonzero(tags == tag) for tag in np.unique(tags) if tag}
+
+
+def read_nodes(path: str | Path) -> NodeSet:
+    """The corners of a mesh's cells, from any file that meshio reads.
+
+    The boundary is made of the facets that only one cell has. Tagged facets become parts of that
+    name or number, and the others the part "boundary". A planar mesh stored with z = 0 is 2-D.
+    """
+    path = Path(path)
+    mesh = _read(path)
     dim = max((block.dim for block in mesh.cells), default=0)
-    facets = []
-    for block in mesh.cells:
-        if block.dim == dim > 0:
-            kind = block.type.rstrip("0123456789")
-            if kind not in _FACETS:
-                raise ValueError(f"{path} has {block.type} cells. Export triangles or tetrahedra.")
-            facets += [
-                np.pad(block.data[:, f].astype(int), ((0, 0), (0, 4 - len(f))), constant_values=-1)
-                for f in _FACETS[kind]
-            ]
-    if not facets:
+    if dim == 0:
         raise ValueError(f"{path} has no cells, so its boundary is unknown. Export the cells too.")
-    unique, counts = np.unique(np.sort(np.concatenate(facets)), axis=0, return_counts=True)
-    used = np.unique(unique[unique >= 0])
+    blocks = [_corners(block, path) for block in mesh.cells if block.dim == dim]
+    used = np.unique(np.concatenate([cells.ravel() for _, cells in blocks]))
+    number = np.full(len(mesh.points), -1)
+    number[used] = np.arange(len(used))
     points = mesh.points[used]
     extent = np.ptp(points, axis=0)
     points = points[:, extent > 1e-12 * extent.max()]
@@ -65,4 +77,14 @@ def read_mesh(path: str | Path) -> tuple[HostNodes, np.ndarray]:
             f"{path} has {dim}-D cells in {points.shape[1]}-D space. Export a mesh that fills its "
             "domain, or one that lies in a coordinate plane."
         )
-    return points, np.isin(used, unique[counts == 1])
+    # Gmsh 2.2 repeats a cell for each group that it is in.
+    cells = {
+        kind: number[np.unique(np.concatenate([c for k, c in blocks if k == kind]), axis=0)]
+        for kind, _ in blocks
+    }
+    tags: dict[str, list[Cells]] = {}
+    for i, block in enumerate(mesh.cells):
+        if block.dim == dim - 1:
+            for name, rows in _tagged_rows(mesh, i, dim - 1).items():
+                tags.setdefault(name, []).append(number[_corners(block, path)[1][rows]])
+    return Mesh(points, cells, tags).node_set()

@@ -30,7 +30,7 @@ def balls(points):
     return [[arb(c).mid() for c in point] for point in np.asarray(points, dtype=object).tolist()]
 
 
-def _gaussian(terms, eps, x, y):
+def gaussian(terms, eps, x, y):
     scaled = [eps * (a - b) for a, b in zip(x, y, strict=True)]
     hermite = []
     for axis, u in enumerate(scaled):
@@ -64,9 +64,7 @@ def ball_matrix(terms, points, nodes, eps, degree=-1):
     value = {(0,) * dim: 1}
 
     def column(terms, x):
-        return [_gaussian(terms, eps, x, y) for y in nodes] + [
-            _monomial(terms, e, x) for e in added
-        ]
+        return [gaussian(terms, eps, x, y) for y in nodes] + [_monomial(terms, e, x) for e in added]
 
     rows = [column(value, x) for x in nodes]
     rows += [[row[n + i] for row in rows] + [0] * len(added) for i in range(len(added))]

@@ -16,7 +16,7 @@ def f(p):
     return jnp.cos(6 * z) * (1.25 + jnp.cos(5.4 * y)) / (6 + 6 * (3 * x - 1) ** 2)
 
 
-def rms_errors(n, radius, eps=1.5, ops=OPS, **options):
+def rms_errors(n, radius, eps=0.1, ops=OPS, **options):
     """The errors of one stencil moved to 50 places in the unit cube."""
     places, nodes = np.random.default_rng(0).uniform(size=(50, 3)), radius * scattered(3, n)
     rows = rj.weights(ops, nodes[0], nodes, rj.Gaussian(eps), **options)

@@ -38,3 +38,8 @@ def test_pytrees_bounds_and_optimizers(optimizer):
     best = rj.optimize_shape(loss, start, optimizer=optimizer, bounds=(0, 2.5), steps=400)
     np.testing.assert_allclose(best.eps["each"], [1, 2, 2.5], rtol=1e-2)
     assert best.converged and best.eps["one"] == pytest.approx(2**0.5, rel=1e-2)
+
+
+def test_progress_bar(capsys):
+    best = rj.optimize_shape(lambda eps: (eps - 1) ** 2, 0.0, progress=True)
+    assert f"{len(best.history.loss)} evaluations" in capsys.readouterr().err

@@ -41,6 +41,11 @@ class Frame(eqx.Module):
 class Features(eqx.Module):
     """The functions from which a basis is combined."""
 
+    @property
+    def translates(self) -> slice | None:
+        """The features whose coefficients are proportional to those of the kernel's translates."""
+        return None
+
     @abc.abstractmethod
     def values(self, x: Point) -> Float[Array, " features"]:
         """The functions at a point of the frame."""

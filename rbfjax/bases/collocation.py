@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from ..numerics import linalg
 from ..numerics.arrays import EPSILON, Flag, Matrix, Nodes, Points, Scalar, scrambled
 from ..operators.base import Operator
-from ..operators.cartesian import Identity
+from ..operators.cartesian import Identity, Laplacian
 from ..operators.composite import Composite
 from .basis import Basis
 from .problem import Problem
@@ -42,9 +42,11 @@ class Collocation(eqx.Module):
         if problem.data is not None:
             return _least_squares(basis, problem.data)
         at_nodes = basis.sample(Identity(), problem.nodes)
+        if k := problem.hermite:
+            at_nodes = at_nodes.at[-k:].set(basis.sample(Laplacian(), problem.nodes[-k:]))
         if problem.smoothing is not None:
             ridge = problem.smoothing * abs(problem.kernel.normalisation(basis.frame.radius))
-            at_nodes = at_nodes + ridge[:, None] * jnp.eye(*at_nodes.shape)
+            at_nodes = at_nodes + ridge[:, None] * jnp.eye(len(ridge), at_nodes.shape[1])
         return _factorised(basis, problem.nodes, at_nodes)
 
     def solve(self, rhs: Matrix, *, transpose: bool = False) -> Matrix:

@@ -5,20 +5,22 @@ import os
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
 from ..geometry.unisolvence import needed_degree, polynomial_count
 from ..kernels.base import as_kernel
 from ..numerics.arrays import Input, is_traced
 from ..numerics.inputs import Checked, as_nodes, precision_of, require_distinct
+from .derivatives import with_derivatives
 from .diagnosis import SPHERE_TOLERANCE
 from .methods import Direct, Method
 from .plan import LARGE, Plan, Planner
 from .problem import Problem, Task
 from .report import Report
-from .selection import choose
+from .selection import choose, repeat
 
 _choose = eqx.filter_jit(choose)
 
@@ -73,13 +75,13 @@ def _require_memory(plan: Plan, problem: Problem, rows: int) -> None:
 def solve_dense(
     problem: Problem, task: Task, degree: Input, method: Method, rows: int
 ) -> tuple[Any, Report, Plan]:
-    """The task's result in the best basis, without derivatives. It samples `rows` points at once."""
+    """The task's result in the best basis, without derivatives. It samples `rows` points."""
     problem, task = lax.stop_gradient((problem, task))
     n, dim = problem.nodes.shape
     planner = Planner(method, problem.kernel, degree, n, dim, problem.sphere)
     _require_memory(Plan(planner.added), problem, rows)
     concrete = not is_traced(problem.nodes)
-    nodes = np.asarray(problem.nodes) if concrete else jnp.zeros((1, 1))
+    nodes = np.asarray(problem.nodes) if concrete else np.zeros((1, 1))
     peaked = n > LARGE and concrete and not is_traced(problem.kernel)
     if problem.smoothing is not None or (
         peaked and float(problem.kernel.eps) * np.ptp(nodes, axis=0).max() > 32
@@ -93,3 +95,22 @@ def solve_dense(
         return _choose(plan, problem, task)
 
     return planner.run(needed, solve)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Repeat:
+    plan: Plan
+
+    def __call__(self, inputs: tuple, choice: Array) -> Array:
+        nodes, problem, task = inputs
+        again = jax.checkpoint(lambda *args: repeat(self.plan, *args))  # pyright: ignore
+        return again(dataclasses.replace(problem, nodes=nodes), task, choice)
+
+
+def solve_differentiably(
+    problem: Problem, task: Task, degree: Input, method: Method, rows: int, warning_level: float
+) -> Array:
+    """`solve_dense` with its errors, warnings and derivatives."""
+    result, report, plan = solve_dense(problem, task, degree, method, rows)
+    result = report.enforce(result, warning_level)
+    return with_derivatives(result, (problem.nodes, problem, task), report, repeat=_Repeat(plan))

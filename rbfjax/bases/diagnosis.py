@@ -74,6 +74,7 @@ def diagnose(problem: Problem, task: Task, added: int, error: Scalar) -> Code:
         Fault.SINGULAR: (error == jnp.inf) | flat,
         Fault.POLYNOMIALS: added > 0 and ~_carries_polynomials(problem, added),
         Fault.DUPLICATES: problem.smoothing is None
+        and not problem.hermite
         and where_needed(error > 1e-9, lambda: _has_duplicates(problem), jnp.array(False)),
         Fault.OFF_SPHERE: problem.sphere
         and _off_sphere(problem.nodes) | _off_sphere(problem.sites),

@@ -11,7 +11,9 @@ from ..expansions.monomials import monomial_laplacians, monomials
 from ..kernels.base import Kernel
 from ..numerics import jets
 from ..numerics.arrays import Nodes, Point, Scalar, dot
+from ..operators.cartesian import Laplacian
 from .basis import Basis, Features, Frame
+from .problem import Problem
 
 
 def polynomials(x: Point, degree: int, sphere: bool) -> Float[Array, " q"]:
@@ -24,6 +26,11 @@ class Translates(Features):
     radius: Scalar
     degree: int = eqx.field(static=True)
     sphere: bool = eqx.field(static=True)
+    hermite: int = eqx.field(static=True)
+
+    @property
+    def translates(self) -> slice:
+        return slice(len(self.centers))
 
     def _squared_distances(self, x: Point) -> Float[Array, " n"]:
         offsets = x - self.centers
@@ -31,8 +38,13 @@ class Translates(Features):
         # Normalising twice moves a point by rounding, and a kernel with a kink would see that.
         return r2 - jax.lax.stop_gradient(r2) * (r2 < 1e-30) if self.sphere else r2
 
+    def _radial(self, x: Point) -> Float[Array, " n"]:
+        return self.kernel.scaled(self._squared_distances(x), self.radius)
+
     def values(self, x: Point) -> Float[Array, " features"]:
-        radial = self.kernel.scaled(self._squared_distances(x), self.radius)
+        radial = self._radial(x)
+        if k := self.hermite:
+            radial = radial.at[-k:].set(Laplacian()(self._radial)(x)[-k:])
         return jnp.concatenate([radial, polynomials(x, self.degree, self.sphere)])
 
     def laplacian_power(self, k: int, x: Point) -> Float[Array, " features"]:
@@ -46,11 +58,15 @@ class Translates(Features):
         return jnp.concatenate([radial, monomial_laplacians(x, self.degree, k + 1)[k]])
 
 
-def direct_basis(frame: Frame, nodes: Nodes, kernel: Kernel, degree: int) -> Basis:
+def direct_basis(problem: Problem, degree: int) -> Basis:
+    frame, nodes = problem.frame, problem.nodes
     if not frame.sphere:
         # A power of two scales exactly, so that a point on a node is at distance 0 from it.
         frame = Frame(frame.center, jnp.ldexp(1.0, jnp.frexp(frame.radius)[1]))
     centers = frame(nodes)
     added = jax.vmap(lambda x: polynomials(x, degree, frame.sphere))(centers).T
-    features = Translates(kernel, centers, frame.radius, degree, frame.sphere)
+    if k := problem.hermite:
+        laplacians = jax.vmap(lambda x: monomial_laplacians(x, degree, 2)[1])(centers[-k:])
+        added = added.at[:, -k:].set(laplacians.T)
+    features = Translates(problem.kernel, centers, frame.radius, degree, frame.sphere, k)
     return Basis(frame, features, None, None, jnp.pad(added, ((0, 0), (0, len(added)))))

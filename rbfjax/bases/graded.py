@@ -23,6 +23,11 @@ class ExpansionFeatures(Features):
     centers: Nodes
     added: int = eqx.field(static=True)
 
+    @property
+    def translates(self) -> slice:
+        terms = len(self.expansion.degrees)
+        return slice(terms, terms + len(self.centers))
+
     def values(self, x: Point) -> Float[Array, " features"]:
         return self.expansion.features(x, self.centers, self.added)
 

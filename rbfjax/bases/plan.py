@@ -22,6 +22,7 @@ from .cap import CapExpansion
 from .expansion import Expansion
 from .gaussian import ChebyshevExpansion, TaylorExpansion
 from .harmonic import HarmonicExpansion
+from .hermite import HermiteExpansion
 from .methods import Direct, Expanded, Method, PolarChebyshev, SphericalHarmonics
 from .report import Choice, Fault, Report
 
@@ -90,6 +91,7 @@ class Planner:
     n: int
     dim: int
     sphere: bool
+    hermite: int = 0
 
     def __post_init__(self) -> None:
         method, kernel = self.method, self.kernel
@@ -164,6 +166,9 @@ class Planner:
         return self._with_careful(quick, CapExpansion, top, wanted)
 
     def __call__(self, needed: int | None) -> Plan:
+        if self.hermite:
+            quick = Attempt(HermiteExpansion, generic_degree(self.dim, self.n) + 1)
+            return Plan(self.added, quick if self.pivots and self.added < 0 else None)
         if self.pivots:
             return self._on_sphere(needed) if self.sphere else self._in_space(needed)
         if isinstance(self.kernel, Bessel) and (self.method, self.dim, self.added) == (None, 2, -1):

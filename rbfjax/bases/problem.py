@@ -31,6 +31,8 @@ class Problem(eqx.Module):
     data: Points | None = None
     smoothing: Float[Array, " n"] | None = None
     sphere: bool = eqx.field(static=True, default=False)
+    # The number of nodes, at the end, at which the Laplacian is given in place of the value.
+    hermite: int = eqx.field(static=True, default=0)
 
     @property
     def frame(self) -> Frame:
@@ -41,11 +43,16 @@ class Problem(eqx.Module):
         """Where functions are given."""
         return self.nodes if self.data is None else self.data
 
+    def centers(self) -> Nodes:
+        """The nodes in the frame, with a column that marks the Hermite nodes if there are any."""
+        x, n = self.frame(self.nodes), len(self.nodes)
+        return jnp.c_[x, jnp.arange(n) >= n - self.hermite] if self.hermite else x
+
     def local_rounding(self) -> Point:
-        frame = self.frame
-        given = jnp.maximum(self.rounding / frame.radius, EPSILON)
         if self.sphere:  # Nodes are projected, so the sphere itself is exact.
             return jnp.full(3, 4 * EPSILON)
+        frame = self.frame
+        given = jnp.maximum(self.rounding / frame.radius, EPSILON)
         return given + HIDDEN_ROUNDING * abs(frame(self.nodes)).max(axis=0)
 
 

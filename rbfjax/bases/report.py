@@ -37,9 +37,9 @@ class Fault(enum.IntEnum):
 
 
 _MESSAGES = {
-    Fault.SINGULAR: "The kernel matrix is singular, or a derivative of the kernel is not finite. Use "
-    "a larger `eps`, fewer nodes or a smoother kernel, or "
-    "rj.Gaussian with the default `method`, which is stable down to eps = 0.",
+    Fault.SINGULAR: "The kernel matrix is singular, or a derivative of the kernel is not finite. "
+    "Use a larger `eps`, fewer nodes or a smoother kernel, or rj.Gaussian with the default "
+    "`method`, which is stable down to eps = 0.",
     Fault.DEGREE: "The nodes lie on or near a line, curve or surface, or nearly coincide, and need "
     "a higher degree of expansion than was compiled. Raise `max_degree`: n nodes on a line need "
     "method=rj.Taylor(max_degree=n - 1). If that does not help, use fewer nodes.",

@@ -29,9 +29,9 @@ _LEAST_S = 1e-20
 
 
 def _expansion(attempt: Attempt, problem: Problem, added: int) -> tuple[Expansion, Flag]:
-    """The expansion and whether it is usable. If not it gets a harmless s, as a batch may run it."""
+    """The expansion and whether it is usable. If not, its s is made harmless."""
     frame = problem.frame
-    centers = frame(problem.nodes)
+    centers = problem.centers()
     expansion = attempt.family.of(problem.kernel, frame.radius, centers, attempt.degree, added)
     usable = expansion.s < expansion.useless_above**2
     return expansion.with_s(jnp.where(usable, expansion.s, 1)), usable
@@ -42,7 +42,7 @@ def _expanded_basis(
 ) -> tuple[Basis, Expansion, Pivots | None]:
     assert attempt is not None
     frame, (expansion, _) = problem.frame, _expansion(attempt, problem, added)
-    centers = frame(problem.nodes)
+    centers = problem.centers()
     if not attempt.pivoted:
         reduction = reduce_in_order(expansion, centers)
         return graded_basis(frame, centers, expansion, reduction, added), expansion, None
@@ -57,7 +57,7 @@ def _expanded_basis(
 
 def collocate(plan: Plan, problem: Problem, choice: Choice) -> Collocation:
     if choice == Choice.DIRECT:
-        basis = direct_basis(problem.frame, problem.nodes, problem.kernel, plan.added)
+        basis = direct_basis(problem, plan.added)
     else:
         attempt = plan.quick if choice == Choice.QUICK else plan.careful
         basis = _expanded_basis(attempt, problem, plan.added)[0]

@@ -6,8 +6,15 @@ import numpy as np
 from jaxtyping import Array, Int
 from scipy.spatial import KDTree
 
-from ..numerics.arrays import HostNodes, Input, Nodes, Points, is_traced
-from ..numerics.inputs import as_integer, as_nodes, as_points, precision_of, require_distinct
+from ..numerics.arrays import HostNodes, Input, Nodes, Point, Points, is_traced
+from ..numerics.inputs import (
+    as_array,
+    as_integer,
+    as_nodes,
+    as_points,
+    precision_of,
+    require_distinct,
+)
 from .unisolvence import needed_degree
 
 MAX_STENCIL_SIZE = 500
@@ -27,6 +34,8 @@ class Stencils(eqx.Module):
     # The highest degree of expansion that a sample of the stencils needs.
     needed_degree: int = eqx.field(static=True, repr=False)
     precision: float = eqx.field(static=True, repr=False)
+    # The period of each axis, 0 for none.
+    period: Point | None = None
 
     def with_nodes(self, nodes: Input, *, at: Input = None) -> "Stencils":
         """The same neighbours on moved nodes.
@@ -57,38 +66,75 @@ def concrete_nodes(nodes: Input) -> HostNodes:
     return nodes
 
 
-def sampled_degree(nodes: HostNodes, indices: Int[np.ndarray, "m size"]) -> int:
-    rows = np.linspace(0, len(indices) - 1, min(len(indices), _SAMPLED_STENCILS), dtype=int)
-    return max((needed_degree(nodes[indices[row]]) for row in rows), default=0)
+def nearest_images(nodes: Input, point: Input, period: Input) -> Input:
+    """The periodic copies of the nodes that are nearest to the point."""
+    return nodes - period * ((nodes - point) / (period + (period == 0))).round()
 
 
-def nearest(nodes: Input, size: int, *, at: Input = None) -> Stencils:
+def checked_size(size: Input, count: int) -> int:
+    size = as_integer("size", size, 1, MAX_STENCIL_SIZE)
+    if size > count:
+        raise ValueError(
+            f"Too few nodes: `size` is {size}, but `nodes` has {count} rows. "
+            "Use a smaller `size` or more nodes."
+        )
+    return size
+
+
+def _as_period(period: Input, nodes: HostNodes) -> np.ndarray:
+    period, dim = np.asarray(as_array("period", period)), nodes.shape[1]
+    if period.shape not in ((), (dim,)) or (period < 0).any():
+        raise ValueError(f"`period` is {period}. Pass a length, or {dim} of them with 0 for none.")
+    if ((period > 0) & (np.ptp(nodes, axis=0) >= period * (1 - 1e-12))).any():
+        raise ValueError(
+            "`nodes` spans a whole `period`, so that its two ends are duplicates. Leave one end "
+            "out, as numpy.linspace does with endpoint=False."
+        )
+    return np.broadcast_to(period, dim)
+
+
+def nearest(nodes: Input, size: int, *, at: Input = None, period: Input = None) -> Stencils:
     """Stencils of the `size` nearest nodes, at every node or at the (m, dim) points `at`.
 
-    Runs on the host, on all cores, and needs concrete values.
+    `period` makes the search and the stencils periodic: one length, or one per axis with 0 for an
+    axis that is not. Runs on the host, on all cores, and needs concrete values.
     """
     precision = precision_of(nodes)
     nodes = concrete_nodes(nodes)
-    size = as_integer("size", size, 1, MAX_STENCIL_SIZE)
-    if size > len(nodes):
-        raise ValueError(
-            f"Too few nodes: `size` is {size}, but `nodes` has {len(nodes)} rows. "
-            "Use a smaller `size` or more nodes."
-        )
+    size = checked_size(size, len(nodes))
     if is_traced(at):
         raise TypeError("`at` is traced. Search first, then use stencils.with_nodes(nodes, at=at).")
     points = nodes if at is None else np.asarray(as_points("at", at, nodes.shape[1]))
-    return search(nodes, size, points, precision)
+    return search(
+        nodes, size, points, precision, None if period is None else _as_period(period, nodes)
+    )
 
 
-def search(nodes: HostNodes, size: int, points: np.ndarray, precision: float) -> Stencils:
+def search(
+    nodes: HostNodes,
+    size: int,
+    points: np.ndarray,
+    precision: float,
+    period: np.ndarray | None = None,
+) -> Stencils:
     """`nearest` for checked arguments."""
-    tree = KDTree(nodes, balanced_tree=False)
+    origin = 0 if period is None else nodes.min(axis=0)
+    tree = KDTree(nodes - origin, balanced_tree=False, boxsize=period)
     indices = np.empty((len(points), size), np.int32)
     # Queries in the tree's own order stay in the cache.
     order = tree.indices if points is nodes else np.arange(len(points))
     for start in range(0, len(points), _QUERY_ROWS):
         rows = order[start : start + _QUERY_ROWS]
-        indices[rows] = np.reshape(tree.query(points[rows], size, workers=-1)[1], (-1, size))
-    needed = sampled_degree(nodes, indices)
-    return Stencils(jnp.array(nodes), jnp.array(points), jnp.asarray(indices), needed, precision)
+        indices[rows] = np.reshape(
+            tree.query(points[rows] - origin, size, workers=-1)[1], (-1, size)
+        )
+    needed = 0
+    for row in np.linspace(0, len(points) - 1, min(len(points), _SAMPLED_STENCILS), dtype=int):
+        x = nodes[indices[row]]
+        needed = max(
+            needed, needed_degree(x if period is None else nearest_images(x, points[row], period))
+        )
+    lengths = None if period is None else jnp.array(period)
+    return Stencils(
+        jnp.array(nodes), jnp.array(points), jnp.asarray(indices), needed, precision, lengths
+    )

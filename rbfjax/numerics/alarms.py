@@ -16,7 +16,7 @@ from .arrays import is_traced
 from .batching import batch_max
 
 T = TypeVar("T")
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_INTERNAL = (os.path.dirname(os.path.dirname(__file__)) + os.sep, os.path.dirname(eqx.__file__))
 
 
 class ConditioningWarning(UserWarning):
@@ -26,7 +26,7 @@ class ConditioningWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue a ConditioningWarning from the first caller outside this package."""
     level, frame = 1, sys._getframe()
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_INTERNAL):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, ConditioningWarning, stacklevel=level)
 

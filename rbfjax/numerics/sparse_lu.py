@@ -1,16 +1,12 @@
-"""A sparse LU on the host, differentiable by the implicit rule."""
+"""A sparse LU on the host, for use in callbacks."""
 
 import hashlib
 import threading
 from collections import OrderedDict
-from functools import partial
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array
 from scipy.sparse.linalg import SuperLU, splu
 
 # JAX cannot hold SciPy's factors, so the latest are kept here for the derivative solves.
@@ -44,24 +40,7 @@ def _factor(weights: np.ndarray, indices: np.ndarray) -> SuperLU | None:
         return _factors[key.digest()]
 
 
-def _host_solve(trans: str, weights: Array, indices: Array, rhs: Array) -> np.ndarray:
+def host_solve(trans: str, weights: Array, indices: Array, rhs: Array) -> np.ndarray:
     """A callback must not raise: a singular matrix gives NaN, which the residual check reports."""
     lu = _factor(np.asarray(weights), np.asarray(indices))
     return np.full(rhs.shape, np.nan) if lu is None else lu.solve(np.asarray(rhs), trans=trans)
-
-
-@jax.jit
-def sparse_solve(
-    weights: Float[Array, "n size"], indices: Int[Array, "n size"], rhs: Float[Array, "n k"]
-) -> Float[Array, "n k"]:
-    """Solve Σ_j weights[i, j] u[indices[i, j]] = rhs[i]. All derivatives reuse the factors."""
-    fixed = lax.stop_gradient(weights)
-
-    def solver(trans: str, _: object, b: Array) -> Array:
-        shape, callback = jax.ShapeDtypeStruct(b.shape, b.dtype), partial(_host_solve, trans)
-        return jax.pure_callback(callback, shape, fixed, indices, b, vmap_method="sequential")
-
-    def product(u: Array) -> Array:
-        return jnp.sum(weights[..., None] * u[indices], axis=1)
-
-    return lax.custom_linear_solve(product, rhs, partial(solver, "N"), partial(solver, "T"))

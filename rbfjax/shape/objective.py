@@ -24,6 +24,7 @@ class Objective:
         self.start: Vector = np.clip(flat, *bounds)
         self.points: list[Vector] = []
         self.values: list[float] = []
+        self.bar: Any = None
 
     def flat_loss(self, eps: Input) -> Scalar:
         value = self.loss(self.unravel(jnp.asarray(eps)))
@@ -37,6 +38,9 @@ class Objective:
     def _record(self, eps: Vector, value: Scalar) -> float:
         self.points.append(eps)
         self.values.append(float(value) if np.isfinite(value) else np.inf)
+        if self.bar is not None:
+            self.bar.set_postfix(loss=f"{self.least:.4g}", refresh=False)
+            self.bar.update()
         return self.values[-1]
 
     def value(self, eps: Vector) -> float:

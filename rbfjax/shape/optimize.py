@@ -11,6 +11,7 @@ from jaxtyping import Float
 from ..kernels.base import checked_eps
 from ..numerics.arrays import Input, Scalar, is_traced
 from ..numerics.inputs import as_integer
+from ..optional import require
 from .descent import Descent
 from .objective import Objective
 from .scan import scan
@@ -53,6 +54,7 @@ def optimize_shape(
     bounds: tuple[float, float] = (0.0, np.inf),
     steps: int = 100,
     tolerance: float = 1e-4,
+    progress: bool = False,
 ) -> ShapeResult:
     """Minimise loss(eps) over eps ≥ 0: a coarse scan along `eps0`, then descent by the gradient.
 
@@ -64,11 +66,14 @@ def optimize_shape(
         bounds: the range of every entry of eps.
         steps: the most gradient evaluations in one descent.
         tolerance: the relative step in ε² at which a descent has converged.
+        progress: show a progress bar, which needs tqdm.
     """
     if is_traced(eps0):
         raise TypeError("`eps0` is traced, but the search is a Python loop. Jit `loss` instead.")
     objective = Objective(loss, jax.tree.map(checked_eps, eps0), _checked_bounds(bounds))
     steps = as_integer("steps", steps, 1)
+    if progress:
+        objective.bar = require("tqdm.auto", "progress").tqdm(desc="eps", unit=" evaluations")
     outcome = False, "the loss is not finite at any eps tried"
     for rank, valley in enumerate(scan(objective)):
         before, found = objective.least, (True, "the loss is least at eps = 0")
@@ -79,6 +84,8 @@ def optimize_shape(
             )
         if rank == 0 or objective.least < before:
             outcome = found
+    if progress:
+        objective.bar.close()
     best = objective.unravel(objective.points[int(np.argmin(objective.values))])
     best = jax.tree.map(lambda leaf: leaf if leaf.ndim else float(leaf), best)
     tried = jax.tree.map(np.asarray, jax.vmap(objective.unravel)(np.stack(objective.points)))

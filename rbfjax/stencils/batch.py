@@ -17,6 +17,7 @@ from ..bases.plan import Plan
 from ..bases.problem import Problem
 from ..bases.report import Report
 from ..bases.selection import choose, repeat
+from ..geometry.neighbors import nearest_images
 from ..kernels.base import Kernel
 from ..numerics.arrays import Nodes, Point, is_traced
 from ..numerics.batching import in_chunks
@@ -44,13 +45,15 @@ class Shared(eqx.Module):
     ops: tuple[Operator, ...]
     kernel: Kernel
     rounding: Point
+    period: Point | None
     sphere: bool = eqx.field(static=True)
+    hermite: int = eqx.field(static=True)
 
     def pose(self, nodes: Nodes, row: Rows) -> tuple[Problem, Weights]:
-        kernel = self.kernel.with_eps(row.eps)
-        problem = Problem(
-            nodes[row.indices], kernel, self.rounding, None, row.smoothing, self.sphere
-        )
+        kernel, x = self.kernel.with_eps(row.eps), nodes[row.indices]
+        if self.period is not None:
+            x = nearest_images(x, row.points[0], self.period)
+        problem = Problem(x, kernel, self.rounding, None, row.smoothing, self.sphere, self.hermite)
         return problem, Weights(self.ops, row.points)
 
 

@@ -28,13 +28,14 @@ def stencil_weights(
     method: Method,
     *,
     smoothing: Float[Array, " n"] | None = None,
+    hermite: int = 0,
     warning_level: float = WARNING_LEVEL,
 ) -> Float[Array, "m ops points size"]:
     """The weights of each stencil at its own points."""
     nodes, (count, size) = stencils.nodes, stencils.indices.shape
     kernel = as_kernel(kernel, nodes.shape[1], count)
     sphere = on_sphere(method, derivatives_in(ops))
-    planner = Planner(method, kernel, degree, size, nodes.shape[1], sphere)
+    planner = Planner(method, kernel, degree, size, nodes.shape[1], sphere, hermite)
     if count == 0:
         return jnp.zeros((0, len(ops), points.shape[1], size))
     rounding = stencils.precision * abs(lax.stop_gradient(nodes)).max(axis=0)
@@ -42,7 +43,7 @@ def stencil_weights(
     inputs = (
         nodes,
         Rows(stencils.indices, points, kernel.eps, ridges),
-        Shared(ops, kernel.with_eps(np.ones(())), rounding, sphere),
+        Shared(ops, kernel.with_eps(np.ones(())), rounding, stencils.period, sphere, hermite),
     )
     needed = None if sphere else stencils.needed_degree
     weights, report, plan = planner.run(needed, lambda plan: choose_batch(plan, *inputs))

@@ -8,13 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..bases.collocation import Collocation
-from ..bases.dense import lies_on_sphere, pose, solve_dense
-from ..bases.derivatives import with_derivatives
+from ..bases.dense import lies_on_sphere, pose, solve_differentiably
 from ..bases.diagnosis import evaluation_fault
 from ..bases.methods import Method
-from ..bases.plan import LARGE, Plan, on_sphere
+from ..bases.plan import LARGE, on_sphere
 from ..bases.problem import Problem, Task
-from ..bases.selection import repeat
 from ..kernels.base import Kernel
 from ..numerics.arrays import Code, Input, Points, Scalar
 from ..numerics.inputs import as_array, as_nodes, as_points
@@ -41,16 +39,6 @@ class Weights(Task):
     def fault(self, problem: Problem) -> Code:
         faults = [evaluation_fault(problem, op, self.points, problem.sphere) for op in self.ops]
         return jnp.stack(faults).max()
-
-
-@dataclasses.dataclass(frozen=True)
-class _Repeat:
-    plan: Plan
-
-    def __call__(self, inputs: tuple, choice: Array) -> Array:
-        nodes, problem, task = inputs
-        again = jax.checkpoint(lambda *args: repeat(self.plan, *args))  # pyright: ignore
-        return again(dataclasses.replace(problem, nodes=nodes), task, choice)
 
 
 def differentiation_matrix(
@@ -91,11 +79,8 @@ def differentiation_matrix(
     )
     if len(task.points) == 0:
         return shaped_like(op, [jnp.zeros((0, n))] * len(task.ops))
-    result, report, plan = solve_dense(
-        problem, task, degree, method, len(task.points) * len(task.ops)
-    )
-    result = report.enforce(result, WARNING_LEVEL)
-    result = with_derivatives(result, (problem.nodes, problem, task), report, repeat=_Repeat(plan))
+    rows = len(task.points) * len(task.ops)
+    result = solve_differentiably(problem, task, degree, method, rows, WARNING_LEVEL)
     return shaped_like(op, list(result))
 
 
