@@ -18,6 +18,8 @@ import rbfjax as rj
 from rbfjax.pde.schemes import SchemeProblem
 from rbfjax.shape.multilevel import Multilevel, by_gradient
 
+jax.config.update("jax_enable_x64", True)
+
 SQUARE = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
 
 
@@ -105,9 +107,7 @@ def study(name):
     safe = [rj.safe_shape(each.nodes, each.on_boundary) for each in levels]
     print(f"\n## {name}\n\ninterior nodes", [int((~each.on_boundary).sum()) for each in levels])
     print("safe ε", np.round(safe, 3).tolist())
-    print(
-        "\n| u | Set | FEM | ε = 0 | Best | Best ε | Within 2× | Best ε for Δ | 1a: ε, error | 1b: ε, error |"
-    )
+    print("\n| u | Set | FEM | ε = 0 | Best | Best ε | Within 2× | ε for Δ | 1a | 1b |")
     print("| --- " * 10 + "|")
     for label, solution in SOLUTIONS.items():
         u, f = with_source(solution)
@@ -119,12 +119,13 @@ def study(name):
             exact = u(levels[level].nodes)
             scan = np.array([errors(problem, exact, eps) for eps in SHAPES])
             best, good = scan[:, 0].argmin(), SHAPES[scan[:, 0] <= 2 * scan[:, 0].min()]
+            elements = finite_element_error(domain, levels[level], u, f)
             estimates = [
                 f"{e.eps:.2f}, {errors(problem, exact, e.eps)[0]:.1e}" if e.converged else "failed"
                 for e in chosen
             ]
             print(
-                f"| {label} | {level + 1} | {finite_element_error(domain, levels[level], u, f):.1e} "
+                f"| {label} | {level + 1} | {elements:.1e} "
                 f"| {scan[0, 0]:.1e} | {scan[best, 0]:.1e} | {SHAPES[best]:.1f} "
                 f"| {good.min():.1f}–{good.max():.1f} | {SHAPES[scan[:, 1].argmin()]:.1f} | "
                 + " | ".join(estimates)
@@ -138,7 +139,6 @@ def study(name):
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
     for name in sys.argv[1:] or DOMAINS:
         study(name)
         jax.clear_caches()

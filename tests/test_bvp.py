@@ -50,9 +50,9 @@ def test_order_with_mixed_conditions_in_2d():
 
 def test_order_with_mixed_conditions_in_3d():
     domain = ball(3, parts={"south": lambda x: x[:, 2] < 0, "east": lambda x: x[:, 0] > 0})
-    options = {"kernel": rj.Polyharmonic(5), "degree": 3, "size": 45}
+    options = {"kernel": rj.Polyharmonic(5), "degree": 4, "size": 70}
     errors = [rms(mixed(rj.generate_nodes(domain, h), **options)) for h in (0.3, 0.15)]
-    assert np.log2(errors[0] / errors[1]) > 1.8 and errors[1] < 1e-2
+    assert np.log2(errors[0] / errors[1]) > 2.5 and errors[1] < 1e-3
 
 
 def test_gaussian_with_default_stencils():

@@ -28,6 +28,8 @@ class Expansion(eqx.Module):
     useless_above: ClassVar[float] = 12.0
     # Whether the columns are dependent by construction, wherever the nodes are.
     on_quadric: ClassVar[bool] = False
+    # Whether a dependence that rounding cannot tell from exact may hide a power of s.
+    inexact: ClassVar[bool] = False
 
     @classmethod
     @abc.abstractmethod

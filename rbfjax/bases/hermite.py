@@ -1,11 +1,11 @@
 """RBF-QR for Gaussians some of whose centres carry a Laplacian.
 
 Each centre has one more coordinate, which is 1 where the Laplacian acts. The columns then depend
-on s, so that a dependence among them at s = 0 is not exact and they cannot be pivoted.
+on s, so that on lattices the error grows as a negative power of s.
 """
 
 from collections.abc import Callable
-from typing import Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,8 @@ from .gaussian import TaylorExpansion
 
 
 class HermiteExpansion(TaylorExpansion):
+    inexact: ClassVar[bool] = True
+
     @classmethod
     def of(cls, kernel: Kernel, radius: Scalar, centers: Nodes, degree: int, added: int) -> Self:
         return super().of(kernel, radius, centers[:, :-1], degree, added)

@@ -167,8 +167,12 @@ class Planner:
 
     def __call__(self, needed: int | None) -> Plan:
         if self.hermite:
-            quick = Attempt(HermiteExpansion, generic_degree(self.dim, self.n) + 1)
-            return Plan(self.added, quick if self.pivots and self.added < 0 else None)
+            if not self.pivots or self.added >= 0:
+                return Plan(self.added)
+            top = generic_degree(self.dim, self.n)
+            return Plan(
+                -1, Attempt(HermiteExpansion, top + 1), Attempt(HermiteExpansion, top + 6, True)
+            )
         if self.pivots:
             return self._on_sphere(needed) if self.sphere else self._in_space(needed)
         if isinstance(self.kernel, Bessel) and (self.method, self.dim, self.added) == (None, 2, -1):

@@ -4,6 +4,8 @@ With C the matrix of c_α at the nodes, a reduction is a matrix X for which row 
 on the degrees below some k_i. Row i of X Φ is then of size s^k_i, which can be divided out.
 """
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -75,7 +77,7 @@ def choose_pivots(expansion: Expansion, nodes: Nodes, rounding: Point) -> Pivots
     columns, slopes = jax.vmap(lambda y: (expansion.columns(y), jax.jacfwd(expansion.columns)(y)))(
         nodes
     )
-    noise = EPSILON * abs(columns) + abs(slopes) @ rounding
+    noise = EPSILON * abs(columns) + abs(slopes[..., : len(rounding)]) @ rounding
     scale = jnp.maximum(noise.max(axis=0), 1e-300)
     weights = expansion.log_weights()[:-1] + jnp.log(scale)
 
@@ -112,7 +114,11 @@ def reduce_with_pivots(expansion: Expansion, nodes: Nodes, pivots: Pivots) -> Re
     )
     if expansion.on_quadric:  # The zeros stay zero, and their tangents are only rounding.
         solved = jnp.where(solved == 0, 0, solved)
-    return _reduction(pivots.chosen, own, others, solved)
+    reduction = _reduction(pivots.chosen, own, others, solved)
+    if expansion.inexact:
+        doubt = EPSILON * jnp.outer(abs(others).max(axis=0), abs(reduction.inverse).max(axis=0))
+        return dataclasses.replace(reduction, doubt=4 * doubt)
+    return reduction
 
 
 def sensitivity(expansion: Expansion, pivots: Pivots) -> Scalar:
