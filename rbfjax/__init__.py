@@ -1,7 +1,17 @@
 """Stable, differentiable radial basis function methods in JAX."""
 
-from . import expansions
+from . import expansions, plot
 from .bases.methods import Direct, PolarChebyshev, SphericalHarmonics, Taylor
+from .evolution.boundary import BoundaryConditions
+from .evolution.damping import hyperviscosity, inverse_matrix_filter
+from .evolution.eigenvalues import spectrum
+from .evolution.equispaced import (
+    arnoldi_basis,
+    barycentric_interpolate,
+    barycentric_matrix,
+    stable_nodes,
+)
+from .evolution.least_squares import arnoldi_matrix, least_squares_matrix
 from .geometry.domains import Curve, Polygon, SignedDistance
 from .geometry.generate import generate_nodes
 from .geometry.neighbors import Stencils, nearest
@@ -35,6 +45,7 @@ from .stencils.weights import differentiation_matrix, weights
 
 __all__ = [
     "Bessel",
+    "BoundaryConditions",
     "Compact",
     "Composite",
     "ConditioningWarning",
@@ -70,18 +81,28 @@ __all__ = [
     "Taylor",
     "ThinPlate",
     "Wendland",
+    "arnoldi_basis",
+    "arnoldi_matrix",
+    "barycentric_interpolate",
+    "barycentric_matrix",
     "differentiation_matrix",
     "discretize",
     "estimate_shape",
     "expansions",
     "generate_nodes",
+    "hyperviscosity",
     "interpolate",
+    "inverse_matrix_filter",
+    "least_squares_matrix",
     "leave_one_out",
     "nearest",
     "optimize_shape",
+    "plot",
     "read_nodes",
     "safe_shape",
     "solve_bvp",
     "solve_poisson",
+    "spectrum",
+    "stable_nodes",
     "weights",
 ]

@@ -87,4 +87,13 @@ def read_nodes(path: str | Path) -> NodeSet:
         if block.dim == dim - 1:
             for name, rows in _tagged_rows(mesh, i, dim - 1).items():
                 tags.setdefault(name, []).append(number[_corners(block, path)[1][rows]])
+    # scikit-fem marks facet i of a cell by bit i of the cell's value.
+    for key, values in mesh.cell_data.items():
+        for block, bits in zip(mesh.cells, values, strict=True):
+            if key.startswith("skfem:b:") and block.type in ("triangle", "quad", "tetra"):
+                for i, facet in enumerate(FACETS[block.type]):
+                    marked = block.data[(np.ravel(bits).astype(int) >> i) % 2 == 1]
+                    tags.setdefault(key.removeprefix("skfem:b:"), []).append(
+                        number[marked[:, facet]]
+                    )
     return Mesh(points, cells, tags).node_set()

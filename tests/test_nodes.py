@@ -94,6 +94,15 @@ def test_planar_mesh_with_tags_and_an_unused_point(tmp_path):
     assert len(x) == 9 * 7
 
 
+def test_tags_written_by_scikit_fem(tmp_path):
+    cells, marks = [("triangle", [[0, 1, 2], [0, 2, 3]])], {"skfem:b:top": [np.array([0, 2])]}
+    meshio.write(
+        tmp_path / "two.vtu",
+        meshio.Mesh(np.pad(SQUARE / 1, ((0, 0), (0, 1))), cells, cell_data=marks),
+    )
+    assert rj.read_nodes(tmp_path / "two.vtu").parts["top"].tolist() == [False, False, True, True]
+
+
 def test_tetrahedra_refine_twice(tmp_path):
     points = np.r_[np.zeros((1, 3)), np.eye(3)]
     meshio.write(tmp_path / "one.vtu", meshio.Mesh(points, [("tetra", [[0, 1, 2, 3]])]))

@@ -56,3 +56,20 @@ def test_optimum_from_zero_is_within_two_percent_of_a_scan():
     assert best.converged
     assert best.loss <= 1.02 * min(error(eps) for eps in np.linspace(0, 3, 61))
     assert best.loss == pytest.approx(float(error(best.eps)))
+
+
+ONE_CORE = """
+import os
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+import jax, numpy as np
+jax.config.update("jax_enable_x64", True)
+from rbfjax.numerics.sparse_systems import sparse_solve
+indices = (np.arange(50_000)[:, None] + np.arange(3)) % 50_000
+weights, rhs = np.tile([2.0, 1, 1], (50_000, 1)), np.ones((50_000, 1))
+print(max(abs(sparse_solve(weights, indices, rhs) - 0.25).max() for _ in range(30)) < 1e-12)
+"""
+
+
+def test_a_large_solve_does_not_wait_for_a_second_core(python):
+    assert python("-c", ONE_CORE, timeout=120).stdout.strip() == "True"

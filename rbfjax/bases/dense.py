@@ -55,7 +55,7 @@ def _memory() -> float:
         return 2.0**35
 
 
-def _require_memory(plan: Plan, problem: Problem, rows: int) -> None:
+def require_memory(plan: Plan, problem: Problem, rows: int) -> None:
     n, dim = problem.nodes.shape
     terms = [
         (a.degree + 1) ** 2 if problem.sphere else polynomial_count(dim, a.degree)
@@ -79,7 +79,7 @@ def solve_dense(
     problem, task = lax.stop_gradient((problem, task))
     n, dim = problem.nodes.shape
     planner = Planner(method, problem.kernel, degree, n, dim, problem.sphere)
-    _require_memory(Plan(planner.added), problem, rows)
+    require_memory(Plan(planner.added), problem, rows)
     concrete = not is_traced(problem.nodes)
     nodes = np.asarray(problem.nodes) if concrete else np.zeros((1, 1))
     peaked = n > LARGE and concrete and not is_traced(problem.kernel)
@@ -87,11 +87,11 @@ def solve_dense(
         peaked and float(problem.kernel.eps) * np.ptp(nodes, axis=0).max() > 32
     ):
         planner = dataclasses.replace(planner, method=Direct())
-    _require_memory(planner(0), problem, rows)
+    require_memory(planner(0), problem, rows)
     needed = needed_degree(nodes) if concrete and planner.pivots and not problem.sphere else None
 
     def solve(plan: Plan) -> tuple[Any, Report]:
-        _require_memory(plan, problem, rows)
+        require_memory(plan, problem, rows)
         return _choose(plan, problem, task)
 
     return planner.run(needed, solve)

@@ -1,11 +1,16 @@
-"""A sparse LU on the host, for use in callbacks."""
+"""A sparse LU on the host, callable under `jit`."""
 
 import hashlib
 import threading
 from collections import OrderedDict
+from functools import partial
+from typing import Any
 
+import jax
 import numpy as np
 import scipy.sparse
+from jax import lax
+from jax.experimental.buffer_callback import buffer_callback
 from jaxtyping import Array
 from scipy.sparse.linalg import SuperLU, splu
 
@@ -40,7 +45,25 @@ def _factor(weights: np.ndarray, indices: np.ndarray) -> SuperLU | None:
         return _factors[key.digest()]
 
 
-def host_solve(trans: str, weights: Array, indices: Array, rhs: Array) -> np.ndarray:
+def _solve(trans: str, weights: Array, indices: Array, rhs: Array) -> np.ndarray:
     """A callback must not raise: a singular matrix gives NaN, which the residual check reports."""
     lu = _factor(np.asarray(weights), np.asarray(indices))
     return np.full(rhs.shape, np.nan) if lu is None else lu.solve(np.asarray(rhs), trans=trans)
+
+
+def host_solve(trans: str, weights: Array, indices: Array, rhs: Array) -> Array:
+    """Solve with the matrix ("N") or its transpose ("T"). Takes no gradient."""
+    shape = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
+
+    def in_place(context: Any, out: Any, *arguments: Any) -> None:
+        np.asarray(out)[...] = _solve(trans, *arguments)
+
+    # `pure_callback` copies large arguments on XLA's thread pool, and on the CPU waits for ever if
+    # the callback itself holds the pool's last thread.
+    return lax.platform_dependent(
+        weights,
+        indices,
+        rhs,
+        cpu=buffer_callback(in_place, shape, vmap_method="sequential"),
+        default=partial(jax.pure_callback, partial(_solve, trans), shape, vmap_method="sequential"),
+    )

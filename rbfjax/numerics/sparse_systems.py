@@ -43,8 +43,7 @@ def sparse_solve(
 
     def solve(trans: str, product: Any, b: Columns) -> Columns:
         if solver is None:
-            shape, callback = jax.ShapeDtypeStruct(b.shape, b.dtype), partial(host_solve, trans)
-            u = jax.pure_callback(callback, shape, fixed, indices, b, vmap_method="sequential")
+            u = host_solve(trans, fixed, indices, b)
         else:
             diagonal = jnp.sum(fixed * (indices == jnp.arange(len(fixed))[:, None]), axis=1)
             # A small diagonal entry would inflate its row.

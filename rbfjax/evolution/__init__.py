@@ -1,0 +1,1 @@
+"""The method of lines: diagnosis of unstable eigenvalues, and their cures."""

@@ -1,0 +1,87 @@
+"""Terms that move unstable eigenvalues to the left and leave smooth modes alone."""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..bases.collocation import Collocation
+from ..bases.dense import pose, require_memory
+from ..bases.direct import direct_basis
+from ..bases.methods import Method
+from ..bases.plan import Plan, Planner
+from ..bases.problem import Problem
+from ..geometry.neighbors import Stencils, nearest_images
+from ..kernels.base import Kernel
+from ..kernels.smooth import Multiquadric
+from ..numerics.alarms import raise_if, warn_above
+from ..numerics.arrays import EPSILON, Input, Matrix
+from ..numerics.inputs import as_array
+from ..operators.cartesian import Laplacian
+from ..operators.surface import LaplaceBeltrami
+from ..stencils.discretize import discretize
+from ..stencils.sparse import SparseOperator
+
+
+def _spacing(stencils: Stencils, dim: int) -> Array:
+    """At each stencil, the side of a cube that holds one node's share of its ball."""
+    last = stencils.nodes[stencils.indices[:, -1]]
+    if stencils.period is not None:
+        last = nearest_images(last, stencils.points, stencils.period)
+    volume = math.pi ** (dim / 2) / math.gamma(dim / 2 + 1) / stencils.indices.shape[1]
+    return jnp.linalg.norm(last - stencils.points, axis=1) * volume ** (1 / dim)
+
+
+def hyperviscosity(
+    stencils: Stencils,
+    kernel: Kernel,
+    *,
+    power: int = 4,
+    speed: Input = 1.0,
+    strength: Input = 0.5,
+    sphere: bool = False,
+    degree: int | None = None,
+    method: Method = None,
+) -> SparseOperator:
+    """The damping term (-1)^(k+1) · strength · speed · (h/π)^(2k-1) Δ^k, to add to a transport.
+
+    k is `power`, h the local node spacing, and `speed` a number or one per stencil. The shortest
+    wave, of length 2h, then decays at `strength` times the rate at which it is carried past. With
+    `sphere`, Δ is the Laplace–Beltrami operator. Check the outcome with `spectrum`.
+    """
+    op = LaplaceBeltrami(power) if sphere else Laplacian(power)
+    matrix = discretize(op, stencils, kernel, degree=degree, method=method)
+    h = _spacing(stencils, 2 if sphere else stencils.nodes.shape[1])
+    scaled = (-1) ** (power + 1) * (h / math.pi) ** (2 * power - 1) * matrix
+    return as_array("strength", strength) * (abs(as_array("speed", speed)) * scaled)
+
+
+@eqx.filter_jit
+def _inverse(problem: Problem, added: int) -> Matrix:
+    system, n = Collocation.of(direct_basis(problem, added), problem), len(problem.nodes)
+    inverse = system.solve(jnp.eye(len(system.matrix), n))[:n]
+    return (inverse + inverse.T) / 2
+
+
+def inverse_matrix_filter(nodes: Input, kernel: Kernel) -> Matrix:
+    """Minus the inverse of the kernel matrix, scaled to an infinity norm of 1.
+
+    Add a multiple to a global differentiation matrix: that multiple bounds the rate at which the
+    roughest mode decays, and smooth modes hardly decay (Larsson et al. 2013, §1). It comes from a
+    direct solve, so it needs an `eps` at which that is well conditioned.
+    """
+    problem = pose(nodes, kernel)
+    # The multiquadric is definite only on coefficients that sum to zero.
+    degree = max(kernel.least_degree, 0 if isinstance(kernel, Multiquadric) else -1)
+    added = Planner(None, kernel, degree, *problem.nodes.shape, sphere=False).added
+    require_memory(Plan(added), problem, 0)
+    inverse = _inverse(problem, added)
+    norm = abs(inverse).sum(axis=1).max()
+    warn_above(
+        EPSILON * len(inverse) * norm,
+        1e-2,
+        lambda _: "The kernel matrix is too ill-conditioned to invert. Use a larger `eps`.",
+    )
+    message = "The kernel matrix has no inverse. Check `nodes` for NaN, and use a larger `eps`."
+    return raise_if(-inverse / norm, ~jnp.isfinite(norm), message)
