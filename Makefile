@@ -1,5 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
+# `make test QUICK=` compiles with XLA's usual optimisations.
+QUICK ?= 1
 BIN := $(VENV)/bin
 
 .PHONY: demo test lint bench
@@ -8,7 +10,7 @@ demo: $(VENV)/.installed-test
 	$(BIN)/python -m rbfjax demo $(MESH)
 
 test: $(VENV)/.installed-test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
+	RBFJAX_QUICK_COMPILE=$(QUICK) OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
 
 lint: $(VENV)/.installed-test $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -117,10 +117,10 @@ def least_squares_figures(axes):
     )
     places = {"equispaced": lambda t: t, "adapted": lambda t: 2 / np.pi * np.arcsin(t)}
     cases = {
-        name: lambda n, p=p: derivative_error(fitted(n, 6, p), lambda x: np.tanh(10 * x))
+        name: lambda n, p=p: derivative_error(fitted(n, 2, p), lambda x: np.tanh(10 * x))
         for name, p in places.items()
     }
-    curves(next(axes), "12: tanh 10x", SIZES[:4], cases)
+    curves(next(axes), "12: tanh 10x", [11, 21, 31, 41], cases)
     sine = {"β = 2": lambda n: derivative_error(tr.arnoldi(n, 2), lambda x: np.sin(np.pi * x))}
     curves(next(axes), "13: Arnoldi, sin πx", SIZES[:7], sine)
     spectra(

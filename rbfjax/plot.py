@@ -33,8 +33,14 @@ def spectrum(
     else:
         ax.contourf(x, y, amplification(method, x + 1j * y), [0, 1], colors=["0.9"])
     ax.axvline(0, color="0.5", linewidth=0.6)
-    growing = rates.real > 1e-8 * abs(rates).max()
+    growing = np.real(rates) > 1e-8 * abs(rates).max()
     for shown, color in ((~growing, "C0"), (growing, "C3")):
-        ax.plot(step * rates[shown].real, step * rates[shown].imag, ".", color=color, markersize=4)
+        ax.plot(
+            step * np.real(rates[shown]),
+            step * np.imag(rates[shown]),
+            ".",
+            color=color,
+            markersize=4,
+        )
     ax.set(xlabel="Re λ Δt", ylabel="Im λ Δt", title=f"{method}, Δt = {step:.3g}")
     return ax

@@ -39,7 +39,7 @@ def hyperviscosity(
     *,
     power: int = 4,
     speed: Input = 1.0,
-    strength: Input = 0.5,
+    strength: Input = 2.0,
     sphere: bool = False,
     degree: int | None = None,
     method: Method = None,

@@ -61,13 +61,15 @@ class Spectrum:
         rates = self.rates(order)
         radius = abs(rates).max()
         slack = growth + 1e-8 * radius
-        if (rates.real > slack).any() or (method == "leapfrog" and (rates.real < -slack).any()):
+        if (np.real(rates) > slack).any() or (
+            method == "leapfrog" and (np.real(rates) < -slack).any()
+        ):
             return 0.0
         if radius == 0:
             return np.inf
         if method == "leapfrog":  # For u_tt the centred scheme staggers, which doubles the step.
             return float(order / radius)
-        rates, low, high = np.minimum(rates.real, 0) + 1j * rates.imag, 0.0, 3 / radius
+        rates, low, high = np.minimum(np.real(rates), 0) + 1j * np.imag(rates), 0.0, 3 / radius
         for _ in range(50):
             middle = (low + high) / 2
             stable = amplification(method, middle * rates).max() <= 1 + 1e-13
@@ -106,7 +108,7 @@ def spectrum(
             "`operator` is traced, but the spectrum needs values. Call this outside jit."
         )
     sparse = isinstance(operator, SparseOperator)
-    matrix = operator if sparse else as_array("operator", operator, complex_ok=True)
+    matrix: Any = operator if sparse else as_array("operator", operator, complex_ok=True)
     if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"`operator` has shape {matrix.shape}. Pass one row for every node.")
     conditions = (
@@ -121,7 +123,7 @@ def spectrum(
             values = _outermost(
                 host, as_integer("count", 6 if count is None else count, 1, size - 2)
             )
-            return Spectrum(values[np.argsort(-values.real)], False)
+            return Spectrum(values[np.argsort(-np.real(values))], False)
         except ArpackNoConvergence as error:
             if size > _DENSE_IF_NEED_BE:
                 raise RuntimeError(
@@ -131,4 +133,4 @@ def spectrum(
     host = matrix.to_scipy() if sparse else matrix
     reduced = (host @ np.asarray(conditions.extend(np.eye(size))))[np.asarray(conditions.free)]
     values = np.linalg.eigvals(reduced).astype(complex)
-    return Spectrum(values[np.argsort(-values.real)], True)
+    return Spectrum(values[np.argsort(-np.real(values))], True)

@@ -4,16 +4,17 @@ import itertools
 from functools import partial
 
 import numpy as np
-from scipy.spatial import Delaunay, KDTree
+from scipy.spatial import Delaunay
 
 from ..numerics.arrays import HostNodes, Input
 from .domains import Boundary, Domain
 from .nodeset import NodeSet
+from .search import closest
 from .spacing import Spacing, as_spacing, sample_box, spread, thin
 
 
 def _assemble(nodes: HostNodes, boundary: Boundary, domain: Domain, spacing: Spacing, level: int):
-    rows, normals = KDTree(nodes).query(boundary.points)[1], np.zeros_like(nodes)
+    rows, normals = closest(nodes, boundary.points)[1], np.zeros_like(nodes)
     normals[rows] = boundary.normals
     parts = {name: np.isin(np.arange(len(nodes)), rows[m]) for name, m in boundary.parts.items()}
     return NodeSet(nodes, parts, normals, _refiner=partial(_refine, domain, spacing, level + 1))
@@ -53,7 +54,7 @@ def generate_nodes(domain: Domain, spacing: Input) -> NodeSet:
     x = sample_box(domain.low, domain.high, spacing)
     x = x[domain.contains(x)]
     x = x[domain.clears(x, 0.45 * spacing(x))]
-    x = x[KDTree(boundary.points).query(x, workers=-1)[0] > 0.55 * spacing(x)]
+    x = x[closest(boundary.points, x)[0] > 0.55 * spacing(x)]
     x = spread(x, boundary.points, spacing, confine)
     x = thin(x, boundary.points, 0.55 * spacing(x))
     return _assemble(np.r_[boundary.points, x], boundary, domain, spacing, 0)

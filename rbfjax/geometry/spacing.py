@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.spatial import KDTree
 
 from ..numerics.arrays import HostNodes, Input
+from .search import closest
 
 Lengths = Float[np.ndarray, " n"]
 Spacing = Callable[[HostNodes], Lengths]
@@ -61,11 +61,11 @@ def sample_box(
 def thin(points: HostNodes, fixed: HostNodes, radii: Lengths) -> HostNodes:
     """A maximal subset with no point within its radius of another one or of a fixed one."""
     if len(fixed) and len(points):
-        clear = KDTree(fixed).query(points, workers=-1)[0] >= radii
+        clear = closest(fixed, points)[0] >= radii
         points, radii = points[clear], radii[clear]
     if len(points) < 2:
         return points
-    distances, neighbors = KDTree(points).query(points, min(12, len(points)), workers=-1)
+    distances, neighbors = closest(points, points, min(12, len(points)))
     i, column = np.nonzero(
         (distances < radii[:, None]) & (neighbors != np.arange(len(points))[:, None])
     )
@@ -89,8 +89,11 @@ def spread(
     if len(points) == 0 or count < 1:
         return points
     for _ in range(8):
-        tree, old = KDTree(np.r_[points, fixed], balanced_tree=False), points
-        neighbors, h = tree.query(points, count + 1, workers=-1)[1][:, 1:], spacing(points)[:, None]
+        old = points
+        neighbors, h = (
+            closest(np.r_[points, fixed], points, count + 1)[1][:, 1:],
+            spacing(points)[:, None],
+        )
         for _ in range(3):
             offsets = points[:, None] - np.r_[points, fixed][neighbors]
             distances = np.sqrt(np.einsum("ijk,ijk->ij", offsets, offsets))

@@ -2,9 +2,9 @@
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.spatial import KDTree
 
 from ..numerics.arrays import HostNodes
+from .search import closest
 
 _RAYS, _CANDIDATES, _RATIO = 6, 30, 3.0
 Angles = Float[np.ndarray, "... rays"]
@@ -51,9 +51,7 @@ def balanced_supports(nodes: HostNodes, centers: Int[np.ndarray, " m"]) -> Int[n
             f"`scheme` needs at least 7 nodes in 2-D, but `nodes` has shape {nodes.shape}. "
             "Leave `scheme` out."
         )
-    near = KDTree(nodes).query(nodes[centers], min(_CANDIDATES + 1, len(nodes)), workers=-1)[1][
-        :, 1:
-    ]
+    near = closest(nodes, nodes[centers], min(_CANDIDATES + 1, len(nodes)))[1][:, 1:]
     offsets = nodes[near] - nodes[centers, None]
     angles = np.arctan2(offsets[..., 1], offsets[..., 0])
     order = np.argsort(angles[:, :_RAYS])

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
-from scipy.spatial import KDTree
 
 from ..geometry.nodeset import Mask, NodeSet
+from ..geometry.search import closest
 from ..numerics.arrays import HostNodes, Input, is_traced
 from .terms import Condition, Dirichlet, Neumann, values_at
 
@@ -36,7 +36,9 @@ def _by_part(conditions: Input, node_set: NodeSet) -> dict[str, Condition]:
         raise TypeError("`conditions` must map part names to rj.Dirichlet, rj.Neumann or rj.Robin.")
     if unknown := [name for name in conditions if name not in node_set.parts]:
         raise ValueError(f"`conditions` names {unknown}, but the parts are {list(node_set.parts)}.")
-    covered = np.any([node_set.on_boundary & False, *map(node_set.parts.get, conditions)], axis=0)
+    covered = np.any(
+        [node_set.on_boundary & False, *(node_set.parts[k] for k in conditions)], axis=0
+    )
     if missing := [name for name, mask in node_set.parts.items() if (mask & ~covered).any()]:
         raise ValueError(
             f"The boundary parts {missing} have no condition. Add them to `conditions`."
@@ -75,13 +77,12 @@ def ghosts(node_set: NodeSet, flux: Mask) -> tuple[Int[np.ndarray, " ghosts"], H
     nodes, owners = node_set.nodes, np.flatnonzero(flux)
     if len(owners) == 0 or len(nodes) < 3:
         return owners[:0], nodes[:0]
-    tree = KDTree(nodes)
-    h = tree.query(nodes[owners], 3)[0][:, 1:].mean(axis=1)
+    h = closest(nodes, nodes[owners], 3)[0][:, 1:].mean(axis=1)
     offsets = 0.8 * h[:, None] * node_set.normals[owners]
     places = nodes[owners] + offsets
-    distances, other = KDTree(places).query(places, 2)
+    distances, other = closest(places, places, 2)
     crowded = (distances[:, 1] < 0.4 * h) & (
         (other[:, 1] < np.arange(len(h))) | (distances[:, 1] == 0)
     )
-    keep = ~crowded & (tree.query(places)[0] > 0.4 * h)
+    keep = ~crowded & (closest(nodes, places)[0] > 0.4 * h)
     return owners[keep], offsets[keep]

@@ -101,7 +101,7 @@ def solve_bvp(
     gradient = [Partial(*row) for row in np.eye(dim, dtype=int).tolist()]
     ops = [Laplacian() if isinstance(term, Diffusion) else term[1] for term in terms]
     if max(d.order for op in ops for _, d in op.terms()) > 2:
-        raise ValueError("`equation` has order above 2, which is not supported. Split it.")
+        raise ValueError("`equation` has order above 2, which is too high. Split it.")
     ops = tuple(ops + (gradient if has_diffusion or boundary.flux.any() else []))
     kernel = kernel_for_rows(kernel, count, active)
     extended = stencils(np.r_[nodes, nodes[owners] + offsets], jnp.r_[x, x[owners] + offsets])

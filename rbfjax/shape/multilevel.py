@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import brentq
-from scipy.spatial import KDTree
 
 from ..geometry.nodeset import NodeSet
+from ..geometry.search import closest
 from ..kernels.smooth import Gaussian
 from ..numerics.arrays import Input, Scalar
 from ..numerics.inputs import as_array
@@ -49,7 +49,7 @@ class Multilevel:
 
     def _cost(self, coarse: SchemeProblem, fine: SchemeProblem, reference: float) -> Cost:
         """The square of equation (26) or (27)."""
-        distances, shared = KDTree(fine.node_set.nodes).query(coarse.node_set.nodes)
+        distances, shared = closest(fine.node_set.nodes, coarse.node_set.nodes)
         if distances.max() > 1e-9 * np.ptp(fine.node_set.nodes, axis=0).max():
             raise ValueError("`node_sets` are not nested. Make each by `refine()` of the last.")
         u = fine.solve(Gaussian(reference))
