@@ -78,14 +78,17 @@ def finite_element_error(domain, node_set, u, f):
 
 
 def errors(problem, exact, eps):
-    """The rms errors of the solution and of the differentiation formula."""
+    """The rms errors of the solution, of the formula, and of that on point-symmetric supports."""
     kernel = rj.Gaussian(eps)
     rows, rhs = problem.equations(kernel)
-    return rms((problem.solve(kernel) - exact)[problem.inner]), rms(rows @ exact - rhs)
+    residual, rays = np.asarray(rows @ exact - rhs), problem.node_set.nodes[problem.supports]
+    symmetric = abs(rays[:, 1:4] + rays[:, 4:] - 2 * rays[:, :1]).max(axis=(1, 2)) < 1e-9
+    on_symmetric = rms(residual[symmetric]) if symmetric.any() else np.nan
+    return rms((problem.solve(kernel) - exact)[problem.inner]), rms(residual), on_symmetric
 
 
 def bounded(cost, start, bounds):
-    return minimize_scalar(cost, bounds=bounds, method="bounded", options={"xatol": 2e-3}).x
+    return float(minimize_scalar(cost, bounds=bounds, method="bounded", options={"xatol": 2e-3}).x)
 
 
 def search_cost(problems, search):
@@ -107,8 +110,8 @@ def study(name):
     safe = [rj.safe_shape(each.nodes, each.on_boundary) for each in levels]
     print(f"\n## {name}\n\ninterior nodes", [int((~each.on_boundary).sum()) for each in levels])
     print("safe ε", np.round(safe, 3).tolist())
-    print("\n| u | Set | FEM | ε = 0 | Best | Best ε | Within 2× | ε for Δ | 1a | 1b |")
-    print("| --- " * 10 + "|")
+    print("\n| u | Set | FEM | ε = 0 | Best | Best ε | Within 2× | ε for Δ | Symmetric | 1a | 1b |")
+    print("| --- " * 11 + "|")
     for label, solution in SOLUTIONS.items():
         u, f = with_source(solution)
         chosen = [
@@ -127,7 +130,8 @@ def study(name):
             print(
                 f"| {label} | {level + 1} | {elements:.1e} "
                 f"| {scan[0, 0]:.1e} | {scan[best, 0]:.1e} | {SHAPES[best]:.1f} "
-                f"| {good.min():.1f}–{good.max():.1f} | {SHAPES[scan[:, 1].argmin()]:.1f} | "
+                f"| {good.min():.1f}–{good.max():.1f} | {SHAPES[scan[:, 1].argmin()]:.1f} "
+                f"| {SHAPES[scan[:, 2].argmin()] if level else np.nan:.1f} | "
                 + " | ".join(estimates)
                 + " |",
                 flush=True,

@@ -93,10 +93,20 @@ def test_estimates():
     estimate = rj.estimate_shape(LEVELS, f, u)
     best = min(rms_error(3, eps, rj.Multipoint()) for eps in np.linspace(0.8, 1.8, 11))
     assert estimate.converged and rms_error(3, estimate.eps, rj.Multipoint()) <= 2 * best
-    # Algorithm 1b aims at the differentiation optimum, which is 1.28 in the paper's Table 4.
-    assert rj.estimate_shape(LEVELS, f, u, compare="derivative").eps == pytest.approx(
-        1.28, abs=0.25
-    )
+    cheaper = rj.estimate_shape(LEVELS, f, u, compare="derivative")
+    assert cheaper.converged and rms_error(3, cheaper.eps, rj.Multipoint()) <= 2 * best
+
+
+def test_differentiation_optimum_on_symmetric_supports_is_that_of_table_4():
+    problem, x = SchemeProblem(LEVELS[3], f, u, rj.Multipoint()), LEVELS[3].nodes
+    rays = x[problem.supports]
+    symmetric = abs(rays[:, 1:4] + rays[:, 4:] - 2 * rays[:, :1]).max(axis=(1, 2)) < 1e-9
+
+    def residual(eps):
+        rows, rhs = problem.equations(rj.Gaussian(eps))
+        return np.linalg.norm((rows @ u(x) - rhs)[symmetric])
+
+    assert min(np.arange(1.1, 1.6, 0.02), key=residual) == pytest.approx(1.28, abs=0.05)
 
 
 def test_failure_is_a_status_with_a_reason():

@@ -57,9 +57,14 @@ class Multilevel:
             return lambda eps: jnp.mean(
                 (coarse.solve(Gaussian(eps)) - u[shared])[coarse.inner] ** 2
             )
-        rows = np.searchsorted(fine.inner, shared[coarse.inner])
-        target = (fine.equations(Gaussian(reference))[0] @ u)[rows]
-        return lambda eps: jnp.mean((coarse.equations(Gaussian(eps))[0] @ u[shared] - target) ** 2)
+
+        # The reference formula returns its own right-hand side. For single-point stencils that
+        # is the coarse one; a multipoint average over the finer support would bias ε towards 0.
+        def cost(eps: Scalar) -> Scalar:
+            rows, rhs = coarse.equations(Gaussian(eps))
+            return jnp.mean((rows @ u[shared] - rhs) ** 2)
+
+        return cost
 
     def _iterate(self, coarse: int, fine: int, reference: float) -> ShapeEstimate:
         tolerance, width = _TOLERANCE * self.upper, _HALF_WIDTH * self.upper
@@ -79,9 +84,8 @@ class Multilevel:
 
     def _with_retries(self, coarse: int, reference: float) -> ShapeEstimate:
         """On failure start again from 0, and then from 0 on ever finer references."""
-        attempts = [(2, reference)] * (reference > 0) + [
-            (i, 0.0) for i in range(2, len(self.levels))
-        ]
+        attempts = [(2, reference)] if reference > 0 else []
+        attempts += [(fine, 0.0) for fine in range(2, len(self.levels))]
         for fine, start in attempts[:-1]:
             if (estimate := self._iterate(coarse, fine, start)).converged:
                 return estimate
