@@ -59,8 +59,8 @@ BAD_CALLS = {
     "singular": lambda: rj.weights(OP, [0, 0], NODES, rj.Gaussian(0), method=rj.Direct()),
     "`on_boundary` must be": lambda: rj.solve_poisson(NODES, [7, 8], 0, 0, KERNEL),
     "marks no node": lambda: rj.solve_poisson(NODES, MASK & False, 0, 0, KERNEL),
-    "`f` gives shape": lambda: rj.solve_poisson(NODES, MASK, [1, 2], 0, KERNEL),
-    "`g` holds NaN": lambda: rj.solve_poisson(NODES, MASK, 0, np.nan, KERNEL),
+    "`f` gives shape": lambda: rj.solve_poisson(NODES, MASK, [1, 2], 0, KERNEL, size=5),
+    "`g` holds NaN": lambda: rj.solve_poisson(NODES, MASK, 0, np.nan, KERNEL, size=5),
     "`u` has shape": lambda: rj.SparseOperator(NODES, np.zeros((10, 2), int), 10) @ np.ones(9),
     "`loss` returned shape": lambda: rj.optimize_shape(lambda eps: eps * np.ones(2), 1.0),
 }

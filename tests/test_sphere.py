@@ -53,10 +53,11 @@ def test_local_stencils_with_polynomials_and_hyperviscosity():
     ops, kernel = (OPS[0], rj.LaplaceBeltrami(2)), rj.Gaussian(5.0)
     first, second = rj.discretize(ops, stencils, kernel, degree=0, method=rj.Direct())
     assert error(first @ u, -12 * u[::200]) <= 1e-2
+    pair = FINE[stencils.indices[0, :2]]
 
     def dipole(x):
         """In the span of the first stencil, with coefficients that sum to 0."""
-        a, b = (jax.numpy.exp(-25 * ((x - FINE[i]) ** 2).sum(-1)) for i in stencils.indices[0, :2])
+        a, b = (jax.numpy.exp(-25 * ((x - center) ** 2).sum(-1)) for center in pair)
         return a - b
 
     assert error((second @ dipole(FINE))[0], jax.jit(ops[1](dipole))(FINE[0])) <= 1e-9

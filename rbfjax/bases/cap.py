@@ -71,7 +71,7 @@ class CapExpansion(Expansion):
         lifted, factor = self._lift(x)
         others = eqx.filter_vmap(self._lift)(centers)[0]
         if self.exponent is None:
-            tail = remainder(lifted, others, self.s, self.degree)
+            tail = remainder(dot(lifted, others), self.s, self.degree)
         else:
             u, first = dot(lifted, others), np.float64(self.degree + 1)
             z = 2 * self.s * u

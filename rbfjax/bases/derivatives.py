@@ -15,6 +15,15 @@ def _tangent(repeat: Callable, inputs: Any, tangents: Any, choice: Array) -> Any
     return eqx.filter_jvp(lambda inputs: repeat(inputs, choice), (inputs,), (tangents,))[1]
 
 
+def tangent_of(repeat: Callable, inputs: Any, tangents: Any, report: Report, like: Array) -> Array:
+    """The tangent of repeat(inputs, report.choice), whose value is `like`."""
+    choice = report.choice
+    if jax.tree.leaves(tangents[0]):
+        choice = report.enforce_smoothness(choice)
+    tangent = _tangent(repeat, inputs, tangents, choice)
+    return like * 0 if tangent is None else tangent
+
+
 @eqx.filter_custom_jvp
 def with_derivatives(result: Array, inputs: Any, report: Report, *, repeat: Callable) -> Array:
     """The result, with the derivatives of the equal value repeat(inputs, report.choice).
@@ -29,11 +38,7 @@ def with_derivatives(result: Array, inputs: Any, report: Report, *, repeat: Call
 def _(primals: tuple, tangents: tuple, *, repeat: Callable) -> tuple[Array, Array]:
     result, inputs, report = primals
     result = with_derivatives(result, inputs, report, repeat=repeat)
-    choice = report.choice
-    if jax.tree.leaves(tangents[1][0]):
-        choice = report.enforce_smoothness(choice)
-    tangent = _tangent(repeat, inputs, tangents[1], choice)
-    return result, result * 0 if tangent is None else tangent
+    return result, tangent_of(repeat, inputs, tangents[1], report, result)
 
 
 def _nodes_again(inputs: tuple[Array], choice: Array) -> Array:

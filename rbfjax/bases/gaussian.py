@@ -81,7 +81,7 @@ class GaussianExpansion(Expansion):
         near = self.s * dot(x, x) < _FAR
         x = jnp.where(near, x, 0)
         r2 = dot(x, x)
-        parts = [self.functions(x), remainder(x, centers, self.s, self.degree)]
+        parts = [self.functions(x), remainder(dot(x, centers), self.s, self.degree)]
         if added >= 0:
             parts.append(self.polynomial_remainders(x, added))
         return jnp.where(near, jnp.exp(-self.s * r2), 0) * jnp.concatenate(parts)

@@ -37,7 +37,7 @@ class HermiteExpansion(TaylorExpansion):
 
     def features(self, x: Point, centers: Nodes, added: int) -> Float[Array, " features"]:
         def tail(center: Point) -> Scalar:
-            return self._functional(lambda y: remainder(x, y, self.s, self.degree), center)
+            return self._functional(lambda y: remainder(dot(x, y), self.s, self.degree), center)
 
         functions = jnp.concatenate([monomials(x, self.degree), jax.vmap(tail)(centers)])
         return jnp.exp(-self.s * dot(x, x)) * functions

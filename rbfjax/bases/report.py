@@ -15,9 +15,11 @@ T = TypeVar("T")
 
 
 class Choice(enum.IntEnum):
+    NONE = -1
     DIRECT = 0
     QUICK = 1
     CAREFUL = 2
+    MULTIPLIERS = 3
 
 
 class Fault(enum.IntEnum):
@@ -74,8 +76,8 @@ class Report(eqx.Module):
     def with_fault(self, fault: Array) -> "Report":
         return Report(self.choice, self.error, fault, self.sensitivity)
 
-    def enforce(self, result: T, limit: float) -> T:
-        """The result, after raising on a fault and warning of an error above the limit."""
+    def raise_faults(self, result: T) -> T:
+        """The result, unless there is a fault."""
         if is_traced(self.fault):
             worst = jnp.max(self.fault, initial=0)
             messages = [_MESSAGES[Fault(code)] for code in range(1, len(Fault))]
@@ -84,6 +86,11 @@ class Report(eqx.Module):
             rows = np.flatnonzero(np.asarray(self.fault) == code)
             where = f" Stencils affected: {len(rows)}, first {rows[:5].tolist()}."
             raise ValueError(_MESSAGES[Fault(code)] + (where if self.fault.ndim else ""))
+        return result
+
+    def enforce(self, result: T, limit: float) -> T:
+        """`raise_faults`, and a warning of an error above the limit."""
+        result = self.raise_faults(result)
         warn_above(self.error * (self.fault == 0), limit, _ill_conditioned)
         return result
 

@@ -97,7 +97,7 @@ def _tolerance(n: int) -> float:
     return min(1e-12 * max(n / 56, 1) ** 5, 1e-9)
 
 
-def _coarseness(problem: Problem) -> Array:
+def coarseness(problem: Problem) -> Array:
     """The rounding of the coordinates relative to their range, in units of float64's."""
     if problem.sphere:
         return jnp.ones(())
@@ -125,7 +125,7 @@ def _try_all(plan: Plan, problem: Problem, task: Task) -> tuple[Any, Report]:
     if plan.careful is None:
         return best
     # Coarse coordinates can hide a lattice behind a merely sensitive system.
-    suspect = best[1].error * _coarseness(problem) > 1e-3
+    suspect = best[1].error * coarseness(problem) > 1e-3
     careful = where_rarely_needed(
         _expansion(plan.careful, problem, plan.added)[1] & ((best[1].error > tolerance) | suspect),
         lambda inputs: _run_carefully(plan, *inputs),
@@ -133,7 +133,9 @@ def _try_all(plan: Plan, problem: Problem, task: Task) -> tuple[Any, Report]:
         nothing,
     )
     lattice = suspect & (careful[1].sensitivity > 1) & (careful[1].error < 1e-9)
-    result, report = select((careful[1].error < best[1].error) | lattice, careful, best)
+    # Estimates are random draws, and where the two are close Chebyshev functions are the better.
+    margin = 1 if plan.careful.pivoted else 30
+    result, report = select((margin * careful[1].error < best[1].error) | lattice, careful, best)
     fault = jnp.where(report.error > 1e3 * tolerance, careful[1].fault, np.int32(0))
     return result, report.with_fault(fault)
 

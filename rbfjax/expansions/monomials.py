@@ -33,12 +33,12 @@ def monomial_norms(exponents: Int[np.ndarray, "terms dim"]) -> Float[np.ndarray,
     return np.sqrt(factorial(exponents.sum(axis=1)) / factorial(exponents).prod(axis=1))
 
 
-def monomials(x: Point, degree: int) -> Terms:
+def monomials(x: Float[Array, "dim *batch"], degree: int) -> Float[Array, "terms *batch"]:
     """√(|α|!/α!) x^α: over one degree k, Σ m_α(x) m_α(y) = (x·y)^k."""
-    exponents = taylor_exponents(len(x), degree)
-    result = jnp.asarray(monomial_norms(exponents))
+    exponents, shape = taylor_exponents(len(x), degree), (-1, *[1] * (x.ndim - 1))
+    result = jnp.asarray(monomial_norms(exponents).reshape(shape), x.dtype)
     for axis in range(len(x)):
-        result = result * power(x[axis], exponents[:, axis], degree)
+        result = result * power(x[axis], exponents[:, axis].reshape(shape), degree)
     return result
 
 
@@ -62,9 +62,8 @@ def log_scale(k: Int[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
     return k * np.log(2) - gammaln(k + 1)
 
 
-def remainder(x: Point, y: Float[Array, "... dim"], s: Scalar, degree: int) -> Array:
-    """Σ_(k>degree) (d_k / d_(degree+1)) (x·y)^k for ε² = s, summed without cancellation."""
-    u = dot(x, y)
+def remainder(u: Array, s: Array, degree: int) -> Array:
+    """Σ_(k>degree) (d_k / d_(degree+1)) u^k for ε² = s, summed without cancellation."""
     return u ** (degree + 1) * kummer(1, degree + 2, 2 * s * u)
 
 
@@ -84,4 +83,4 @@ def taylor_tail(x: Point, y: Point, eps: Scalar | float, degree: int) -> Scalar:
     """exp(-ε²|x - y|²) minus its terms up to `degree`, without cancellation as ε → 0."""
     x, y, s = jnp.asarray(x, float), jnp.asarray(y, float), jnp.asarray(eps, float) ** 2
     scale = jnp.exp(log_scale(np.asarray(degree + 1))) * s ** (degree + 1)
-    return scale * jnp.exp(-s * (dot(x, x) + dot(y, y))) * remainder(x, y, s, degree)
+    return scale * jnp.exp(-s * (dot(x, x) + dot(y, y))) * remainder(dot(x, y), s, degree)

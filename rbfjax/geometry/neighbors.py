@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Int
 from scipy.spatial import KDTree
 
+from ..numerics import devices
 from ..numerics.arrays import HostNodes, Input, Nodes, Point, Points, is_traced
 from ..numerics.inputs import (
     as_array,
@@ -110,6 +111,18 @@ def nearest(nodes: Input, size: int, *, at: Input = None, period: Input = None) 
     )
 
 
+def _query(tree: KDTree, points: np.ndarray, size: int) -> Int[np.ndarray, "m size"]:
+    """The nearest nodes. Ties break alike everywhere, so that a lattice repeats its stencils."""
+    nudge = 1e-12 * abs(np.r_[tree.mins, tree.maxes]).max()
+    direction = np.sqrt(2.0 + np.arange(points.shape[1]) * np.pi) ** -3
+    distances, indices = tree.query(points - nudge * direction, size, workers=devices.cores())
+    distances, indices = np.reshape(distances, (-1, size)), np.reshape(indices, (-1, size))
+    crowded = distances[:, min(1, size - 1)] < 1e4 * nudge
+    if crowded.any():
+        indices[crowded] = np.reshape(tree.query(points[crowded], size)[1], (-1, size))
+    return indices
+
+
 def search(
     nodes: HostNodes,
     size: int,
@@ -125,9 +138,7 @@ def search(
     order = tree.indices if points is nodes else np.arange(len(points))
     for start in range(0, len(points), _QUERY_ROWS):
         rows = order[start : start + _QUERY_ROWS]
-        indices[rows] = np.reshape(
-            tree.query(points[rows] - origin, size, workers=-1)[1], (-1, size)
-        )
+        indices[rows] = _query(tree, points[rows] - origin, size)
     needed = 0
     for row in np.linspace(0, len(points) - 1, min(len(points), _SAMPLED_STENCILS), dtype=int):
         x = nodes[indices[row]]

@@ -90,7 +90,8 @@ def in_chunks(function: Callable[[Any], T], rows: Any, chunk: int) -> T:
     """
     count = len(jax.tree.leaves(rows)[0])
     chunks = -(-count // chunk)
-    chunk = -(-count // chunks)
+    # Even chunks waste least, and multiples of 16 fill the vector lanes.
+    chunk = min(chunk, -(-count // (16 * chunks)) * 16 if count > 16 else count)
 
     def split(x: Array) -> Array:
         padded = jnp.pad(x, [(0, chunks * chunk - count)] + [(0, 0)] * (x.ndim - 1), mode="edge")

@@ -29,7 +29,7 @@ def power(x: Array, exponent: Int[Array | np.ndarray, "..."], largest: int) -> A
 @power.defjvp
 def _(largest: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     x, exponent = primals
-    slope = exponent * power(x, jnp.maximum(exponent - 1, 0), largest)
+    slope = exponent.astype(x.dtype) * power(x, jnp.maximum(exponent - 1, 0), largest)
     return power(x, exponent, largest), slope * tangents[0]
 
 
@@ -63,7 +63,7 @@ def kummer(a: int, b: int | tuple[int, ...], z: Array) -> Array:
     def horner(step: Array, total: Array) -> Array:
         for offset in reversed(range(_BLOCK)):
             k = (blocks - 1 - step) * _BLOCK + offset
-            total = 1 + (a + k) / ((lower + k) * (k + 1.0)) * z * total
+            total = 1 + ((a + k) / ((lower + k) * (k + 1.0))).astype(z.dtype) * z * total
         return total
 
     return lax.fori_loop(0, blocks, horner, jnp.ones_like(z))
@@ -72,7 +72,7 @@ def kummer(a: int, b: int | tuple[int, ...], z: Array) -> Array:
 @kummer.defjvp
 def _(a: int, b: int | tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     above = b + 1 if isinstance(b, int) else tuple(value + 1 for value in b)
-    slope = a / np.asarray(b) * kummer(a + 1, above, primals[0])
+    slope = (a / np.asarray(b)).astype(primals[0].dtype) * kummer(a + 1, above, primals[0])
     return kummer(a, b, primals[0]), slope * tangents[0]
 
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from ..numerics.arrays import Point
 from ..numerics.inputs import as_integer
+from ..numerics.lanes import total
 from .base import Derivative, Function
 
 MAX_PARTIAL_ORDER = 8
@@ -93,6 +94,6 @@ class Laplacian(Derivative):
 
         def laplacian(x: Point):
             x = jnp.asarray(x, dtype=float)
-            return jax.vmap(lambda e: along(e, along(e, inner))(x))(jnp.eye(len(x))).sum(axis=0)
+            return total(jax.vmap(lambda e: along(e, along(e, inner))(x))(jnp.eye(len(x))))
 
         return laplacian

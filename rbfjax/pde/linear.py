@@ -145,8 +145,8 @@ def solve_bvp(
         raise ValueError(
             "`mean` is for pure Neumann problems, and this one is unique without it. Leave it out."
             if anchored
-            else "This is a pure Neumann problem, so u is fixed only up to a constant. Pass `mean`, "
-            "or make one part Dirichlet."
+            else "This is a pure Neumann problem, so u is fixed only up to a constant. "
+            "Pass `mean`, or make one part Dirichlet."
         )
     if anchored:
         u = jnp.pad(jnp.where(boundary.dirichlet, boundary.g, 0), padding)

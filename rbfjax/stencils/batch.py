@@ -1,144 +1,99 @@
-"""Many stencils at once, in chunks that fit the cache, on all cores."""
+"""A whole batch of stencils in bounded memory, with its derivatives."""
 
 import dataclasses
-import os
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array
 
-from ..bases.plan import Plan
-from ..bases.problem import Problem
-from ..bases.report import Report
-from ..bases.selection import choose, repeat
-from ..geometry.neighbors import nearest_images
-from ..kernels.base import Kernel
-from ..numerics.arrays import Nodes, Point, is_traced
+from ..bases.derivatives import tangent_of, with_derivatives
+from ..bases.report import Choice, Report
+from ..numerics import devices
+from ..numerics.arrays import is_traced
 from ..numerics.batching import in_chunks
-from ..operators.base import Operator
-from .weights import Weights
-
-# Matrix entries in one chunk: a core's cache on the CPU, enough to fill an accelerator elsewhere.
-_CHUNK_ENTRIES = {"cpu": 1 << 14}
-_ACCELERATOR_ENTRIES = 1 << 22
-_CHUNKS_PER_CALL = 32
-
-
-class Rows(eqx.Module):
-    """What differs from stencil to stencil."""
-
-    indices: Int[Array, "m size"]
-    points: Float[Array, "m points dim"]
-    eps: Float[Array, " m"]
-    smoothing: Float[Array, "m size"] | None
-
-
-class Shared(eqx.Module):
-    """What all stencils have in common."""
-
-    ops: tuple[Operator, ...]
-    kernel: Kernel
-    rounding: Point
-    period: Point | None
-    sphere: bool = eqx.field(static=True)
-    hermite: int = eqx.field(static=True)
-
-    def pose(self, nodes: Nodes, row: Rows) -> tuple[Problem, Weights]:
-        kernel, x = self.kernel.with_eps(row.eps), nodes[row.indices]
-        if self.period is not None:
-            x = nearest_images(x, row.points[0], self.period)
-        problem = Problem(x, kernel, self.rounding, None, row.smoothing, self.sphere, self.hermite)
-        return problem, Weights(self.ops, row.points)
-
-
-def chunk_size(size: int) -> int:
-    entries = _CHUNK_ENTRIES.get(jax.default_backend(), _ACCELERATOR_ENTRIES)
-    return int(np.clip(entries // size**2, 1, entries // 256))
+from .chunks import Job, Outcome, slope_in_eps
+from .rows import BatchWeights, Inputs, Rows
+from .threads import solve_on_threads
 
 
 @eqx.filter_jit
-def _choose_rows(plan: Plan, nodes: Nodes, rows: Rows, shared: Shared, chunk: int):
-    def one(row: Rows) -> tuple[Array, Report]:
-        return choose(plan, *shared.pose(nodes, row))
+def _solve_on_devices(job: Job, inputs: Inputs) -> Outcome:
+    def shard(rows: Rows, common: tuple) -> Outcome:
+        chunk = job.chunk_size(rows.indices.shape[1])
+        return in_chunks(lambda part: job.solve((common[0], part, common[1])), rows, chunk)
 
-    return in_chunks(jax.vmap(one), rows, chunk)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    weights, report = devices.over_devices(shard, job.mesh)(inputs[1], inputs[::2])
+    return weights, devices.replicated(report, job.mesh)
 
 
-def _choose_on_threads(plan: Plan, nodes: Nodes, rows: Rows, shared: Shared, chunk: int):
-    """Calls of one fixed shape, so that one compilation serves any number of nodes and rows."""
-    host_nodes, host_rows = jax.tree.map(np.asarray, (nodes, rows))
-    count, size = host_rows.indices.shape
-    step = chunk * _CHUNKS_PER_CALL
-    local = jnp.arange(step * size, dtype=np.int32).reshape(step, size)
-
-    def compute(start: int) -> Any:
-        wanted = np.arange(start, start + step)
-        part = jax.tree.map(lambda x: x[np.minimum(wanted, count - 1)], host_rows)
-        part.eps[wanted >= count] = np.inf  # Padding then takes the cheapest path.
-        gathered = host_nodes.take(part.indices.ravel(), axis=0)
-        return _choose_rows(plan, gathered, dataclasses.replace(part, indices=local), shared, chunk)
-
-    def store(start: int, part: Any = None) -> None:
-        part = compute(start) if part is None else part
-        for whole, leaf in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):
-            whole[start : start + step] = np.asarray(leaf)[: count - start]
-
-    def store_in_thread(start: int) -> None:
-        with jax.enable_x64(True):  # The caller's setting may be local to its thread.
-            store(start)
-
-    with jax.enable_x64(True):
-        first = compute(0)
-    results = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), first)
-    with ThreadPoolExecutor(_cores()) as pool:
-        others = pool.map(store_in_thread, range(step, count, step))
-        store(0, first)
-        list(others)
-    return results
-
-
-def _is_staging() -> bool:
-    """Whether an enclosing `jit` records even operations on concrete values."""
-    return is_traced(jnp.zeros(()) + 0)
-
-
-def choose_batch(plan: Plan, nodes: Nodes, rows: Rows, shared: Shared) -> tuple[Array, Report]:
-    """Weights of shape (m, ops, points, size) and a report for each row, without derivatives."""
-    nodes, rows, shared = lax.stop_gradient((nodes, rows, shared))
-    on_host = jax.default_backend() == "cpu" and not (
-        is_traced(nodes, rows, shared) or _is_staging()
-    )
-    run = _choose_on_threads if on_host else _choose_rows
-    return run(plan, nodes, rows, shared, chunk_size(rows.indices.shape[1]))
+def _solve(job: Job, inputs: Inputs) -> Outcome:
+    inputs = lax.stop_gradient(inputs)
+    if job.mesh is None and devices.on_cpu() and devices.is_eager(inputs):
+        weights, report = solve_on_threads(job, inputs)
+        return jax.device_put(weights), report
+    return _solve_on_devices(job, inputs)
 
 
 @dataclasses.dataclass(frozen=True)
-class RepeatBatch:
-    """`choose_batch` again for given choices, differentiably."""
+class _Repeat:
+    """The weights for given choices, or their slope in ε, differentiably."""
 
-    plan: Plan
+    job: Job
+    slope: bool = False
 
-    def __call__(self, inputs: tuple[Nodes, Rows, Shared], choice: Array) -> Array:
-        nodes, rows, shared = inputs
+    def _shard(self, items: tuple[Rows, Array], common: tuple) -> BatchWeights:
+        def chunk(item: tuple[Rows, Array]) -> BatchWeights:
+            def weights(rows: Rows) -> BatchWeights:
+                return self.job.repeat((common[0], rows, common[1]), item[1])
 
-        def one(item: tuple[Rows, Array]) -> Array:
-            row, choice = item
-            return repeat(self.plan, *shared.pose(nodes, row), choice)
+            return slope_in_eps(weights, item[0]) if self.slope else weights(item[0])
 
         # A chunk pays for every basis that one of its rows uses, so like rows go together.
-        order = jnp.argsort(choice)
+        order = jnp.argsort(items[1])
         take = partial(jnp.take, indices=order, axis=0, unique_indices=True)
-        chunk = chunk_size(rows.indices.shape[1])
-        return in_chunks(jax.vmap(one), jax.tree.map(take, (rows, choice)), chunk)[
-            jnp.argsort(order)
-        ]
+        size = self.job.chunk_size(items[0].indices.shape[1])
+        return in_chunks(chunk, jax.tree.map(take, items), size)[jnp.argsort(order)]
+
+    def __call__(self, inputs: Inputs, choice: Array) -> BatchWeights:
+        return devices.over_devices(self._shard, self.job.mesh)((inputs[1], choice), inputs[::2])
+
+
+def _in_use(job: Job, report: Report) -> Job:
+    """The job without the paths that no row took, so that they need not be compiled."""
+    if is_traced(report):
+        return job
+    fast = np.asarray(report.choice) == Choice.MULTIPLIERS
+    return Job(job.fast if fast.any() else (), None if fast.all() else job.plan, job.mesh)
+
+
+@eqx.filter_custom_jvp
+def _weights(inputs: Inputs, *, job: Job) -> tuple[BatchWeights, Report]:
+    (weights,), report = _solve(job, inputs)
+    return weights, report
+
+
+@_weights.def_jvp
+def _(primals: tuple, tangents: tuple, *, job: Job) -> tuple[tuple, tuple]:
+    (inputs,), (changes,) = primals, tangents
+    # Each row has one ε, so forward mode beside the weights serves reverse mode too.
+    in_eps_alone = changes[1].eps is not None and len(jax.tree.leaves(changes)) == 1
+    results, report = _solve(dataclasses.replace(job, with_slope=in_eps_alone), inputs)
+    job = _in_use(job, report)
+    weights = with_derivatives(results[0], inputs, report, repeat=_Repeat(job))
+    if in_eps_alone:
+        slope = report.raise_faults(results[1]) if is_traced(report) else results[1]
+        slope = with_derivatives(slope, inputs, report, repeat=_Repeat(job, slope=True))
+        tangent = slope * changes[1].eps[:, None, None, None]
+    else:
+        tangent = tangent_of(_Repeat(job), inputs, changes, report, weights)
+    return (weights, report), (tangent, jax.tree.map(lambda _: None, report))
+
+
+def solve_batch(job: Job, inputs: Inputs) -> tuple[BatchWeights, Report]:
+    """The weights, differentiable to any order in all inputs, and a report for each row."""
+    weights, report = _weights(inputs, job=job)
+    return weights, lax.stop_gradient(report)

@@ -6,15 +6,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from ..bases.derivatives import with_derivatives
 from ..bases.methods import Method
 from ..bases.plan import Planner, on_sphere
 from ..geometry.neighbors import Stencils
 from ..kernels.base import Kernel, as_kernel
 from ..operators.base import Operator, as_operators, derivatives_in, shaped_like
-from .batch import RepeatBatch, Rows, Shared, choose_batch
+from .batch import solve_batch
+from .chunks import Job
+from .multipliers import Multipliers
+from .rows import Rows, Shared
 from .sparse import SparseOperator
 from .weights import WARNING_LEVEL
 
@@ -30,6 +33,8 @@ def stencil_weights(
     smoothing: Float[Array, " n"] | None = None,
     hermite: int = 0,
     warning_level: float = WARNING_LEVEL,
+    mesh: Mesh | None = None,
+    single: bool = False,
 ) -> Float[Array, "m ops points size"]:
     """The weights of each stencil at its own points."""
     nodes, (count, size) = stencils.nodes, stencils.indices.shape
@@ -46,9 +51,14 @@ def stencil_weights(
         Shared(ops, kernel.with_eps(np.ones(())), rounding, stencils.period, sphere, hermite),
     )
     needed = None if sphere else stencils.needed_degree
-    weights, report, plan = planner.run(needed, lambda plan: choose_batch(plan, *inputs))
-    weights = report.enforce(jax.device_put(weights), warning_level)
-    return with_derivatives(weights, inputs, report, repeat=RepeatBatch(plan))
+    fast = Multipliers.suited_to(inputs, planner.added, method)
+    stages = () if fast is None else (fast,)
+    if fast is not None and single:
+        stages, warning_level = (Multipliers(fast.degree, "float32"), fast), 1e-3
+    weights, report, _ = planner.run(
+        needed, lambda plan: solve_batch(Job(stages, plan, mesh), inputs)
+    )
+    return report.enforce(weights, warning_level)
 
 
 def discretize(
