@@ -21,7 +21,7 @@ from . import (
 )
 from .meshes import read_nodes
 from .numerics.arrays import HostNodes
-from .optional import require
+from .numerics.optional import require
 
 
 def starfish(spacing: float = 0.0845) -> tuple[HostNodes, np.ndarray]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .geometry.cells import FACETS, Cells, Mesh
 from .geometry.nodeset import NodeSet
-from .optional import require
+from .numerics.optional import require
 
 _CORNERS = {kind: max(map(max, facets)) + 1 for kind, facets in FACETS.items()} | {"vertex": 1}
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .evolution.eigenvalues import Spectrum, amplification
-from .optional import require
+from .numerics.optional import require
 
 __all__ = ["spectrum"]
 

@@ -27,7 +27,9 @@ def first_translates(
     count, dim = len(indices), nodes.shape[1]
     sample = np.unique(np.random.default_rng(0).integers(count, size=_SAMPLE))
     x = _offsets(nodes, indices[sample], points[sample])
-    rounding = np.tile(4 * EPSILON * np.array([abs(axis).max() for axis in nodes.T]), x.shape[1] // dim)
+    rounding = np.tile(
+        4 * EPSILON * np.array([abs(axis).max() for axis in nodes.T]), x.shape[1] // dim
+    )
     direction = np.random.default_rng(1).uniform(0.5, 1.5, x.shape[1])
     spread = rounding @ direction
     if np.mean(np.diff(np.sort(x @ direction)) <= spread) < 0.2 if len(sample) > 1 else True:

@@ -1,17 +1,14 @@
-"""What depends on the hardware: the platform, host threads, and meshes of devices."""
+"""What depends on the hardware: the platform and the host's threads."""
 
 import os
-from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh, PartitionSpec
 
-from .arrays import Input, is_traced
+from .arrays import is_traced
 
-_AXIS = "stencils"
 # Host threads share the work, so XLA's own splitting of small loops would only get in the way.
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
@@ -42,29 +39,3 @@ def cpu_compiler_options() -> dict[str, Any]:
     except jax.errors.JaxRuntimeError:
         return {}
     return _CPU_OPTIONS
-
-
-def as_mesh(mesh: Input) -> Mesh | None:
-    """The devices of a mesh along one axis."""
-    if mesh is not None and not isinstance(mesh, Mesh):
-        raise TypeError(
-            f'`mesh` is a {type(mesh).__name__}. Pass jax.sharding.Mesh(jax.devices(), "rows").'
-        )
-    return None if mesh is None else Mesh(mesh.devices.ravel(), _AXIS)
-
-
-def over_devices(function: Callable[[Any, Any], Any], mesh: Mesh | None) -> Callable:
-    """function(rows, common), with the rows and the results split evenly over the mesh."""
-    if mesh is None:
-        return function
-    split, whole = PartitionSpec(_AXIS), PartitionSpec()
-    return jax.shard_map(
-        function, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
-    )
-
-
-def replicated(tree: Any, mesh: Mesh | None) -> Any:
-    """The arrays, whole on every device, so that every process can read them."""
-    if mesh is None:
-        return tree
-    return jax.lax.with_sharding_constraint(tree, jax.NamedSharding(mesh, PartitionSpec()))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .optional import require
 from .sparse_lu import host_solve
 
 Columns = Float[Array, "n k"]
@@ -16,7 +17,7 @@ Columns = Float[Array, "n k"]
 
 def _iterate(solver: Any, product: Any, diagonal: Float[Array, " n"], rhs: Columns) -> Columns:
     """A lineax solver with a diagonal preconditioner. Columns are scaled, so `atol` is relative."""
-    import lineax
+    lineax = require("lineax", "solvers")
 
     shape = jax.ShapeDtypeStruct(diagonal.shape, diagonal.dtype)
     operator = lineax.FunctionLinearOperator(lambda u: product(u[:, None])[:, 0] / diagonal, shape)

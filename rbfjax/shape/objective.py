@@ -17,14 +17,19 @@ Vector = Float[np.ndarray, " parameters"]
 class Objective:
     """Evaluates the loss within bounds and remembers every value. NaN counts as infinity."""
 
-    def __init__(self, loss: Callable[[Any], Scalar], eps0: Any, bounds: tuple[float, float]):
+    def __init__(
+        self,
+        loss: Callable[[Any], Scalar],
+        eps0: Any,
+        bounds: tuple[float, float],
+        advance: Callable[[int], Any],
+    ):
         flat, unravel = ravel_pytree(eps0)
         self.unravel: Callable[[Any], Any] = unravel
-        self.loss, self.bounds = loss, bounds
+        self.loss, self.bounds, self.advance = loss, bounds, advance
         self.start: Vector = np.clip(flat, *bounds)
         self.points: list[Vector] = []
         self.values: list[float] = []
-        self.bar: Any = None
 
     def flat_loss(self, eps: Input) -> Scalar:
         value = self.loss(self.unravel(jnp.asarray(eps)))
@@ -38,9 +43,7 @@ class Objective:
     def _record(self, eps: Vector, value: Scalar) -> float:
         self.points.append(eps)
         self.values.append(float(value) if np.isfinite(value) else np.inf)
-        if self.bar is not None:
-            self.bar.set_postfix(loss=f"{self.least:.4g}", refresh=False)
-            self.bar.update()
+        self.advance(1)
         return self.values[-1]
 
     def value(self, eps: Vector) -> float:

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from ..kernels.base import checked_eps
 from ..numerics.arrays import Input, Scalar, is_traced
 from ..numerics.inputs import as_integer
-from ..optional import require
+from ..numerics.optional import progress_bar
 from .descent import Descent
 from .objective import Objective
 from .scan import scan
@@ -46,6 +46,26 @@ def _checked_bounds(bounds: tuple[float, float]) -> tuple[float, float]:
     return float(bounds[0]), float(bounds[1])
 
 
+def _descend_valleys(
+    objective: Objective,
+    optimizer: optax.GradientTransformation | None,
+    steps: int,
+    tolerance: float,
+) -> tuple[bool, str]:
+    """Whether the descent that found the least loss converged, and why it stopped."""
+    outcome = False, "the loss is not finite at any eps tried"
+    for rank, valley in enumerate(scan(objective)):
+        before, found = objective.least, (True, "the loss is least at eps = 0")
+        if valley.any():
+            descent = Descent(objective, valley, steps, tolerance)
+            found = (
+                descent.quasi_newton() if optimizer is None else descent.with_optimizer(optimizer)
+            )
+        if rank == 0 or objective.least < before:
+            outcome = found
+    return outcome
+
+
 def optimize_shape(
     loss: Callable[[Any], Scalar],
     eps0: Input,
@@ -70,22 +90,10 @@ def optimize_shape(
     """
     if is_traced(eps0):
         raise TypeError("`eps0` is traced, but the search is a Python loop. Jit `loss` instead.")
-    objective = Objective(loss, jax.tree.map(checked_eps, eps0), _checked_bounds(bounds))
-    steps = as_integer("steps", steps, 1)
-    if progress:
-        objective.bar = require("tqdm.auto", "progress").tqdm(desc="eps", unit=" evaluations")
-    outcome = False, "the loss is not finite at any eps tried"
-    for rank, valley in enumerate(scan(objective)):
-        before, found = objective.least, (True, "the loss is least at eps = 0")
-        if valley.any():
-            descent = Descent(objective, valley, steps, tolerance)
-            found = (
-                descent.quasi_newton() if optimizer is None else descent.with_optimizer(optimizer)
-            )
-        if rank == 0 or objective.least < before:
-            outcome = found
-    if progress:
-        objective.bar.close()
+    eps0, steps = jax.tree.map(checked_eps, eps0), as_integer("steps", steps, 1)
+    with progress_bar(progress, desc="eps", unit=" evaluations") as advance:
+        objective = Objective(loss, eps0, _checked_bounds(bounds), advance)
+        outcome = _descend_valleys(objective, optimizer, steps, tolerance)
     best = objective.unravel(objective.points[int(np.argmin(objective.values))])
     best = jax.tree.map(lambda leaf: leaf if leaf.ndim else float(leaf), best)
     tried = jax.tree.map(np.asarray, jax.vmap(objective.unravel)(np.stack(objective.points)))

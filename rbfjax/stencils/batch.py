@@ -15,6 +15,7 @@ from ..bases.report import Choice, Report
 from ..numerics import devices
 from ..numerics.arrays import is_traced
 from ..numerics.batching import in_chunks
+from ..numerics.sharding import over_devices, replicated
 from .chunks import Job, Outcome, slope_in_eps
 from .rows import BatchWeights, Inputs, Rows
 from .threads import solve_on_threads
@@ -26,8 +27,8 @@ def _solve_on_devices(job: Job, inputs: Inputs) -> Outcome:
         chunk = job.chunk_size(rows.indices.shape[1])
         return in_chunks(lambda part: job.solve((common[0], part, common[1])), rows, chunk)
 
-    weights, report = devices.over_devices(shard, job.mesh)(inputs[1], inputs[::2])
-    return weights, devices.replicated(report, job.mesh)
+    weights, report = over_devices(shard, job.mesh)(inputs[1], inputs[::2])
+    return weights, replicated(report, job.mesh)
 
 
 def _solve(job: Job, inputs: Inputs) -> Outcome:
@@ -59,7 +60,7 @@ class _Repeat:
         return in_chunks(chunk, jax.tree.map(take, items), size)[jnp.argsort(order)]
 
     def __call__(self, inputs: Inputs, choice: Array) -> BatchWeights:
-        return devices.over_devices(self._shard, self.job.mesh)((inputs[1], choice), inputs[::2])
+        return over_devices(self._shard, self.job.mesh)((inputs[1], choice), inputs[::2])
 
 
 def _in_use(job: Job, report: Report) -> Job:

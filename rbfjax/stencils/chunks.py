@@ -22,7 +22,7 @@ from .rows import BatchWeights, Inputs, Rows
 Outcome = tuple[tuple[BatchWeights, ...], Report]
 
 # Matrix entries in one chunk: a core's cache on the CPU, enough to fill an accelerator elsewhere.
-_CPU_ENTRIES, _ACCELERATOR_ENTRIES = 1 << 14, 1 << 23
+_CPU_ENTRIES, _ACCELERATOR_ENTRIES = 1 << 14, 1 << 21
 
 
 def slope_in_eps(function: Callable[[Rows], Array], rows: Rows) -> Array:
@@ -46,6 +46,8 @@ class Job:
     plan: Plan | None
     mesh: Mesh | None = None
     with_slope: bool = False
+    # Compiled programs do not depend on this.
+    progress: bool = dataclasses.field(default=False, compare=False)
 
     def chunk_size(self, size: int) -> int:
         if not devices.on_cpu():
@@ -108,7 +110,9 @@ class Job:
         (nodes, rows, shared), plan = inputs, self.plan
         result = self._blank(inputs)[0][0]
         if plan is not None:
-            result = jax.vmap(lambda row, c: repeat(plan, *shared.pose(nodes, row), c))(rows, choice)
+            result = jax.vmap(lambda row, c: repeat(plan, *shared.pose(nodes, row), c))(
+                rows, choice
+            )
         if not self.fast:
             return result
         chosen = choice == Choice.MULTIPLIERS

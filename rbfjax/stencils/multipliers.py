@@ -110,12 +110,16 @@ class Multipliers:
         samples = jnp.concatenate(
             [total(c * basis.sample(d, task.points) for c, d in op.terms()) for op in task.ops]
         )
-        t, b = (samples[:, :n], samples[:, n:]) if polyharmonic else (samples[:, -n:], samples[:, :-n])
+        t, b = (
+            (samples[:, :n], samples[:, n:]) if polyharmonic else (samples[:, -n:], samples[:, :-n])
+        )
         # Coarse coordinates can hide a lattice behind a merely sensitive system.
         limit = jnp.minimum(_SETTINGS["float64"][1], 1e-3 / coarseness(problem))
         return {"x": x.T, "shape": shape, "t": t, "b": b, "limit": jnp.where(usable, limit, 0)}
 
-    def _system(self, inputs: Inputs, reversible: bool = False) -> tuple[Saddle, Pairs, Vectors, PerSystem]:
+    def _system(
+        self, inputs: Inputs, reversible: bool = False
+    ) -> tuple[Saddle, Pairs, Vectors, PerSystem]:
         """The system, its right-hand sides, the factor from w to weights, and the error allowed."""
         nodes, rows, shared = inputs
         local = jax.vmap(self._local, (None, 0, None), -1)(nodes, rows, shared)

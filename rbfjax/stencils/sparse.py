@@ -5,48 +5,92 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Inexact
 
 from ..numerics.arrays import Input, is_traced
 from ..numerics.inputs import as_array, as_field
+from ..numerics.products import Indices, Weights, gather, scatter
+from ..numerics.sharding import Layout, over_devices, replicated
 from ..numerics.sparse_lu import to_csr
-
-
-@jax.jit
-def _gather(weights: Array, indices: Array, field: Array) -> Array:
-    values = field.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    return jnp.sum(weights.reshape(weights.shape + (1,) * (field.ndim - 1)) * values, axis=1)
-
-
-@eqx.filter_jit
-def _scatter(weights: Array, indices: Array, field: Array, columns: int) -> Array:
-    products = weights.reshape(weights.shape + (1,) * (field.ndim - 1)) * field[:, None]
-    return jnp.zeros((columns, *field.shape[1:]), products.dtype).at[indices].add(products)
 
 
 class SparseOperator(eqx.Module):
     """An (m, n) matrix: (A @ u)[i] = Σ_j weights[i, j] u[indices[i, j]]. A pytree.
 
     Operators of one shape add and subtract. `c * A` scales by a number, or row by row by an (m,)
-    array. `A @ u` takes fields of shape (n, ...).
+    array. `A @ u` takes fields of shape (n, ...). If it was discretized on a mesh, each device
+    holds and applies its own rows, and products come back whole on every device.
     """
 
-    weights: Float[Array, "m size"]
-    indices: Int[Array, "m size"]
+    _weights: Weights
+    _indices: Indices
     columns: int = eqx.field(static=True)
+    _layout: Layout | None = eqx.field(static=True)
 
     __array_ufunc__ = None  # NumPy arrays then defer to __rmul__ and __rmatmul__.
 
+    def __init__(self, weights: Input, indices: Input, columns: int, _layout: Layout | None = None):
+        self._weights, self._indices = jnp.asarray(weights), jnp.asarray(indices)
+        self.columns, self._layout = columns, _layout
+        shapes = self._weights.shape, self._indices.shape
+        if len(shapes[0]) != 2 or shapes[0] != shapes[1] or self._indices.dtype.kind not in "iu":
+            raise ValueError(
+                f"`weights` and `indices` have shapes {shapes}. Pass two (m, size) arrays, the "
+                "second of integers."
+            )
+        if _layout is None and not is_traced(indices):
+            indices = np.asarray(indices)
+            if indices.size and not 0 <= indices.min() <= indices.max() < columns:
+                raise ValueError(f"`indices` must lie from 0 to {columns - 1}, below `columns`.")
+
+    def __repr__(self) -> str:
+        devices = f", on {self._layout.mesh.size} devices" if self._layout else ""
+        if not hasattr(self._weights, "shape"):  # Tree maps put any object in a leaf.
+            return f"SparseOperator({self._weights!r}, {self._indices!r}, {self.columns})"
+        return f"SparseOperator(shape={self.shape}, {self._weights.shape[-1]} per row{devices})"
+
+    def __reduce__(self) -> tuple:
+        """Devices cannot be pickled, so the copy is whole."""
+        return _restored, self._whole(self._weights, self._indices) + (self.columns,)
+
+    def _whole(self, *arrays: Array) -> tuple[Array, ...]:
+        return self._layout.whole(arrays) if self._layout else arrays
+
+    def _unpadded(self, x: Array) -> Array:
+        return self._whole(x)[0] if x.shape[-2] != self.shape[0] else x
+
+    def _with(self, weights: Weights, indices: Indices) -> "SparseOperator":
+        return eqx.tree_at(lambda a: (a._weights, a._indices), self, (weights, indices))
+
+    @property
+    def weights(self) -> Weights:
+        """The (m, size) entries of the rows."""
+        return self._unpadded(self._weights)
+
+    @property
+    def indices(self) -> Indices:
+        """The (m, size) columns of those entries."""
+        return self._unpadded(self._indices)
+
     @property
     def shape(self) -> tuple[int, int]:
-        return (self.weights.shape[-2], self.columns)
+        """(m, n)."""
+        return (self._layout.count if self._layout else self._weights.shape[-2], self.columns)
 
     @property
     def T(self) -> "Transpose":
+        """The transpose, which has `@`, `T`, `shape` and `to_scipy`."""
         return Transpose(self)
 
     def __matmul__(self, u: Input) -> Inexact[Array, "m ..."]:
-        return _gather(self.weights, self.indices, as_field("u", u, self.columns))
+        field = as_field("u", u, self.columns)
+        if self._layout is None:
+            return gather(self._weights, self._indices, field)
+        return _gather_on_mesh(self._layout, self._weights, self._indices, field)
+
+    def _laid_out(self, layout: Layout | None) -> tuple[Array, ...]:
+        arrays = self._weights, self._indices
+        return layout.split(self._whole(*arrays)) if layout and layout != self._layout else arrays
 
     def __add__(self, other: Input) -> "SparseOperator":
         if not isinstance(other, SparseOperator) or other.shape != self.shape:
@@ -55,16 +99,12 @@ class SparseOperator(eqx.Module):
                 f"Cannot add {found} to a sparse operator of shape {self.shape}. "
                 "Discretize both terms on the same nodes and points."
             )
-        if self.indices is other.indices or (
-            not is_traced(self.indices, other.indices)
-            and np.array_equal(self.indices, other.indices)
-        ):
-            return SparseOperator(self.weights + other.weights, self.indices, self.columns)
-        return SparseOperator(
-            jnp.concatenate([self.weights, other.weights], axis=1),
-            jnp.concatenate([self.indices, other.indices], axis=1),
-            self.columns,
-        )
+        if other._layout and not self._layout:
+            return other + self
+        (a, i), (b, j) = (self._weights, self._indices), other._laid_out(self._layout)
+        if i is j or (not is_traced(i, j) and _equal(i, j)):
+            return self._with(a + b, i)
+        return self._with(jnp.concatenate([a, b], axis=1), jnp.concatenate([i, j], axis=1))
 
     def __radd__(self, other: Input) -> "SparseOperator":
         return self if np.isscalar(other) and other == 0 else self.__add__(other)
@@ -76,7 +116,10 @@ class SparseOperator(eqx.Module):
                 f"`factor` has shape {factor.shape}, but must be a scalar or have one entry for "
                 f"each of the {rows} rows. To apply the operator to a field, write A @ u."
             )
-        return SparseOperator(factor.reshape(-1, 1) * self.weights, self.indices, self.columns)
+        if self._layout and factor.ndim:
+            factor = self._layout.split(factor)
+        dtype = jnp.result_type(self._weights, 1j if np.iscomplexobj(factor) else 1.0)
+        return self._with(factor.reshape(-1, 1).astype(dtype) * self._weights, self._indices)
 
     def __rmul__(self, factor: Input) -> "SparseOperator":
         return self * factor
@@ -92,7 +135,8 @@ class SparseOperator(eqx.Module):
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """A copy in SciPy's CSR format. Needs concrete values."""
-        return to_csr(np.asarray(self.weights), np.asarray(self.indices), self.columns)
+        weights, indices = self._whole(self._weights, self._indices)
+        return to_csr(np.asarray(weights), np.asarray(indices), self.columns)
 
 
 class Transpose(eqx.Module):
@@ -105,8 +149,35 @@ class Transpose(eqx.Module):
         return (self.T.shape[1], self.T.shape[0])
 
     def __matmul__(self, u: Input) -> Inexact[Array, "n ..."]:
-        field = as_field("u", u, self.shape[1])
-        return _scatter(self.T.weights, self.T.indices, field, self.shape[0])
+        a, field = self.T, as_field("u", u, self.shape[1])
+        if a._layout is None:
+            return scatter(a._weights, a._indices, field, a.columns)
+        return _scatter_on_mesh(a._layout, a._weights, a._indices, field, a.columns)
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         return scipy.sparse.csr_array(self.T.to_scipy().T)
+
+
+def _restored(weights: Input, indices: Input, columns: int) -> SparseOperator:
+    """Pickles name this function. It checks nothing, since a tree map may have set the leaves."""
+    return SparseOperator(np.zeros((0, 0)), np.zeros((0, 0), int), columns)._with(weights, indices)
+
+
+def _equal(a: Array, b: Array) -> bool:
+    with jax.ensure_compile_time_eval():
+        return bool(jnp.array_equal(a, b))
+
+
+@jax.jit(static_argnums=0)
+def _gather_on_mesh(layout: Layout, weights: Weights, indices: Indices, field: Array) -> Array:
+    product = over_devices(lambda rows, field: gather(*rows, field), layout.mesh)
+    return layout.whole(product((weights, indices), field))
+
+
+@jax.jit(static_argnums=(0, 4))
+def _scatter_on_mesh(
+    layout: Layout, weights: Weights, indices: Indices, field: Array, columns: int
+) -> Array:
+    product = over_devices(lambda rows, _: scatter(*rows, columns)[None], layout.mesh)
+    parts = product((weights, indices, layout.split(field, "constant")), ())
+    return replicated(parts.sum(axis=0), layout.mesh)

@@ -4,6 +4,7 @@ Each stage sees only the rows that the earlier ones left, and is compiled only i
 """
 
 import dataclasses
+import itertools
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from typing import Any
@@ -17,6 +18,7 @@ from ..geometry.congruence import first_translates
 from ..numerics import devices
 from ..numerics.arrays import Nodes
 from ..numerics.batching import in_chunks
+from ..numerics.optional import progress_bar
 from .chunks import Job, Outcome
 from .rows import Inputs, Rows, Shared
 
@@ -31,7 +33,9 @@ def _program():
         """`nodes` lists those of each row in turn."""
         shape = rows.indices.shape
         rows = dataclasses.replace(rows, indices=jnp.arange(len(nodes), dtype="i").reshape(shape))
-        return in_chunks(lambda part: job.solve((nodes, part, shared)), rows, job.chunk_size(shape[1]))
+        return in_chunks(
+            lambda part: job.solve((nodes, part, shared)), rows, job.chunk_size(shape[1])
+        )
 
     return solve
 
@@ -49,18 +53,20 @@ def _stage(job: Job, inputs: Inputs, wanted: np.ndarray, results: Any) -> Outcom
         with jax.enable_x64(True):  # The caller's setting may be local to its thread.
             return _program()(job, nodes.take(part.indices.ravel(), axis=0), part, shared)
 
-    def store(start: int, part: Any = None) -> None:
+    def store(start: int, part: Any = None) -> int:
         part, places = compute(start) if part is None else part, wanted[start : start + step]
         for whole, leaf in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):
             whole[places] = np.asarray(leaf)[: len(places)]
+        return len(places)
 
     first = compute(0)
     if results is None:
         results = jax.tree.map(lambda x: np.empty((len(rows.eps), *x.shape[1:]), x.dtype), first)
-    with ThreadPoolExecutor(devices.cores()) as pool:
+    bar = progress_bar(job.progress, total=len(wanted), unit=" stencils")
+    with bar as advance, ThreadPoolExecutor(devices.cores()) as pool:
         others = pool.map(store, range(step, len(wanted), step))
-        store(0, first)
-        list(others)
+        for done in itertools.chain([store(0, first)], others):
+            advance(done)
     return results
 
 

@@ -1,6 +1,8 @@
 """Imports of optional dependencies."""
 
+import contextlib
 import importlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 
@@ -12,3 +14,13 @@ def require(module: str, extra: str) -> Any:
             f"This needs {module.partition('.')[0]}, which is not installed. It comes with the "
             f'`{extra}` extra: in a checkout of rbfjax, run pip install ".[{extra}]".'
         ) from error
+
+
+@contextlib.contextmanager
+def progress_bar(shown: bool, **options: Any) -> Iterator[Callable[[int], Any]]:
+    """A function that advances a tqdm bar by a count, or does nothing."""
+    if not shown:
+        yield lambda count: None
+        return
+    with require("tqdm", "progress").tqdm(**options) as bar:
+        yield bar.update
