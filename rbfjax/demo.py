@@ -14,9 +14,11 @@ from . import (
     Direct,
     Gaussian,
     Laplacian,
+    NodeSet,
     discretize,
     nearest,
     optimize_shape,
+    plot,
     solve_poisson,
 )
 from .meshes import read_nodes
@@ -24,7 +26,7 @@ from .numerics.arrays import HostNodes
 from .numerics.optional import require
 
 
-def starfish(spacing: float = 0.0845) -> tuple[HostNodes, np.ndarray]:
+def starfish(spacing: float = 0.0845) -> NodeSet:
     """Nodes in r < 0.8 + 0.1 (sin 6θ + sin 3θ), the domain of Larsson et al. (2013), §5.4."""
 
     def radius(theta: np.ndarray) -> np.ndarray:
@@ -41,7 +43,9 @@ def starfish(spacing: float = 0.0845) -> tuple[HostNodes, np.ndarray]:
     inner = inner[abs(inner) < radius(np.angle(inner))]
     inner = inner[abs(inner[:, None] - curve).min(axis=1) > 0.45 * spacing]
     nodes = np.r_[inner, radius(angles) * np.exp(1j * angles)]
-    return np.c_[nodes.real, nodes.imag], np.arange(len(nodes)) >= len(inner)
+    outward = np.r_[0 * inner, -1j * np.interp(angles, theta, np.gradient(curve))]
+    parts = {"boundary": np.arange(len(nodes)) >= len(inner)}
+    return NodeSet(np.c_[nodes.real, nodes.imag], parts, np.c_[outward.real, outward.imag])
 
 
 def _stencils_per_second(nodes: HostNodes, at: HostNodes, size: int, eps: float) -> float:
@@ -57,11 +61,8 @@ def _stencils_per_second(nodes: HostNodes, at: HostNodes, size: int, eps: float)
 
 def run(mesh: str | None, chosen_size: int | None, output: Path) -> None:
     figure = require("matplotlib.figure", "plot").Figure(figsize=(11, 4.4), layout="constrained")
-    if mesh is None:
-        nodes, on_boundary = starfish()
-    else:
-        node_set = read_nodes(mesh)
-        nodes, on_boundary = node_set.nodes, node_set.on_boundary
+    node_set = starfish() if mesh is None else read_nodes(mesh)
+    nodes, on_boundary = node_set.nodes, node_set.on_boundary
     count, dim = nodes.shape
     if on_boundary.all():
         raise ValueError(f"{mesh} has no interior node. Refine the mesh.")
@@ -103,21 +104,19 @@ def run(mesh: str | None, chosen_size: int | None, output: Path) -> None:
     rate = _stencils_per_second(nodes, nodes[~on_boundary], size, best.eps)
     print(f"{rate:,.0f} stencils per second")
 
-    left = figure.add_subplot(1, 2, 1, projection="3d" if dim == 3 else None)
-    shown = np.c_[nodes, exact] if dim == 1 else nodes
-    left.plot(*shown[on_boundary].T, ".", color="0.4", markersize=3)
     u = solve_poisson(nodes, on_boundary, source, exact, Gaussian(best.eps), size=size)
-    dots = left.scatter(*shown[~on_boundary].T, c=(u - exact)[~on_boundary], cmap="coolwarm")
-    dots.set_clim(np.array([-1, 1]) * abs(u - exact).max())
-    figure.colorbar(dots, ax=left, label="u − exact", pad=0.1 if dim == 3 else 0.03)
-    left.set(title=f"Error at ε = {best.eps:.3g}", aspect="auto" if dim == 1 else "equal")
+    left = figure.add_subplot(1, 2, 1, projection="3d" if dim == 3 else None)
+    if dim == 3:  # The boundary would hide the rest.
+        plot.nodes(nodes[on_boundary], ax=left)
+        plot.field(nodes[~on_boundary], (u - exact)[~on_boundary], label="u − exact", ax=left)
+    else:
+        plot.field(node_set, u - exact, label="u − exact", ax=left)
+    left.set_title(f"Error at ε = {best.eps:.3g}")
 
     right = figure.add_subplot(1, 2, 2)
-    right.loglog(scan, [direct_error(eps) for eps in scan], ".:", color="C3", label="direct solve")
-    right.loglog(scan, [error(eps) for eps in scan], color="C0", label="RBF-QR")
-    right.axhline(rows[0][2], color="0.6", linewidth=0.8, label="ε = 0")
-    right.plot(max(best.eps, scan[0]), best.loss, "k*", markersize=11, label="optimum")
-    right.set(xlabel="ε", ylabel="rms error", title=f"Poisson error, stencils of {size}")
-    right.legend()
+    right.plot(max(best.eps, scan[0]), best.loss, "k*", markersize=11, label="optimum", zorder=3)
+    plot.error_curve(scan, direct_error, ax=right, label="direct solve", c="C3", ls=":", marker=".")
+    plot.error_curve(np.r_[0, scan], error, ax=right, label="RBF-QR", color="C0")
+    right.set(ylabel="rms error", title=f"Poisson error, stencils of {size}")
     figure.savefig(output, dpi=110)
     print(f"Saved {output}")

@@ -1,13 +1,126 @@
-"""Pictures. Each function takes and returns matplotlib axes."""
+"""Pictures. Each function draws on the matplotlib axes `ax`, or on new ones, and returns them."""
 
 from typing import Any
 
 import numpy as np
 
 from .evolution.eigenvalues import Spectrum, amplification
+from .geometry.neighbors import Stencils, nearest_images
+from .geometry.nodeset import NodeSet
+from .geometry.search import closest
+from .numerics.arrays import HostNodes, Input
+from .numerics.inputs import as_array, as_field, as_integer, as_nodes
 from .numerics.optional import require
 
-__all__ = ["spectrum"]
+__all__ = ["error_curve", "field", "nodes", "spectrum", "stencil"]
+
+
+def _axes(ax: Any, dim: int = 2) -> Any:
+    if ax is None:
+        figure = require("matplotlib.pyplot", "plot").figure(layout="constrained")
+        return figure.add_subplot(projection="3d" if dim == 3 else None)
+    if (dim == 3) != (ax.name == "3d"):
+        raise ValueError('`ax` must have projection="3d" for 3-D nodes, and only for those.')
+    return ax
+
+
+def _positions(nodes: Input) -> HostNodes:
+    return nodes.nodes if isinstance(nodes, NodeSet) else np.asarray(as_nodes("nodes", nodes))
+
+
+def _dots(ax: Any, x: HostNodes, style: str = ".", **options: Any) -> None:
+    ax.plot(*(np.c_[x, 0 * x] if x.shape[1] == 1 else x).T, style, **options)
+    if x.shape[1] > 1:
+        ax.set_aspect("equal")
+
+
+def nodes(nodes: Input, *, ax: Any = None) -> Any:
+    """(n, dim) nodes, or a `NodeSet` with a colour for each part of its boundary."""
+    x = _positions(nodes)
+    ax, parts = _axes(ax, x.shape[1]), nodes.parts if isinstance(nodes, NodeSet) else {}
+    _dots(ax, x, color="0.6", markersize=3)
+    for name, mask in parts.items():
+        _dots(ax, x[mask], markersize=5, label=name)
+    if parts:
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return ax
+
+
+def stencil(stencils: Stencils, row: int, *, ax: Any = None) -> Any:
+    """One stencil, as rays from its point to its nodes. New axes show all nodes too."""
+    if not isinstance(stencils, Stencils):
+        raise TypeError(f"`stencils` is a {type(stencils).__name__}. Pass rj.nearest(nodes, size).")
+    row = as_integer("row", row, 0, len(stencils.points) - 1)
+    point, x = np.asarray(stencils.points[row]), np.asarray(stencils.nodes[stencils.indices[row]])
+    if stencils.period is not None:
+        x = nearest_images(x, point, np.asarray(stencils.period))
+    ax = nodes(stencils.nodes) if ax is None else _axes(ax, len(point))
+    rays = np.stack(np.broadcast_arrays(x, point), axis=1).reshape(-1, len(point))
+    _dots(ax, rays, ".-", linewidth=0.6, markersize=6)
+    _dots(ax, point[None], "k*")
+    return ax
+
+
+def _triangles(nodes: Input) -> Any:
+    """Delaunay triangles, without those that bridge a hole or a notch."""
+    x = _positions(nodes)
+    mesh = require("matplotlib.tri", "plot").Triangulation(*x.T)
+    corners = x[mesh.triangles]
+    longest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
+    spacing = closest(x, x, min(7, len(x)))[0][:, -1]
+    outside = longest > 3 * spacing[mesh.triangles].max(axis=1)
+    if isinstance(nodes, NodeSet):
+        outward = (corners.mean(axis=1, keepdims=True) - corners) * nodes.normals[mesh.triangles]
+        on_boundary = nodes.on_boundary[mesh.triangles].all(axis=1)
+        outside |= on_boundary & (outward.sum(axis=(1, 2)) > 0)
+    mesh.set_mask(outside)
+    return mesh
+
+
+def field(nodes: Input, values: Input, *, label: str = "", ax: Any = None, **options: Any) -> Any:
+    """Real (n,) values at nodes or on a `NodeSet`: a curve, a shaded region, or dots in 3-D.
+
+    Values of both signs get colours that are symmetric about 0. `options` go to matplotlib.
+    """
+    x = _positions(nodes)
+    values, dim = np.asarray(as_field("values", as_array("values", values), len(x))), x.shape[1]
+    if values.ndim != 1:
+        raise ValueError(f"`values` has shape {values.shape}. Draw one column at a time.")
+    ax = _axes(ax, dim)
+    if dim == 1:
+        order = np.argsort(x[:, 0])
+        ax.plot(x[order, 0], values[order], **{"marker": ".", "label": label, **options})
+        return ax
+    size = abs(values).max()
+    if min(-values.min(), values.max()) > 0.1 * size and "norm" not in options:
+        options = {"cmap": "coolwarm", "vmin": -size, "vmax": size, **options}
+    if dim == 2 and np.linalg.matrix_rank(x - x[0]) == 2:
+        drawn = ax.tripcolor(_triangles(nodes), values, **{"shading": "gouraud", **options})
+    else:
+        drawn = ax.scatter(*x.T, c=values, **options)
+    ax.set_aspect("equal")
+    ax.figure.colorbar(drawn, ax=ax, label=label, pad=0.1 if dim == 3 else 0.03, shrink=0.8)
+    return ax
+
+
+def error_curve(eps: Input, errors: Input, *, ax: Any = None, **options: Any) -> Any:
+    """Errors against ε on logarithmic axes. `options`, such as `label`, go to matplotlib.
+
+    `errors` is an array or a function of one ε. NaN leaves a gap, and ε = 0 is a level line.
+    """
+    eps = np.ravel(as_array("eps", eps))
+    errors = np.asarray([errors(e) for e in eps] if callable(errors) else errors, float)
+    if errors.shape != eps.shape:
+        raise ValueError(f"`errors` has shape {errors.shape}. Give one number for each `eps`.")
+    ax, order = _axes(ax), np.argsort(eps)
+    shown = order[eps[order] > 0]
+    (line,) = ax.loglog(eps[shown], abs(errors[shown]), **options)
+    for flat in errors[eps == 0][:1]:
+        ax.axhline(abs(flat), color=line.get_color(), linewidth=0.6, linestyle="--", label="ε = 0")
+    ax.set(xlabel="ε", ylabel="error")
+    if "label" in options:
+        ax.legend()
+    return ax
 
 
 def spectrum(
@@ -22,8 +135,9 @@ def spectrum(
 
     The default step is the largest stable one, or 1 over the spectral radius if none is stable.
     """
-    ax = require("matplotlib.pyplot", "plot").subplots()[1] if ax is None else ax
-    rates = values.rates(order)
+    if not isinstance(values, Spectrum):
+        raise TypeError(f"`values` is a {type(values).__name__}. Pass rj.spectrum(operator).")
+    ax, rates = _axes(ax), values.rates(order)
     if step is None:
         step = values.max_step(method, order=order)
         step = step if 0 < step < np.inf else 1 / (abs(rates).max() or 1)
@@ -34,13 +148,7 @@ def spectrum(
         ax.contourf(x, y, amplification(method, x + 1j * y), [0, 1], colors=["0.9"])
     ax.axvline(0, color="0.5", linewidth=0.6)
     growing = np.real(rates) > 1e-8 * abs(rates).max()
-    for shown, color in ((~growing, "C0"), (growing, "C3")):
-        ax.plot(
-            step * np.real(rates[shown]),
-            step * np.imag(rates[shown]),
-            ".",
-            color=color,
-            markersize=4,
-        )
+    for shown, color in ((step * rates[~growing], "C0"), (step * rates[growing], "C3")):
+        ax.plot(np.real(shown), np.imag(shown), ".", color=color, markersize=4)
     ax.set(xlabel="Re λ Δt", ylabel="Im λ Δt", title=f"{method}, Δt = {step:.3g}")
     return ax

@@ -13,7 +13,7 @@ def test_demo_on_the_starfish(tmp_path, capsys):
     assert best < flat / 10 and stable < direct / 10
     assert "Converged" in printed and "stencils per second" in printed
     assert (tmp_path / "plot.png").stat().st_size > 10_000
-    assert abs(len(starfish()[0]) - 363) < 10
+    assert abs(len(starfish().nodes) - 363) < 10
 
 
 def test_missing_and_unreadable_files(tmp_path):

@@ -95,6 +95,32 @@ def test_thin_plate_reproduces_planes_but_has_no_laplacian_at_a_node():
         rj.weights(OPS[0], NODES[0], NODES, rj.ThinPlate())
 
 
+@pytest.mark.parametrize("name", KERNELS)
+def test_gradient_of_an_interpolant_at_a_node(name):
+    data = np.cos(np.arange(12))
+    s = rj.interpolate(NODES, data, KERNELS[name][0](1.3))
+    expected = exact(name, TERMS[1], NODES[3], NODES, 1.3) @ data
+    assert jax.grad(lambda x: s(x)[0])(NODES[3])[0] == pytest.approx(expected, rel=1e-9)
+
+
+def test_autodiff_past_the_smoothness_is_refused_at_a_node():
+    data, plate, cone = np.cos(np.arange(12)), rj.ThinPlate(), rj.Matern(1.0, nu=0.5)
+    s, stencils = rj.interpolate(NODES, data, plate), rj.nearest(NODES, 12, at=NODES[3])
+    slope = kernel_weights(lambda r: r if r == 0 else r * r * r.log(), TERMS[1], NODES[3], NODES, 1)
+    assert jax.grad(lambda x: s(x)[0])(NODES[3])[0] == pytest.approx(slope @ data, rel=1e-9)
+
+    def on_stencils(x):
+        return rj.discretize(OPS[1], stencils.with_nodes(NODES, at=x), plate).weights.sum()
+
+    for derivative in (
+        jax.jit(jax.hessian(lambda x: s(x)[0])),
+        jax.grad(lambda x: rj.weights(rj.Identity(), x, NODES, cone) @ data),
+        jax.grad(on_stencils),
+    ):
+        with pytest.raises(Exception, match="does not have at its centre"):
+            derivative(NODES[3]).block_until_ready()
+
+
 def test_an_ill_conditioned_direct_solve_warns():
     with pytest.warns(rj.ConditioningWarning):
         rj.weights(OPS[0], [0, 0], NODES, rj.Multiquadric(1e-2))

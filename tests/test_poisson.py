@@ -7,7 +7,7 @@ import rbfjax as rj
 from rbfjax.demo import starfish
 from rbfjax.numerics import sparse_lu
 
-NODES, BOUNDARY = starfish()
+NODES, BOUNDARY = starfish().nodes, starfish().on_boundary
 
 
 def exact(x):

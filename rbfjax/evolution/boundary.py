@@ -1,6 +1,5 @@
 """Boundary conditions for the method of lines."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
@@ -8,12 +7,13 @@ from jaxtyping import Array, Float, Inexact, Int
 from ..geometry.nodeset import as_mask
 from ..numerics import linalg
 from ..numerics.alarms import raise_if
-from ..numerics.arrays import Input
+from ..numerics.arrays import Input, brief
 from ..numerics.inputs import as_array, as_field
+from ..numerics.storage import Storable
 from ..stencils.sparse import SparseOperator
 
 
-class BoundaryConditions(eqx.Module):
+class BoundaryConditions(Storable):
     """Conditions `rows @ u = g` that determine u at the nodes of `mask` from the other nodes.
 
     `rows` is a dense or sparse operator with one row for each masked node, such as the normal
@@ -52,6 +52,9 @@ class BoundaryConditions(eqx.Module):
             "`rows` does not determine the values at the masked nodes: its columns there are "
             "singular. Use stencils that contain those nodes.",
         )
+
+    def __repr__(self) -> str:
+        return f"BoundaryConditions(free={brief(self.free)}, fixed={brief(self.fixed)})"
 
     def restrict(self, u: Input) -> Inexact[Array, "free ..."]:
         """The values at the free nodes."""

@@ -4,19 +4,18 @@ Platte and Driscoll (2006), §3 and Appendix A. With n centres the shape paramet
 ε = √((n - 1) β) / 2, and β = 0 gives polynomials.
 """
 
-from collections.abc import Callable
 from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from ..numerics.alarms import raise_if, warn_above
-from ..numerics.arrays import Input, Matrix, Scalar, is_traced
+from ..numerics.arrays import Input, Matrix, Scalar, brief, is_traced
 from ..numerics.inputs import as_array, as_integer, as_nodes, as_points, require_distinct
+from ..numerics.storage import Storable
 
 Line = Float[Array, " n"]
 _MAX_BETA = 100
@@ -156,18 +155,27 @@ def _contract(axes: list[Line], values: Array, beta: Scalar, points: Array) -> A
     return result
 
 
-def _evaluate(axes: list[Line], values: Array, beta: Scalar, points: Input) -> Array:
-    x = jnp.asarray(as_points("points", points, len(axes)))
-    x = raise_if(
-        x, ~(abs(x) <= 1 + 1e-9), "`points` must lie in [-1, 1], where the formula is stable."
-    )
-    return _contract(axes, values, beta, x)
+class BarycentricInterpolant(Storable):
+    """A function of (m, dim) points in [-1, 1]. A pytree."""
+
+    axes: list[Line]
+    values: Array
+    beta: Scalar
+
+    def __repr__(self) -> str:
+        return f"BarycentricInterpolant(values={brief(self.values)}, beta={brief(self.beta)})"
+
+    def __call__(self, points: Input) -> Array:
+        x = jnp.asarray(as_points("points", points, len(self.axes)))
+        message = "`points` must lie in [-1, 1], where the formula is stable."
+        x = raise_if(x, ~(abs(x) <= 1 + 1e-9), message)
+        return _contract(self.axes, self.values, self.beta, x)
 
 
-def barycentric_interpolate(nodes: Input, values: Input, beta: Input) -> Callable[[Input], Array]:
+def barycentric_interpolate(nodes: Input, values: Input, beta: Input) -> BarycentricInterpolant:
     """The interpolant that `barycentric_matrix` differentiates, as a function of (m, dim) points.
 
-    For a tuple of node arrays, `values` has one leading axis for each. The result is a pytree.
+    For a tuple of node arrays, `values` has one leading axis for each.
     """
     axes, values, beta = (
         _as_axes(nodes),
@@ -178,7 +186,7 @@ def barycentric_interpolate(nodes: Input, values: Input, beta: Input) -> Callabl
         raise ValueError(f"`values` has shape {values.shape}, but must start with {shape}.")
     for x in axes:
         _checked_weights(x, beta)
-    return Partial(_evaluate, axes, jnp.asarray(values), beta)
+    return BarycentricInterpolant(axes, jnp.asarray(values), beta)
 
 
 @partial(jax.jit, static_argnums=1)

@@ -24,6 +24,10 @@ class Domain(abc.ABC):
     low: np.ndarray
     high: np.ndarray
 
+    def __repr__(self) -> str:
+        low, high = (", ".join(f"{x:.4g}" for x in corner) for corner in (self.low, self.high))
+        return f"{type(self).__name__}(in the box from ({low}) to ({high}))"
+
     @abc.abstractmethod
     def contains(self, x: HostNodes) -> Mask: ...
 

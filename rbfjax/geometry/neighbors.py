@@ -7,7 +7,7 @@ from jaxtyping import Array, Int
 from scipy.spatial import KDTree
 
 from ..numerics import devices
-from ..numerics.arrays import HostNodes, Input, Nodes, Point, Points, is_traced
+from ..numerics.arrays import HostNodes, Input, Nodes, Point, Points, brief, is_traced
 from ..numerics.inputs import (
     as_array,
     as_integer,
@@ -16,6 +16,7 @@ from ..numerics.inputs import (
     precision_of,
     require_distinct,
 )
+from ..numerics.storage import Storable
 from .unisolvence import needed_degree
 
 MAX_STENCIL_SIZE = 500
@@ -23,7 +24,7 @@ _QUERY_ROWS = 1 << 16
 _SAMPLED_STENCILS = 8
 
 
-class Stencils(eqx.Module):
+class Stencils(Storable):
     """Row i of `indices` lists the nodes of the stencil at points[i], nearest first.
 
     A pytree. `nodes` and `points` take gradients; `with_nodes` moves them under `jit` or `grad`.
@@ -33,10 +34,13 @@ class Stencils(eqx.Module):
     points: Points
     indices: Int[Array, "m size"]
     # The highest degree of expansion that a sample of the stencils needs.
-    needed_degree: int = eqx.field(static=True, repr=False)
-    precision: float = eqx.field(static=True, repr=False)
+    needed_degree: int = eqx.field(static=True)
+    precision: float = eqx.field(static=True)
     # The period of each axis, 0 for none.
     period: Point | None = None
+
+    def __repr__(self) -> str:
+        return f"Stencils(indices={brief(self.indices)}, nodes={brief(self.nodes)})"
 
     def with_nodes(self, nodes: Input, *, at: Input = None) -> "Stencils":
         """The same neighbours on moved nodes.

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..bases.collocation import Collocation
 from ..bases.plan import Plan
-from ..bases.problem import Problem, Task
+from ..bases.problem import HIDDEN_ROUNDING, Problem, Task
 from ..bases.report import Choice
 from ..bases.selection import collocate
 from ..numerics.arrays import EPSILON, Points, Scalar, dot, scrambled
@@ -19,7 +19,7 @@ from ..operators.base import Operator
 from ..operators.cartesian import Identity
 
 Chosen = Bool[Array, " systems"]
-_PROBES = 32
+_PROBES, _CLOSE = 32, 1e-6
 # Entries of the matrix of features that one chunk of points may fill.
 _CHUNK_ENTRIES = 1 << 19
 
@@ -50,13 +50,14 @@ class Probe(Task):
     """The error of the fit to one column of data, between some nodes and their neighbours."""
 
     data: Float[Array, "n 1"]
+    interpolates: bool = eqx.field(static=True)
 
     @staticmethod
-    def of(columns: Float[Array, "n k"]) -> "Probe":
+    def of(problem: Problem, columns: Float[Array, "n k"]) -> "Probe":
         scaled = columns / jnp.maximum(abs(columns).max(axis=0), 1e-300)
         # Zero data would make every basis look exact.
         mixed = scaled @ (1 + scrambled((columns.shape[1], 1)))
-        return Probe(mixed + (mixed == 0).all())
+        return Probe(mixed + (mixed == 0).all(), problem.data is None and problem.smoothing is None)
 
     def blank(self, problem: Problem) -> tuple:
         return ()
@@ -67,8 +68,16 @@ class Probe(Task):
         offsets = (some[:, None] - nodes) / system.basis.frame.radius
         squares = dot(offsets, offsets)
         between = (some + nodes[jnp.argmin(jnp.where(squares > 0, squares, jnp.inf), axis=1)]) / 2
-        values, errors = Fit.of(system, self.data).at(system, Identity(), between)
-        return (), system.checked(errors.max(), values)
+        data, floor = self.data, 0.0
+        if self.interpolates:
+            # Data that agree on a close pair of nodes would hide that a basis merges them.
+            pairs = (nodes[:, None] - nodes) / system.basis.frame.radius
+            earlier = jnp.arange(len(nodes))[:, None] < jnp.arange(len(nodes))
+            gaps = jnp.sqrt(jnp.where(earlier, dot(pairs, pairs), jnp.inf).min(axis=0))
+            data = data + (gaps < _CLOSE)[:, None]
+            floor = jnp.where(gaps.min() < _CLOSE, 10 * HIDDEN_ROUNDING / gaps.min(), 0)
+        values, errors = Fit.of(system, data).at(system, Identity(), between)
+        return (), system.checked(errors.max() + floor, values)
 
 
 def _if_chosen(chosen: Chosen, i: int, function, *inputs):

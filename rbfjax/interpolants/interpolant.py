@@ -13,13 +13,14 @@ from ..bases.collocation import Collocation
 from ..bases.dense import lies_on_sphere, pose, solve_dense
 from ..bases.derivatives import guard_node_derivatives
 from ..bases.diagnosis import evaluation_fault
+from ..bases.kinks import guard_kinks
 from ..bases.methods import Method, SphericalHarmonics
 from ..bases.plan import LARGE, on_sphere
 from ..bases.problem import Problem
 from ..bases.report import Choice, Fault, Report
 from ..kernels.base import Kernel
 from ..kernels.smooth import Gaussian, Quadric
-from ..numerics.arrays import Input, Points, is_traced
+from ..numerics.arrays import Input, Points, brief, is_traced
 from ..numerics.inputs import as_array, as_field, as_points
 from ..operators.base import Operator, as_operators, derivatives_in, shaped_like
 from ..operators.cartesian import Identity
@@ -44,8 +45,8 @@ class Interpolant(eqx.Module):
     is_complex: bool = eqx.field(static=True)
 
     def __repr__(self) -> str:
-        (n, dim), kernel = self.problem.nodes.shape[-2:], type(self.problem.kernel).__name__
-        return f"Interpolant({kernel}, {n} centres in {dim}-D, values of shape {self.shape})"
+        kernel, centers = self.problem.kernel, brief(self.problem.nodes)
+        return f"Interpolant({kernel!r}, centers={centers}, values of shape {self.shape})"
 
     def __call__(self, points: Input, *, op: Operator | tuple[Operator, ...] | None = None) -> Any:
         """`op` of the function at (m, dim) points, as (m, ...). A tuple gives a tuple."""
@@ -60,6 +61,7 @@ class Interpolant(eqx.Module):
         )
         if len(points) == 0:
             return jnp.zeros((0, *self.shape), complex if self.is_complex else float)
+        points = guard_kinks(points, self.problem.nodes, self.problem.kernel, (op,))
         columns, report = _evaluate(self, op, points, surface)
         columns = report.enforce(columns, WARNING_LEVEL)
         if self.is_complex:
@@ -97,7 +99,7 @@ def _columns(values: Inexact[Array, "n ..."]) -> Float[Array, "n k"]:
 def fit_problem(problem: Problem, values: Input, degree: Input, method: Method) -> Interpolant:
     values = _as_values(values, problem)
     columns = _columns(values)
-    _, report, plan = solve_dense(problem, Probe.of(columns), degree, method, 0)
+    _, report, plan = solve_dense(problem, Probe.of(problem, columns), degree, method, 0)
     nodes = guard_node_derivatives(report.enforce(problem.nodes, WARNING_LEVEL), report)
     problem = jax.tree.map(jnp.asarray, dataclasses.replace(problem, nodes=nodes))
     choices = plan.choices if is_traced(report) else [Choice(int(report.choice))]

@@ -16,7 +16,7 @@ from ..geometry.neighbors import MAX_STENCIL_SIZE, search
 from ..kernels.base import Kernel, as_kernel
 from ..kernels.piecewise import Polyharmonic
 from ..kernels.smooth import Gaussian, InverseMultiquadric, InverseQuadratic, Multiquadric
-from ..numerics.arrays import Input, Nodes, is_traced
+from ..numerics.arrays import Input, Nodes, brief, is_traced
 from ..numerics.inputs import (
     as_array,
     as_field,
@@ -86,7 +86,7 @@ class RBFInterpolator(eqx.Module):
     interpolant: Interpolant | None
     degree: int = eqx.field(static=True)
     neighbors: int | None = eqx.field(static=True)
-    precision: float = eqx.field(static=True, repr=False)
+    precision: float = eqx.field(static=True)
 
     def __init__(
         self,
@@ -111,11 +111,15 @@ class RBFInterpolator(eqx.Module):
             self.neighbors, self.interpolant = None, fit_problem(problem, self.d, self.degree, None)
         else:
             size = min(as_integer("neighbors", neighbors, 1), count)
-            self.neighbors, self.interpolant = (
-                as_integer("neighbors", size, 1, MAX_STENCIL_SIZE),
-                None,
-            )
+            self.neighbors = as_integer("neighbors", size, 1, MAX_STENCIL_SIZE)
+            self.interpolant = None
             Planner(None, self.kernel, self.degree, size, dim, False)
+
+    def __repr__(self) -> str:
+        return (
+            f"RBFInterpolator(y={brief(self.y)}, d={brief(self.d)}, neighbors={self.neighbors}, "
+            f"kernel={self.kernel!r}, degree={self.degree})"
+        )
 
     def __call__(self, x: Input) -> Inexact[Array, "m ..."]:
         """The values at (m, dim) points."""

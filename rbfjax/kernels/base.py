@@ -1,6 +1,7 @@
 """The kernel interface."""
 
 import abc
+import dataclasses
 import math
 from typing import Self
 
@@ -11,12 +12,13 @@ from jax.experimental.jet import jet
 from jaxtyping import Array, Float
 from scipy.special import factorial
 
-from ..numerics.arrays import Input, Scalar, is_traced
+from ..numerics.arrays import Input, Scalar, brief, is_traced
 from ..numerics.inputs import Checked, as_array
 from ..numerics.jets import Jet
+from ..numerics.storage import Storable
 
 
-class Kernel(eqx.Module):
+class Kernel(Storable):
     """A radial function φ(εr). `eps` is a scalar, or one value per stencil, and takes gradients."""
 
     eps: Float[Array, "..."] = eqx.field(converter=lambda eps: jnp.asarray(checked_eps(eps)))
@@ -39,6 +41,11 @@ class Kernel(eqx.Module):
     def highest_dimension(self) -> float:
         """The highest dimension in which the kernel matrix is sure to be regular."""
         return math.inf
+
+    def __repr__(self) -> str:
+        fields = [field.name for field in dataclasses.fields(self)]
+        shown = [f"{name}={brief(getattr(self, name))}" for name in fields]
+        return f"{type(self).__name__}({', '.join(shown)})"
 
     def with_eps(self, eps: Input) -> Self:
         return eqx.tree_at(lambda kernel: kernel.eps, self, eps)

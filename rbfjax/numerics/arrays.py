@@ -43,3 +43,11 @@ def scrambled(shape: tuple[int, ...]) -> Float[Array, "..."]:
     """Fixed numbers in [-1/2, 1/2) that look random, computed rather than stored."""
     index = jnp.arange(math.prod(shape), dtype=float).reshape(shape) % 8191 + 1
     return index**2 * 0.6180339887 % 1 - 0.5
+
+
+def brief(value: Any) -> str:
+    """A number itself, and the shape of anything larger or traced."""
+    if not hasattr(value, "shape"):  # Tree maps put any object in a leaf.
+        return getattr(value, "__name__", None) or repr(value)
+    known = isinstance(value, jax.Array | np.ndarray | np.generic) and not is_traced(value)
+    return f"{value.item():.6g}" if known and value.shape == () else f"<array {value.shape}>"

@@ -3,17 +3,17 @@
 import abc
 from collections.abc import Callable, Sequence
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..numerics.arrays import Input, Point, Scalar
+from ..numerics.arrays import Input, Point, Scalar, brief
 from ..numerics.inputs import as_array
+from ..numerics.storage import Storable
 
 Function = Callable[[Point], Array]
 
 
-class Operator(eqx.Module):
+class Operator(Storable):
     """A linear differential operator. Operators add, subtract and scale by real numbers.
 
     `op(f)` is the function x ↦ (op f)(x), by autodiff, for `f` from `(dim,)` to any shape.
@@ -84,6 +84,11 @@ class Sum(Operator):
 
     coefficients: Float[Array, " derivatives"]
     derivatives: tuple[Derivative, ...]
+
+    def __repr__(self) -> str:
+        if getattr(self.coefficients, "ndim", 0) != 1 or not isinstance(self.coefficients, Array):
+            return f"Sum({brief(self.coefficients)}, {self.derivatives})"
+        return " + ".join(f"{brief(c)} * {derivative!r}" for c, derivative in self.terms())
 
     @staticmethod
     def of(terms: list) -> "Sum":

@@ -51,6 +51,9 @@ class Partial(Derivative):
                 "total, as in rj.Partial(1, 0)."
             )
 
+    def __repr__(self) -> str:
+        return f"Partial({', '.join(map(str, self.orders))})"
+
     @property
     def order(self) -> int:
         return sum(self.orders)
@@ -59,7 +62,7 @@ class Partial(Derivative):
         if len(self.orders) != dim:
             example = ", ".join(["1"] + ["0"] * (dim - 1))
             raise ValueError(
-                f"`op` holds Partial{self.orders}, which is {len(self.orders)}-D, but the nodes "
+                f"`op` holds {self!r}, which is {len(self.orders)}-D, but the nodes "
                 f"are {dim}-D. Give one order per axis, as in rj.Partial({example})."
             )
 

@@ -7,26 +7,31 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..numerics.arrays import Input, is_traced
+from ..numerics.arrays import Input, brief, is_traced
 from ..numerics.inputs import as_array
 
 
-@dataclasses.dataclass(frozen=True)
-class Dirichlet:
+class _Data:
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(map(brief, vars(self).values()))})"
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Dirichlet(_Data):
     """u = g."""
 
     g: Input
 
 
-@dataclasses.dataclass(frozen=True)
-class Neumann:
+@dataclasses.dataclass(frozen=True, repr=False)
+class Neumann(_Data):
     """∂u/∂n = g, along the outward normal."""
 
     g: Input
 
 
-@dataclasses.dataclass(frozen=True)
-class Robin:
+@dataclasses.dataclass(frozen=True, repr=False)
+class Robin(_Data):
     """a u + b ∂u/∂n = g."""
 
     a: Input
@@ -34,8 +39,8 @@ class Robin:
     g: Input
 
 
-@dataclasses.dataclass(frozen=True)
-class Diffusion:
+@dataclasses.dataclass(frozen=True, repr=False)
+class Diffusion(_Data):
     """The term div(a grad u), for a smooth coefficient a."""
 
     a: Input
@@ -51,7 +56,8 @@ def values_at(name: str, data: Input, nodes: Input, rows: np.ndarray) -> Float[A
     else:
         expected = len(nodes)
         if np.shape(data) == (expected,):
-            data, expected = (jnp if is_traced(data) else np).asarray(data)[rows], len(rows)
+            data = jnp.asarray(data) if is_traced(data) else np.asanyarray(data)
+            data, expected = data[rows], len(rows)
     values = as_array(name, data)
     if values.shape not in ((), (expected,)):
         raise ValueError(

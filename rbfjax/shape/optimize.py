@@ -9,7 +9,7 @@ import optax
 from jaxtyping import Float
 
 from ..kernels.base import checked_eps
-from ..numerics.arrays import Input, Scalar, is_traced
+from ..numerics.arrays import Input, Scalar, brief, is_traced
 from ..numerics.inputs import as_integer
 from ..numerics.optional import progress_bar
 from .descent import Descent
@@ -34,8 +34,9 @@ class ShapeResult(NamedTuple):
     history: ShapeHistory
 
     def __repr__(self) -> str:
+        eps = str(jax.tree.map(lambda leaf: brief(np.asarray(leaf)), self.eps)).replace("'", "")
         return (
-            f"ShapeResult(eps={self.eps}, loss={self.loss:.6g}, converged={self.converged}, "
+            f"ShapeResult(eps={eps}, loss={self.loss:.6g}, converged={self.converged}, "
             f"reason={self.reason!r}, evaluations={len(self.history.loss)})"
         )
 

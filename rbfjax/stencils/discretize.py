@@ -9,6 +9,7 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
+from ..bases.kinks import guard_kinks
 from ..bases.methods import Method
 from ..bases.plan import Planner, on_sphere
 from ..geometry.neighbors import Stencils
@@ -50,6 +51,7 @@ def stencil_weights(
         return jnp.zeros((0, len(ops), points.shape[1], size))
     rounding = stencils.precision * abs(lax.stop_gradient(nodes)).max(axis=0)
     ridges = None if smoothing is None else smoothing[stencils.indices]
+    points = guard_kinks(points, nodes, kernel, ops, stencils.indices)
     rows = Rows(stencils.indices, points, kernel.eps, ridges)
     shared = Shared(ops, kernel.with_eps(np.ones(())), rounding, stencils.period, sphere, hermite)
     inputs = nodes, layout.split(rows) if layout else rows, shared

@@ -8,7 +8,7 @@ import scipy.sparse
 from jaxtyping import Array, Inexact
 
 from ..numerics.arrays import Input, is_traced
-from ..numerics.inputs import as_array, as_field
+from ..numerics.inputs import as_array, as_field, require_float64
 from ..numerics.products import Indices, Weights, gather, scatter
 from ..numerics.sharding import Layout, over_devices, replicated
 from ..numerics.sparse_lu import to_csr
@@ -159,7 +159,8 @@ class Transpose(eqx.Module):
 
 
 def _restored(weights: Input, indices: Input, columns: int) -> SparseOperator:
-    """Pickles name this function. It checks nothing, since a tree map may have set the leaves."""
+    """Pickles name this function. The leaves are not checked: a tree map may have set them."""
+    require_float64()
     return SparseOperator(np.zeros((0, 0)), np.zeros((0, 0), int), columns)._with(weights, indices)
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from ..bases.collocation import Collocation
 from ..bases.dense import lies_on_sphere, pose, solve_differentiably
 from ..bases.diagnosis import evaluation_fault
+from ..bases.kinks import guard_kinks
 from ..bases.methods import Method
 from ..bases.plan import LARGE, on_sphere
 from ..bases.problem import Problem, Task
@@ -66,7 +67,8 @@ def differentiation_matrix(
     """
     problem = pose(nodes, kernel, centers)
     n, dim = problem.sites.shape
-    task = Weights(as_operators(op, dim), as_points("points", points, dim))
+    ops, points = as_operators(op, dim), as_points("points", points, dim)
+    task = Weights(ops, guard_kinks(points, problem.nodes, kernel, ops))
     derivatives = derivatives_in(task.ops)
     values_on_sphere = (
         method is None

@@ -1,0 +1,15 @@
+"""Pytrees that users pickle."""
+
+from typing import Any
+
+import equinox as eqx
+
+from .inputs import require_float64
+
+
+class Storable(eqx.Module):
+    """Refuses to be unpickled while float64 is off, when JAX would round its arrays to float32."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        require_float64()
+        self.__dict__.update(state)

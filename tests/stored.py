@@ -1,0 +1,61 @@
+"""The objects in tests/stored/, each with what to ask of it and the closed form of the answer.
+
+`python tests/stored.py NAME` stores them as a new file. A file of a released version never changes.
+"""
+
+import pickle
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import rbfjax as rj
+
+FOLDER = Path(__file__).with_suffix("")
+LINE = np.linspace(-1, 1, 4)
+GRID = np.stack(np.meshgrid(LINE, LINE), axis=-1).reshape(-1, 2)
+CLOUD, POINTS = (np.sin(np.arange(2 * n).reshape(n, 2) ** 2) for n in (10, 3))
+SPHERE = np.c_[CLOUD, CLOUD[::-1, 0]] / np.linalg.norm(np.c_[CLOUD, CLOUD[::-1, 0]], axis=1)[:, None]
+
+
+def plane(x):
+    return 1 + 2 * x[:, 0] - x[:, 1]
+
+
+def objects():
+    flat, stencils = rj.Gaussian(0), rj.nearest(CLOUD, 10)
+    matrix = rj.discretize(rj.Partial(1, 0), stencils, flat)
+    return {
+        "taylor": rj.interpolate(CLOUD, plane(CLOUD), flat),
+        "grid": rj.interpolate(GRID, plane(GRID), flat),
+        "chebyshev": rj.interpolate(CLOUD, plane(CLOUD), flat, method=rj.PolarChebyshev()),
+        "polynomials": rj.interpolate(CLOUD, plane(CLOUD), rj.Gaussian(0.1), degree=1),
+        "least squares": rj.interpolate(GRID, plane(GRID), rj.Matern(1), degree=1, centers=CLOUD),
+        "scipy": rj.RBFInterpolator(CLOUD, plane(CLOUD)),
+        "neighbors": rj.RBFInterpolator(CLOUD, plane(CLOUD), 8),
+        "barycentric": rj.barycentric_interpolate((LINE, LINE), plane(GRID).reshape(4, 4).T, 0),
+        "sphere": rj.interpolate(SPHERE, plane(SPHERE), flat, method=rj.SphericalHarmonics()),
+        "matrix": matrix,
+        "transpose": matrix.T,
+        "stencils": (2 * rj.Partial(1, 0) + rj.Laplacian(), stencils, flat),
+        "boundary": rj.BoundaryConditions(LINE == 1, [[0, 0, 1, -1]]),
+    }
+
+
+def error(name, found):
+    if name == "sphere":
+        return abs(found(SPHERE[:, ::-1]) - plane(SPHERE[:, ::-1])).max()
+    if name in ("matrix", "transpose"):
+        return abs((found if name == "matrix" else found.T) @ plane(CLOUD) - 2).max()
+    if name == "stencils":
+        return abs(rj.discretize(*found) @ plane(CLOUD) - 4).max()
+    if name == "boundary":
+        return abs(found.extend(LINE[:3]) - LINE[[0, 1, 2, 2]]).max()
+    return abs(found(POINTS) - plane(POINTS)).max()
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    with open(FOLDER / f"{sys.argv[1]}.pickle", "xb") as file:
+        pickle.dump(objects(), file)
