@@ -16,7 +16,9 @@ FOLDER = Path(__file__).with_suffix("")
 LINE = np.linspace(-1, 1, 4)
 GRID = np.stack(np.meshgrid(LINE, LINE), axis=-1).reshape(-1, 2)
 CLOUD, POINTS = (np.sin(np.arange(2 * n).reshape(n, 2) ** 2) for n in (10, 3))
-SPHERE = np.c_[CLOUD, CLOUD[::-1, 0]] / np.linalg.norm(np.c_[CLOUD, CLOUD[::-1, 0]], axis=1)[:, None]
+SPHERE = (
+    np.c_[CLOUD, CLOUD[::-1, 0]] / np.linalg.norm(np.c_[CLOUD, CLOUD[::-1, 0]], axis=1)[:, None]
+)
 
 
 def plane(x):

@@ -125,16 +125,27 @@ def test_one_node_and_no_points():
     assert empty.shape == (0, 9)
 
 
-def test_a_new_eps_does_not_recompile(caplog):
+def test_a_new_eps_does_not_recompile():
     nodes = scattered(2, 28)
-    stencils = rj.nearest(scattered(2, 100), 28)
+    stencils = rj.nearest(scattered(2, 100), 12)
 
     def run(eps):
         rj.weights(rj.Laplacian(), nodes[0], nodes, rj.Gaussian(eps))
         rj.discretize(rj.Laplacian(), stencils, rj.Gaussian(eps))
 
-    run(0.5)
-    with jax.log_compiles():
-        for eps in (0, 1e-8, np.float32(2), jax.numpy.array(50.0)):
+    compiled = []
+
+    def listen(event, duration, **details):
+        compiled.extend([details] * ("backend_compile" in event))
+
+    values = 0, 1e-8, np.float32(2), jax.numpy.array(50.0)
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        run(0.5)
+        assert compiled
+        compiled.clear()
+        for eps in values:
             run(eps)
-    assert not [r for r in caplog.records if "Compiling" in r.message and "choose" in r.message]
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert not compiled

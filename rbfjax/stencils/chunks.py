@@ -11,12 +11,14 @@ from jax.sharding import Mesh
 from jaxtyping import Array
 
 from ..bases.plan import Plan
+from ..bases.problem import Problem
 from ..bases.report import Choice, Report
 from ..bases.selection import choose, repeat
 from ..numerics import devices
 from ..numerics.batching import batch_max, gradient_only_if, where_rarely_needed
 from .multipliers import Multipliers
 from .rows import BatchWeights, Inputs, Rows
+from .weights import Weights
 
 # The weights, and their slope in ε if that was asked for.
 Outcome = tuple[tuple[BatchWeights, ...], Report]
@@ -75,35 +77,46 @@ class Job:
 
         return lax.cond(batch_max(open_), attempt, lambda: earlier)
 
+    def _general(self, item: tuple[Problem, Weights]) -> Outcome:
+        (problem, task), plan = item, self.plan
+        assert plan is not None
+        weights, report = choose(plan, problem, task)
+        if not self.with_slope:
+            return (weights,), report
+
+        def again(eps: Array) -> Array:
+            moved = dataclasses.replace(problem, kernel=problem.kernel.with_eps(eps))
+            return repeat(plan, moved, task, report.choice)
+
+        eps = problem.kernel.eps
+        return (weights, jax.jvp(again, (eps,), (jnp.ones_like(eps),))[1]), report
+
     def solve(self, inputs: Inputs) -> Outcome:
         """The outcome, without derivatives. Rows that nothing served have the choice NONE."""
-        (nodes, rows, shared), plan = inputs, self.plan
+        nodes, rows, shared = inputs
         outcome = self._blank(inputs)
         for fast in self.fast:
             outcome = self._attempt(fast, inputs, outcome)
-        if plan is None:
+        if self.plan is None:
             return outcome
 
-        def general(item: tuple) -> Outcome:
-            problem, task = item
-            weights, report = choose(plan, problem, task)
-            if not self.with_slope:
-                return (weights,), report
-
-            def again(eps: Array) -> Array:
-                moved = dataclasses.replace(problem, kernel=problem.kernel.with_eps(eps))
-                return repeat(plan, moved, task, report.choice)
-
-            eps = problem.kernel.eps
-            return (weights, jax.jvp(again, (eps,), (jnp.ones_like(eps),))[1]), report
-
         def one(row: Rows, earlier: Outcome) -> Outcome:
-            item = shared.pose(nodes, row)
+            item, needed = shared.pose(nodes, row), earlier[1].choice == Choice.NONE
             if not self.fast:
-                return general(item)
-            return where_rarely_needed(earlier[1].choice == Choice.NONE, general, item, earlier)
+                return self._general(item)
+            return where_rarely_needed(needed, self._general, item, earlier)
 
         return jax.vmap(one)(rows, outcome)
+
+    def solve_in_turn(self, inputs: Inputs, count: int) -> Outcome:
+        """The first rows by the general plan, one by one: this compiles in half the time."""
+        nodes, rows, shared = inputs
+
+        def step(i: Array, outcome: Outcome) -> Outcome:
+            found = self._general(shared.pose(nodes, jax.tree.map(lambda x: x[i], rows)))
+            return jax.tree.map(lambda whole, part: whole.at[i].set(part), outcome, found)
+
+        return lax.fori_loop(0, count, step, self._blank(inputs))
 
     def repeat(self, inputs: Inputs, choice: Array) -> BatchWeights:
         """The weights for given choices again, differentiably."""
