@@ -4,7 +4,7 @@ VENV ?= .venv
 QUICK ?= 1
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs notebooks bench
 
 demo: $(VENV)/.installed-test
 	$(BIN)/python -m rbfjax demo $(MESH)
@@ -16,6 +16,13 @@ lint: $(VENV)/.installed-test $(VENV)/.installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/mkdocs build --strict --site-dir build/site
+
+# Runs the notebooks again, and stores their outputs.
+notebooks: $(VENV)/.installed-notebooks
+	PATH="$(abspath $(BIN)):$$PATH" jupyter-execute --inplace notebooks/*.ipynb
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/speed.py

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import skfem
 from scipy.optimize import minimize_scalar
+from scipy.sparse.linalg import spsolve
 from scipy.spatial import Delaunay
 from skfem.models import laplace
 
@@ -46,7 +47,7 @@ SOLUTIONS = {
     "u7": lambda x, y: jnp.sin(x**3 * y) + jnp.exp(x) - x / (1 + y**2),
     "u8": lambda x, y: jnp.exp(x) * jnp.cos(y),
 }
-SHAPES = np.r_[np.arange(0, 2, 0.1), np.arange(2, 4.1, 0.25)]
+SHAPES = np.r_[np.arange(0, 1.6, 0.05), np.arange(1.6, 4.1, 0.2)]
 
 
 def with_source(solution):
@@ -77,14 +78,25 @@ def finite_element_error(domain, node_set, u, f):
     return rms((found - u(x))[~edge])
 
 
-def errors(problem, exact, eps):
-    """The rms errors of the solution, of the formula, and of that on point-symmetric supports."""
-    kernel = rj.Gaussian(eps)
-    rows, rhs = problem.equations(kernel)
-    residual, rays = np.asarray(rows @ exact - rhs), problem.node_set.nodes[problem.supports]
+def error(problem, exact, eps):
+    return rms((problem.solve(rj.Gaussian(eps)) - exact)[problem.inner])
+
+
+def scan(problems, exact):
+    """By ε and problem: the rms errors of u, of the formula, and of that on symmetric supports.
+
+    The problems differ only in their data, so that they share one matrix for each ε.
+    """
+    first, found = problems[0], []
+    rhs = np.stack([problem.equations(rj.Gaussian(0))[1] for problem in problems], axis=1)
+    rays = first.node_set.nodes[first.supports]
     symmetric = abs(rays[:, 1:4] + rays[:, 4:] - 2 * rays[:, :1]).max(axis=(1, 2)) < 1e-9
-    on_symmetric = rms(residual[symmetric]) if symmetric.any() else np.nan
-    return rms((problem.solve(kernel) - exact)[problem.inner]), rms(residual), on_symmetric
+    for eps in SHAPES:
+        rows = first.equations(rj.Gaussian(eps))[0].to_scipy()
+        residual = rows @ exact - rhs
+        errors = spsolve(rows[:, first.inner].tocsc(), residual), residual, residual[symmetric]
+        found.append([np.linalg.norm(each, axis=0) / max(len(each), 1) ** 0.5 for each in errors])
+    return np.moveaxis(found, 2, 0)
 
 
 def bounded(cost, start, bounds):
@@ -112,28 +124,28 @@ def study(name):
     print("safe ε", np.round(safe, 3).tolist())
     print("\n| u | Set | FEM | ε = 0 | Best | Best ε | Within 2× | ε for Δ | Symmetric | 1a | 1b |")
     print("| --- " * 11 + "|")
-    for label, solution in SOLUTIONS.items():
-        u, f = with_source(solution)
-        chosen = [
-            rj.estimate_shape(levels[:4], f, u, compare=c) for c in ("solution", "derivative")
-        ]
-        problems = [SchemeProblem(each, f, u, rj.Multipoint()) for each in levels]
-        for level, problem in enumerate(problems):
-            exact = u(levels[level].nodes)
-            scan = np.array([errors(problem, exact, eps) for eps in SHAPES])
-            best, good = scan[:, 0].argmin(), SHAPES[scan[:, 0] <= 2 * scan[:, 0].min()]
-            elements = finite_element_error(domain, levels[level], u, f)
+    data = {label: with_source(solution) for label, solution in SOLUTIONS.items()}
+    chosen = {
+        label: [rj.estimate_shape(levels[:4], f, u, compare=c) for c in ("solution", "derivative")]
+        for label, (u, f) in data.items()
+    }
+    for number, level in enumerate(levels, 1):
+        problems = [SchemeProblem(level, f, u, rj.Multipoint()) for u, f in data.values()]
+        exact = np.stack([u(level.nodes) for u, _ in data.values()], axis=1)
+        for label, problem, u, errors in zip(
+            data, problems, exact.T, scan(problems, exact), strict=True
+        ):
+            least, best = errors[:, 0].min(), SHAPES[errors.argmin(axis=0)]
+            good = SHAPES[errors[:, 0] <= 2 * least]
             estimates = [
-                f"{e.eps:.2f}, {errors(problem, exact, e.eps)[0]:.1e}" if e.converged else "failed"
-                for e in chosen
+                f"{e.eps:.2f}, {error(problem, u, e.eps):.1e}" if e.converged else "failed"
+                for e in chosen[label]
             ]
             print(
-                f"| {label} | {level + 1} | {elements:.1e} "
-                f"| {scan[0, 0]:.1e} | {scan[best, 0]:.1e} | {SHAPES[best]:.1f} "
-                f"| {good.min():.1f}–{good.max():.1f} | {SHAPES[scan[:, 1].argmin()]:.1f} "
-                f"| {SHAPES[scan[:, 2].argmin()] if level else np.nan:.1f} | "
-                + " | ".join(estimates)
-                + " |",
+                f"| {label} | {number} | {finite_element_error(domain, level, *data[label]):.1e} "
+                f"| {errors[0, 0]:.1e} | {least:.1e} | {best[0]:.2f} "
+                f"| {good.min():.2f}–{good.max():.2f} | {best[1]:.2f} "
+                f"| {best[2] if errors[0, 2] else np.nan:.2f} | {' | '.join(estimates)} |",
                 flush=True,
             )
     u, f = with_source(SOLUTIONS["u3"])

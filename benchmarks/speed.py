@@ -174,17 +174,26 @@ def compilation(case):
     show(case.name, *(f"{max(seconds(call) - seconds(call), 0):.1f}" for call in calls))
 
 
-def scale(gradient):
-    def run(case):
+def peak_gibibytes():
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / 2 ** (30 if sys.platform == "darwin" else 20)
+
+
+def scale(row):
+    def run(count):
+        if row == 2:
+            nodes, points = np.split(np.random.default_rng(0).random((50_000 + count, 2)), [50_000])
+            return race(lambda: rj.RBFInterpolator(nodes, nodes[:, 0], 21)(points), rounds=1)[0]
+        case = Case(2, 21, count)
+
         def loss(reach):
             return (case.ours(reach) @ case.nodes[:, 0]).sum()
 
-        return race(lambda: (jax.value_and_grad(loss) if gradient else loss)(1.0), rounds=2)[0]
+        return race(lambda: (jax.value_and_grad(loss) if row else loss)(1.0), rounds=2)[0]
 
-    small, large = (run(Case(2, 21, count)) / count for count in (10**5, 10**6))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    gibibytes = peak / 2 ** (30 if sys.platform == "darwin" else 20)
-    show("value and gradient" if gradient else "value", gibibytes, large / small)
+    small, large = (run(count) / count for count in (10**5, 10**6))
+    name = ["Weights", "With the gradient in ε", "`neighbors`, from 50,000 nodes"][row]
+    show(name, peak_gibibytes(), large / small)
 
 
 TABLES = {
@@ -219,7 +228,7 @@ def main():
         pin = None
         if name == "one_core" and hasattr(os, "sched_setaffinity"):
             pin = lambda: os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])  # noqa: E731
-        for row in range(2 if name == "scale" else len(CASES)):
+        for row in range(3 if name == "scale" else len(CASES)):
             command = [
                 sys.executable,
                 __file__,

@@ -118,6 +118,11 @@ def error_curve(eps: Input, errors: Input, *, ax: Any = None, **options: Any) ->
     for flat in errors[eps == 0][:1]:
         ax.axhline(abs(flat), color=line.get_color(), linewidth=0.6, linestyle="--", label="ε = 0")
     ax.set(xlabel="ε", ylabel="error")
+    ticker = require("matplotlib.ticker", "plot")
+    if len(shown) and eps[shown[-1]] < 30 * eps[shown[0]]:  # The default labels would overlap.
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(ticker.NullFormatter())
     if "label" in options:
         ax.legend()
     return ax

@@ -77,8 +77,9 @@ def solve_bvp(
         size: nodes per stencil. The default is 7, 25 and 45 in 1-D, 2-D and 3-D.
         solver: a lineax iterative solver, which stays on the device. None is a sparse LU.
         mean: the mean of u over the nodes, which a pure Neumann problem needs.
-        positions, normals: (n, dim) arrays that replace those of `node_set`, to take gradients in
-            them. The stencils stay those of `node_set`.
+        positions: (n, dim) nodes that replace those of `node_set`, to take gradients in them. The
+            stencils stay those of `node_set`.
+        normals: the same for its normals.
 
     Differentiable in `eps`, all coefficients and data, `positions` and `normals`.
     """

@@ -40,7 +40,8 @@ def solve_poisson(
     Args:
         nodes: (n, dim) concrete nodes, those on the boundary included.
         on_boundary: (n,) boolean mask.
-        f, g: numbers, arrays over all nodes, or functions of an (m, dim) array.
+        f: a number, an array over all nodes, or a function of an (m, dim) array.
+        g: the boundary values, in the same form.
         kernel: its `eps` is a scalar, or has one value per node or per interior node.
         size: the number of nearest nodes in a stencil.
         scheme: in place of `size`, `rj.SinglePoint()` or `rj.Multipoint()` on angle-balanced

@@ -110,7 +110,8 @@ def estimate_shape(
     Args:
         node_sets: three or more nested 2-D sets, coarsest first. Those after the third serve only
             for retries. The estimate is good for finer sets too.
-        f, g: numbers, or functions of (m, 2) points.
+        f: a number, or a function of (m, 2) points.
+        g: the boundary values, in the same form.
         compare: "solution" is Algorithm 1a. "derivative" is the cheaper Algorithm 1b.
         upper: the largest ε to consider. The default, 10 over the domain's width, is the paper's.
     """

@@ -31,8 +31,8 @@ _TRACING = threading.RLock()
 
 
 @cache
-def _program(leftovers: bool):
-    options = devices.cpu_compiler_options(quick=leftovers)
+def _program(fast: bool, leftovers: bool):
+    options = devices.cpu_compiler_options(quick=not fast)
 
     @partial(jax.jit, static_argnums=0, compiler_options=options)
     def solve(job: Job, nodes: Nodes, rows: Rows, shared: Shared, count: int) -> Outcome:
@@ -49,10 +49,10 @@ def _program(leftovers: bool):
 
 
 class _Stage:
-    """One path. With `leftovers` it expects few rows, and is built to compile quickly."""
+    """One path. With `leftovers` it expects few rows, and takes them one by one."""
 
     def __init__(self, job: Job, inputs: Inputs, leftovers: bool = False):
-        self.job, self.inputs, self.program = job, inputs, _program(leftovers)
+        self.job, self.inputs, self.program = job, inputs, _program(bool(job.fast), leftovers)
         chunks = _FAST_CHUNKS_PER_CALL if job.fast else _GENERAL_CHUNKS_PER_CALL
         self.step = chunks * job.chunk_size(inputs[1].indices.shape[1])
         self.device = devices.default_device()

@@ -1,0 +1,33 @@
+site_name: rbfjax
+theme: readthedocs
+nav:
+  - index.md
+  - stencils.md
+  - choosing.md
+  - shape-parameter.md
+  - kernels.md
+  - boundary-value-problems.md
+  - time-stepping.md
+  - transforms.md
+  - accuracy.md
+  - performance.md
+  - method.md
+  - coming-from.md
+  - contributing.md
+  - api.md
+validation:
+  anchors: warn
+  omitted_files: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_bases: false
+            show_source: false
+            show_root_toc_entry: false
+            show_if_no_docstring: false
+            merge_init_into_class: true
+            docstring_section_style: list
