@@ -3,14 +3,18 @@ VENV ?= .venv
 # `make test QUICK=` compiles with XLA's usual optimisations.
 QUICK ?= 1
 BIN := $(VENV)/bin
+PYTEST := RBFJAX_QUICK_COMPILE=$(QUICK) OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
 
-.PHONY: demo test lint docs notebooks bench
+.PHONY: demo test test-all lint docs notebooks bench
 
 demo: $(VENV)/.installed-test
 	$(BIN)/python -m rbfjax demo $(MESH)
 
 test: $(VENV)/.installed-test
-	RBFJAX_QUICK_COMPILE=$(QUICK) OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+test-all: $(VENV)/.installed-test
+	$(PYTEST)
 
 lint: $(VENV)/.installed-test $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -8,21 +9,28 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 jax.config.update("jax_enable_x64", True)
-# The suite's time is nearly all compilation, and these settings cut that by two thirds.
+# The suite's time is nearly all tracing and compilation, and these settings cut that to a third.
 QUICK_COMPILE = {
     "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
-    "XLA_FLAGS": "--xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else "",
+    "JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0",
+    "XLA_FLAGS": "--xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes"
+    + " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11)),
 }
 if os.environ.get("RBFJAX_QUICK_COMPILE"):
     jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     os.environ["XLA_FLAGS"] = QUICK_COMPILE["XLA_FLAGS"]
+    gc.set_threshold(200_000, 50, 100)
 
 
 @pytest.fixture(autouse=True, scope="module")
 def release_compiled_programs():
     """Every program maps memory, and a process may hold only so many mappings."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="module")

@@ -29,7 +29,9 @@ STENCILS = rj.nearest(NODES, 13)
 def not_on_cpu():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(devices, "on_cpu", lambda: False)
+        jax.clear_caches()
         yield
+    jax.clear_caches()
 
 
 def batch(eps):

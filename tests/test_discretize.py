@@ -113,4 +113,4 @@ print(all(np.isfinite(gradient(eps)) for eps in (1.0, 2.0, 3.0)))
 
 
 def test_several_operators_under_one_jit_grad_do_not_deadlock(python):
-    assert python("-c", DEADLOCK).stdout.strip() == "True"
+    assert python("-c", DEADLOCK, quick=True).stdout.strip() == "True"

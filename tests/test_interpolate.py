@@ -17,7 +17,7 @@ def f(x):
     return jnp.cos(x[:, 0] + 0.3) * jnp.exp(x[:, -1] / 2)
 
 
-@pytest.mark.parametrize(("n", "tolerance"), [(408, 2e-10), (1002, 1e-7)])
+@pytest.mark.parametrize(("n", "tolerance"), [(408, 6e-11), (1002, 1e-7)])
 def test_accuracy_on_halton_nodes_in_the_disc(n, tolerance):
     nodes = halton_ball(2, n)
     for eps in (0.1, 0.0):
@@ -49,10 +49,10 @@ def test_complex_trailing_axes_refit_and_pickle(monkeypatch, python, tmp_path):
     assert s([]).shape == (0, 2, 3) and len(repr(s)) < 100
     (tmp_path / "s.pickle").write_bytes(pickle.dumps((s, SQUARE[:5], np.asarray(s(SQUARE[:5])))))
     script = (
-        "import jax, pickle; jax.config.update('jax_enable_x64', True);"
-        "s, x, y = pickle.load(open('s.pickle', 'rb')); print(abs(s(x) - y).max() < 1e-12)"
+        "import jax, pickle, sys; jax.config.update('jax_enable_x64', True);"
+        "s, x, y = pickle.load(open(sys.argv[1], 'rb')); print(abs(s(x) - y).max() < 1e-12)"
     )
-    assert python("-c", script).stdout.strip() == "True"
+    assert python("-c", script, tmp_path / "s.pickle", quick=True).stdout.strip() == "True"
 
 
 def test_jit_vmap_and_grad():

@@ -10,8 +10,12 @@ from reference import error, exact_weights, grid, laplacian, scattered
 
 @pytest.mark.parametrize(
     ("dim", "n", "degree", "method"),
-    [(2, 28, 0, None), (2, 30, 1, rj.PolarChebyshev()), (2, 21, 2, None), (2, 10, 3, None)]
-    + [(1, 9, 3, None), (3, 40, 3, None)],
+    [(2, 28, 0, None), (2, 30, 1, rj.PolarChebyshev()), (2, 17, 2, None), (1, 9, 3, None)]
+    + [(3, 24, 3, None)]
+    + [
+        pytest.param(2, 10, 3, None, marks=pytest.mark.slow),
+        pytest.param(3, 40, 3, None, marks=pytest.mark.slow),
+    ],
 )
 def test_stable_and_exact_for_every_monomial(dim, n, degree, method):
     nodes, center = scattered(dim, n), np.full(dim, 0.1)
@@ -51,6 +55,7 @@ def test_nodes_that_cannot_carry_the_degree(nodes):
         jax.jit(run)(nodes, rj.Polyharmonic(3)).block_until_ready()
 
 
+@pytest.mark.slow
 def test_derivative_in_eps():
     nodes = scattered(2, 17)
     slope = jax.jit(

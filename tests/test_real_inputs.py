@@ -82,7 +82,9 @@ def test_repeated_point(entry, gap):
             assert_refused("duplicate", entry, x, u, np.zeros((1, 2)), eps, None)
 
 
-@pytest.mark.parametrize("entry", [by_weights, by_interpolant])
+@pytest.mark.parametrize(
+    "entry", [by_weights, pytest.param(by_interpolant, marks=pytest.mark.slow)]
+)
 def test_equal_values_on_a_close_pair(entry):
     x, u, p = np.r_[CLOUD[:8], CLOUD[2:3] + 1e-12], np.r_[DATA[:8], DATA[2]], [[0.1, 0.1]]
     for eps in (0.1, 2.0, 5.0):

@@ -1,6 +1,7 @@
-"""Large inputs. benchmarks/speed.py measures their memory."""
+"""Large inputs. `benchmarks/speed.py scale` measures the memory of a million targets."""
 
 import numpy as np
+import pytest
 import scipy.interpolate
 
 import rbfjax as rj
@@ -17,6 +18,7 @@ def test_many_output_columns():
         assert found.shape == (50, 4000) and abs(found[:, ::500] - expected).max() < 1e-7
 
 
+@pytest.mark.slow
 def test_a_million_targets():
     nodes, points = RANDOM.random((50_000, 2)), RANDOM.random((10**6, 2))
     values = np.sin(nodes @ [3, 4])

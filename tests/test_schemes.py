@@ -75,6 +75,7 @@ def test_compact_row(eps):
     assert rhs == pytest.approx(f(x[0]) - exact[10:] @ f(x[1:6]), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_compact_stencil_on_a_grid_tends_to_the_classical_one():
     x = grid(3, 3)
     problem = SchemeProblem(
@@ -98,15 +99,16 @@ def test_estimates():
 
 
 def test_differentiation_optimum_on_symmetric_supports_is_that_of_table_4():
-    problem, x = SchemeProblem(LEVELS[3], f, u, rj.Multipoint()), LEVELS[3].nodes
-    rays = x[problem.supports]
-    symmetric = abs(rays[:, 1:4] + rays[:, 4:] - 2 * rays[:, :1]).max(axis=(1, 2)) < 1e-9
+    cells = 4 * grid(41, 41)
+    x = cells @ np.array([[1, 0], [0.5, 0.75**0.5]]) / 20
+    hexagonal = rj.NodeSet(x, {"edge": (abs(cells) == 20).any(axis=1)})
+    problem = SchemeProblem(hexagonal, f, u, rj.Multipoint())
 
     def residual(eps):
         rows, rhs = problem.equations(rj.Gaussian(eps))
-        return np.linalg.norm((rows @ u(x) - rhs)[symmetric])
+        return np.linalg.norm(rows @ u(x) - rhs)
 
-    assert min(np.arange(1.1, 1.6, 0.02), key=residual) == pytest.approx(1.28, abs=0.05)
+    assert min(np.arange(1.1, 1.6, 0.02), key=residual) == pytest.approx(1.28, abs=0.03)
 
 
 def test_failure_is_a_status_with_a_reason():

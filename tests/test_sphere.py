@@ -64,6 +64,7 @@ def test_local_stencils_with_polynomials_and_hyperviscosity():
     np.testing.assert_allclose(first.weights.sum(axis=1), 0, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_gradient_in_eps_on_a_cap():
     slope = jax.jit(jax.jacrev(lambda e: rj.weights(OPS[0], CAP[0], CAP, rj.Multiquadric(e))))
     up, down = (

@@ -109,7 +109,7 @@ class Collocation(eqx.Module):
         values = data if self.least_squares is None else self.least_squares.projector @ data
         rhs = jnp.pad(values, padding)
         solution = self.solve(rhs)
-        solution = solution + lax.stop_gradient(self.solve(rhs - self.matrix @ solution))
+        solution += lax.stop_gradient(self.solve(linalg.residual(self.matrix, solution, rhs)))
 
         sizes = jnp.max(abs(solution) / jnp.maximum(abs(data).max(axis=0), 1e-300), axis=1)
         spread = sizes if basis.mixing is None else abs(basis.mixing) @ sizes

@@ -144,3 +144,22 @@ def _(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
     _, d_matrix, d_rhs, _ = tangents
     solution = solve_truncated(*primals)
     return solution, solve(lu, matrix, d_rhs - d_matrix @ solution)
+
+
+def residual(matrix: Matrix, solution: Matrix, rhs: Matrix) -> Matrix:
+    """rhs − matrix @ solution without the rounding of long sums, and without a gradient.
+
+    The leading 18 bits of each factor multiply and add exactly.
+    """
+    matrix, solution, rhs = lax.stop_gradient((matrix, solution, rhs))
+    if len(solution) <= _SMALL:
+        return rhs - matrix @ solution
+
+    def leading(x: Matrix, axis: int) -> Matrix:
+        size = jnp.maximum(abs(x).max(axis=axis, keepdims=True), 1e-290)
+        unit = jnp.ldexp(1.0, jnp.frexp(size)[1] - 18)
+        return jnp.round(x / unit) * unit
+
+    a, x = leading(matrix, 1), leading(solution, 0)
+    exact = lax.optimization_barrier(rhs - a @ x)
+    return exact - (a @ (solution - x) + (matrix - a) @ solution)
