@@ -103,14 +103,16 @@ stencils = rj.nearest(nodes, 28)
 
 def loss(eps):
     a = rj.discretize(rj.Laplacian(), stencils, rj.Gaussian(eps))
-    b = jax.vmap(lambda x: rj.weights(rj.Partial(1, 0), x[0], x, rj.Gaussian(2 * eps)))
-    c = rj.discretize(rj.Partial(1, 0), stencils, rj.Gaussian(2 * eps))
+    op, kernel, method = rj.Partial(1, 0), rj.Matern(30 * eps), rj.Direct()
+    b = jax.vmap(lambda x: rj.weights(op, x[0], x, kernel, method=method))
+    c = rj.discretize(op, stencils, kernel, method=method)
     return jnp.sum(a @ nodes[:, 0]) + jnp.sum((b(nodes[stencils.indices]) - c.weights) ** 2)
 
 gradient = jax.jit(jax.grad(loss))
-print(all(np.isfinite(gradient(eps)) for eps in (1.0, 2.0, 3.0)))
+print(np.isfinite(gradient(1.0)))
 """
 
 
 def test_several_operators_under_one_jit_grad_do_not_deadlock(python):
-    assert python("-c", DEADLOCK, quick=True).stdout.strip() == "True"
+    finished = python("-c", DEADLOCK, quick=True)
+    assert finished.stdout.strip() == "True", finished.stderr

@@ -140,6 +140,7 @@ def test_figs_16_and_17_waves_on_the_peanut():
     assert abs(tr.membrane(x, *fitted, [0.33, 0.66, 1.0, 5.0])).max() < 1
 
 
+@pytest.mark.slow
 def test_cosine_bell_needs_hyperviscosity():
     bell, bare, damped = tr.cosine_bell(fibonacci_sphere(4096))
     turns = 2 * np.pi * np.arange(1, 11)

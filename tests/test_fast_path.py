@@ -62,6 +62,7 @@ def test_polyharmonic_weights(choices):
     assert (choices[-1] == Choice.MULTIPLIERS).all()
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives_in_eps():
     stencils, radius = cloud(2, 15)
     center, nodes = np.asarray(stencils.points[3]), np.asarray(stencils.nodes[stencils.indices[3]])

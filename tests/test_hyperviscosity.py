@@ -39,7 +39,7 @@ def at_origin(dim, k, degree):
     )
 
 
-@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_closed_forms_agree_with_autodiff_and_each_other(dim):
     points = np.array([np.zeros(dim), [0.3, -0.5, 0.2][:dim]])
     for k in (1, 2, 3):

@@ -17,7 +17,9 @@ def f(x):
     return jnp.cos(x[:, 0] + 0.3) * jnp.exp(x[:, -1] / 2)
 
 
-@pytest.mark.parametrize(("n", "tolerance"), [(408, 6e-11), (1002, 1e-7)])
+@pytest.mark.parametrize(
+    ("n", "tolerance"), [(408, 6e-11), pytest.param(1002, 1e-7, marks=pytest.mark.slow)]
+)
 def test_accuracy_on_halton_nodes_in_the_disc(n, tolerance):
     nodes = halton_ball(2, n)
     for eps in (0.1, 0.0):

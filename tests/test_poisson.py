@@ -51,6 +51,7 @@ def test_gradients_match_differences_and_reuse_the_factors(monkeypatch):
         assert np.sum(gradients[i] * step) == pytest.approx(difference, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_optimum_from_zero_is_within_two_percent_of_a_scan():
     best = rj.optimize_shape(error, 0.0)
     assert best.converged

@@ -10,7 +10,12 @@ from reference import error, exact_weights, grid, laplacian, scattered
 
 @pytest.mark.parametrize(
     ("dim", "n", "degree", "method"),
-    [(2, 28, 0, None), (2, 30, 1, rj.PolarChebyshev()), (2, 17, 2, None), (1, 9, 3, None)]
+    [
+        (2, 28, 0, None),
+        pytest.param(2, 30, 1, rj.PolarChebyshev(), marks=pytest.mark.slow),
+        (2, 17, 2, None),
+        (1, 9, 3, None),
+    ]
     + [(3, 24, 3, None)]
     + [
         pytest.param(2, 10, 3, None, marks=pytest.mark.slow),
@@ -32,6 +37,7 @@ def test_stable_and_exact_for_every_monomial(dim, n, degree, method):
             assert abs(rows[1] @ np.prod(nodes**powers, axis=1) - expected) <= 1e-10
 
 
+@pytest.mark.slow
 def test_grids_keep_their_limit_or_say_that_there_is_none():
     small, large = grid(3, 3), grid(5, 5)
     for nodes, eps in [(small, 0.0), (small, 1e-6), (small, 1.0), (large, 0.02), (large, 1.0)]:

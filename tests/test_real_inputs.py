@@ -82,9 +82,8 @@ def test_repeated_point(entry, gap):
             assert_refused("duplicate", entry, x, u, np.zeros((1, 2)), eps, None)
 
 
-@pytest.mark.parametrize(
-    "entry", [by_weights, pytest.param(by_interpolant, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("entry", [by_weights, by_interpolant])
+@pytest.mark.slow
 def test_equal_values_on_a_close_pair(entry):
     x, u, p = np.r_[CLOUD[:8], CLOUD[2:3] + 1e-12], np.r_[DATA[:8], DATA[2]], [[0.1, 0.1]]
     for eps in (0.1, 2.0, 5.0):
@@ -111,6 +110,7 @@ def test_stencils_moved_onto_a_line_name_the_option_to_raise():
     assert_refused("max_degree", ENTRIES["jit moved_stencils"], x, DATA, x[:1] / 3, 0.0, None)
 
 
+@pytest.mark.slow
 def test_plane_in_space():
     entry, x = by_stencils, np.round(64 * CLOUD) / 64 @ [[1, 0, 0.5], [0, 1, 0.25]]
     for eps in (0.0, 0.4):
@@ -118,6 +118,7 @@ def test_plane_in_space():
     assert_refused("cannot carry polynomials", entry, x, DATA, x[:1], 0.4, 1)
 
 
+@pytest.mark.slow
 def test_pixel_grid_with_gaps():
     pixels = np.argwhere(np.random.default_rng(0).random((14, 14)) > 0.3)
     stencils = rj.nearest(pixels, 6)

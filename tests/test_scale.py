@@ -9,6 +9,7 @@ import rbfjax as rj
 RANDOM = np.random.default_rng(0)
 
 
+@pytest.mark.slow
 def test_many_output_columns():
     nodes, points = RANDOM.random((2000, 2)), RANDOM.random((50, 2))
     values = np.sin(nodes @ RANDOM.normal(size=(2, 4000)))

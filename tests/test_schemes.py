@@ -62,6 +62,7 @@ def test_single_point_row():
 
 
 @pytest.mark.parametrize("eps", [0, 1e-4, 1.3, 9])
+@pytest.mark.slow
 def test_compact_row(eps):
     x, weights, rhs = first_row(rj.Compact(), eps)
     functionals = [(p, 0) for p in balls(x)] + [(p, 1) for p in balls(x[1:6])]
@@ -90,6 +91,7 @@ def test_orders():
         assert np.log2(rms_error(2, 1.0, scheme) / rms_error(3, 1.0, scheme)) > order
 
 
+@pytest.mark.slow
 def test_estimates():
     estimate = rj.estimate_shape(LEVELS, f, u)
     best = min(rms_error(3, eps, rj.Multipoint()) for eps in np.linspace(0.8, 1.8, 11))
@@ -111,6 +113,7 @@ def test_differentiation_optimum_on_symmetric_supports_is_that_of_table_4():
     assert min(np.arange(1.1, 1.6, 0.02), key=residual) == pytest.approx(1.28, abs=0.03)
 
 
+@pytest.mark.slow
 def test_failure_is_a_status_with_a_reason():
     estimate = rj.estimate_shape(LEVELS[:3], f, u, upper=0.5)
     assert not estimate.converged and np.isnan(estimate.eps) and "at an end" in estimate.reason

@@ -44,6 +44,7 @@ print(abs(s(x / 2) - exact).max() < 1e-11, abs(A @ u - 2).max() < 1e-11)
 """
 
 
+@pytest.mark.slow
 def test_equinox_serialisation_into_a_new_process(python, tmp_path):
     x, u, kernel = stored.CLOUD, stored.plane(stored.CLOUD), rj.Gaussian(0)
     s = eqx.filter_jit(rj.interpolate)(x, u, kernel)

@@ -41,6 +41,7 @@ def test_derivative_in_eps(jacobian):
             assert error(derivative(eps, nodes), exact(eps, nodes, eps_direction=1)) <= 1e-7
 
 
+@pytest.mark.slow
 def test_second_derivative_in_eps():
     second = jax.jit(jax.jacfwd(jax.jacrev(weights)))
     for nodes in NODES.values():
@@ -86,6 +87,7 @@ def test_traced_batch_mixes_grids_scattered_nodes_and_eps(counts):
         assert error(found, exact_weights(laplacian(dim), nodes[0], nodes, value)) <= 1e-10
 
 
+@pytest.mark.slow
 def test_gradient_of_a_mixed_batch_is_not_polluted_by_discarded_bases():
     batch, eps = np.stack([NODES["grid"], NODES["scattered"]] * 2), np.array([1e-6, 0.5, 20, 20])
     found = jax.jit(jax.grad(lambda eps: jax.vmap(weights)(eps, batch)[:, 3].sum()))(eps)
@@ -103,3 +105,20 @@ def test_traced_nodes_that_need_more_name_the_option():
         jax.jit(on_line)(line).block_until_ready()
     found = jax.jit(on_line, static_argnums=1)(line, rj.Taylor(max_degree=16))
     assert error(found, exact_weights(laplacian(2), line[8], line, 0.01)) <= 1e-10
+
+
+def test_vmap_over_numpy_arrays_inside_jit():
+    sets, kernel = np.random.default_rng(0).random((3, 4, 2)), rj.Matern(1.0)
+    stencils, op = rj.nearest(sets[0], 3), rj.Partial(1, 0)
+    matrix = rj.SparseOperator(sets[1], stencils.indices[:, :2], 4)
+    functions = [
+        lambda x: rj.weights(op, x[0], x, kernel),
+        lambda x: rj.interpolate(sets[0], np.ones(4), kernel)(x),
+        lambda x: rj.discretize(op, stencils.with_nodes(x), kernel).weights,
+        lambda x: matrix @ x,
+        lambda x: matrix.T @ x,
+        lambda x: jax.vmap(lambda p: rj.expansions.polar_chebyshev(p, 0.5, 2))(x),
+        lambda x: jax.vmap(lambda p: rj.expansions.taylor(p, 0.5, 2))(x),
+    ]
+    for function in functions:
+        assert jax.eval_shape(lambda f=function: jax.vmap(f)(sets)).shape[0] == 3

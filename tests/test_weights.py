@@ -26,7 +26,11 @@ def worst(center, nodes, reaches, exact_center=None, exact_nodes=None, **options
 @pytest.mark.parametrize(
     ("dim", "n", "method"),
     [(1, 15, None), (2, 28, None), (2, 56, None), (2, 105, None), (3, 56, None)]
-    + [(1, 15, CHEBYSHEV), (2, 56, CHEBYSHEV), (3, 35, CHEBYSHEV)]
+    + [
+        (1, 15, CHEBYSHEV),
+        (2, 56, CHEBYSHEV),
+        pytest.param(3, 35, CHEBYSHEV, marks=pytest.mark.slow),
+    ]
     + [pytest.param(3, 105, None, marks=pytest.mark.slow)],
 )
 def test_scattered_nodes_at_every_eps(dim, n, method):

@@ -42,7 +42,9 @@ def as_array(name: str, value: Input, *, complex_ok: bool = False) -> Checked:
     array = _raw(name, value)
     if np.iscomplexobj(array) and not complex_ok:
         raise TypeError(f"`{name}` is complex, but must be real. Pass its real part.")
-    array = array.astype(np.complex128 if np.iscomplexobj(array) else np.float64, copy=False)
+    # A tracer of `vmap` can wrap a NumPy array, which custom derivative rules reject in jax 0.10.
+    dtype = np.complex128 if np.iscomplexobj(array) else np.float64
+    array = array.astype(dtype, copy=is_traced(array))
     if isinstance(array, np.ndarray) and not np.isfinite(array).all():
         where = np.argwhere(~np.isfinite(array))[0].tolist()
         place = f", first at index {where}" if where else ""

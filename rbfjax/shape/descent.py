@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -10,6 +11,8 @@ from .objective import Objective, Vector
 
 # The slope in ε² comes from that in ε, so ε stops this far short of 0, relative to its start.
 _NEARLY_ZERO = 1e-5
+_LBFGS = optax.scale_by_lbfgs()
+_lbfgs_update = jax.jit(_LBFGS.update)
 
 
 @dataclasses.dataclass
@@ -38,8 +41,7 @@ class Descent:
     def quasi_newton(self) -> tuple[bool, str]:
         """L-BFGS with backtracking, which also ends well at the kinks of a norm."""
         x = np.ones_like(self.start)
-        direction = optax.scale_by_lbfgs()
-        state = direction.init(x)
+        state = _LBFGS.init(x)
         value, gradient = self._evaluate(x)
         step, reach = None, 0.25
         for _ in range(self.steps):
@@ -49,7 +51,7 @@ class Descent:
                 return True, "the gradient vanishes or points out of the bounds"
             if step is None:
                 first = not optax.tree.get(state, "count")
-                update, state = direction.update(gradient, state, x)
+                update, state = _lbfgs_update(gradient, state, x)
                 step = -np.asarray(update) * (gradient != 0)
                 uninformed = first or not step @ gradient < 0
                 step = -gradient if uninformed else step
