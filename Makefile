@@ -26,7 +26,7 @@ docs: $(VENV)/.installed-docs
 
 # Runs the notebooks again, and stores their outputs.
 notebooks: $(VENV)/.installed-notebooks
-	PATH="$(abspath $(BIN)):$$PATH" jupyter-execute --inplace notebooks/*.ipynb
+	PATH="$(abspath $(BIN)):$$PATH" python notebooks/run.py notebooks/*.ipynb
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/speed.py

@@ -12,4 +12,5 @@ class Storable(eqx.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         require_float64()
-        self.__dict__.update(state)
+        for name, value in state.items():
+            object.__setattr__(self, name, value)

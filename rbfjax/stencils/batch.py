@@ -85,7 +85,7 @@ def _(primals: tuple, tangents: tuple, *, job: Job) -> tuple[tuple, tuple]:
     results, report = _solve(dataclasses.replace(job, with_slope=in_eps_alone), inputs)
     job = _in_use(job, report)
     weights = with_derivatives(results[0], inputs, report, repeat=_Repeat(job))
-    if in_eps_alone:
+    if changes[1].eps is not None and in_eps_alone:
         slope = report.raise_faults(results[1]) if is_traced(report) else results[1]
         slope = with_derivatives(slope, inputs, report, repeat=_Repeat(job, slope=True))
         tangent = slope * changes[1].eps[:, None, None, None]
