@@ -145,10 +145,13 @@ def single(case):
 
 
 def second_peer(case):
+    """Per stencil, with the peer's Python backend on 300 nodes, at εR = 2."""
     import rbflab
 
-    points, source = case.nodes[:200], {"u": rbflab.Samples(case.nodes, size=case.size)}
-    space = rbflab.ScalarSpace(rbflab.Gaussian((2 / case.radius) ** 2), polynomial_degree=None)
+    nodes = case.nodes[:300]
+    radius = case.radius * (COUNT / len(nodes)) ** (1 / case.dim)
+    source = {"u": rbflab.Samples(nodes, size=case.size)}
+    space = rbflab.ScalarSpace(rbflab.Gaussian((2 / radius) ** 2), polynomial_degree=None)
     backend = rbflab.PythonBackend(compute_condition=False)
     local = rbflab.LocalApproximation(
         source=source, trial=space.representers(source), backend=backend
@@ -156,10 +159,10 @@ def second_peer(case):
     operators = {"lap": rbflab.Laplacian(case.dim)}
     ours, peer = race(
         lambda: case.ours(2.0),
-        lambda: local.operators(targets=points, operators=operators).lap["u"].matrix,
+        lambda: local.operators(targets=nodes, operators=operators).lap["u"].matrix,
         rounds=1,
     )
-    show(case.name, f"{ours / COUNT / (peer / len(points)):.4f}")
+    show(case.name, f"{ours / COUNT / (peer / len(nodes)):.0e}", f"{1e3 * peer / len(nodes):.1f}")
 
 
 def one_core(case):
@@ -203,7 +206,7 @@ TABLES = {
     compilation: ("First call, s", "Then εR = 0.01, s", "Then a grid, s"),
     budget: ("Time in the search", "Share of matmul rate", "Matmul GFLOP/s"),
     single: ("εR", "float32 time", "Median error", "Largest error", "Redone in float64"),
-    second_peer: ("Ratio to rbflab",),
+    second_peer: ("Ratio to rbflab", "Peer ms"),
     scale: ("Peak GiB at 10⁶", "Time per stencil, 10⁶ over 10⁵"),
 }
 

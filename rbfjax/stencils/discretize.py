@@ -103,8 +103,8 @@ def discretize(
         degree: the degree of added polynomials. None is the least the kernel needs.
         method: None picks the most accurate of RBF-QR and a direct solve.
         mesh: devices over which to split the stencils, and the rows of the result.
-        dtype: that of the weights. float32 also solves in float32, for about four digits, where
-            the error estimate allows it.
+        dtype: that of the weights. float32 also solves in float32, for three digits or more,
+            where the error estimate allows it.
         progress: show a progress bar, outside `jit` on the CPU. It needs tqdm.
 
     Differentiable in `eps`, the nodes and points of the stencils, and the operator's coefficients.
