@@ -36,7 +36,7 @@ _LARGEST_SIZE, _HIGHEST_DEGREE, _LARGEST_REACH = 90, 8, 3.0
 _SERIES_LENGTHS = (6, 24, 56)
 # By precision: the iteration's tolerance, the largest error accepted, and the floors of Λ for the
 # Gaussian and for polyharmonic kernels. A lower floor contracts faster, and amplifies rounding.
-_SETTINGS = {"float64": (1e-12, 4e-12, 1e-4, 1e-7), "float32": (2e-5, 2e-4, 3e-2, 1e-3)}
+_SETTINGS = {"float64": (1e-12, 4e-12, 1e-4, 1e-7), "float32": (1e-5, 4e-5, 3e-2, 1e-3)}
 
 
 def _series(coefficients: Vectors, x: Matrices, lowest: int = 0) -> Matrices:
