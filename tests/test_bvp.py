@@ -48,6 +48,7 @@ def test_order_with_mixed_conditions_in_2d():
     assert np.log(errors[0] / errors[1]) / np.log(4) > 3 and errors[1] < 1e-5
 
 
+@pytest.mark.slow
 def test_order_with_mixed_conditions_in_3d():
     domain = ball(3, parts={"south": lambda x: x[:, 2] < 0, "east": lambda x: x[:, 0] > 0})
     options = {"kernel": rj.Polyharmonic(5), "degree": 4, "size": 70}
@@ -55,6 +56,7 @@ def test_order_with_mixed_conditions_in_3d():
     assert np.log2(errors[0] / errors[1]) > 2.5 and errors[1] < 1e-3
 
 
+@pytest.mark.slow
 def test_gaussian_with_default_stencils():
     assert rms(mixed(COARSE.refine(), rj.Gaussian(0.7))) < 1e-4
 

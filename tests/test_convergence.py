@@ -25,7 +25,16 @@ def rms_errors(n, radius, eps=0.1, ops=OPS, **options):
     return np.sqrt(np.mean(np.square(errors), axis=1))
 
 
-@pytest.mark.parametrize(("n", "order"), [(10, 2), (20, 3), (35, 4), (56, 5), (84, 6)])
+@pytest.mark.parametrize(
+    ("n", "order"),
+    [
+        (10, 2),
+        (20, 3),
+        pytest.param(35, 4, marks=pytest.mark.slow),
+        (56, 5),
+        pytest.param(84, 6, marks=pytest.mark.slow),
+    ],
+)
 def test_orders(n, order):
     # Higher orders need wider stencils to stay above rounding.
     slopes = np.log2(rms_errors(n, 0.005 * 1.5**order) / rms_errors(n, 0.0025 * 1.5**order))

@@ -35,6 +35,7 @@ def test_rows_are_the_exact_weights(eps):
     assert_exact(first, {(1, 0): 1}, eps)
 
 
+@pytest.mark.slow
 def test_stencils_and_operators_pass_through_jit():
     second, _ = jax.jit(rj.discretize)(OPS, STENCILS, rj.Gaussian(1e-3))
     assert_exact(second, laplacian(2), 1e-3)

@@ -108,6 +108,7 @@ def test_figs_11_and_12_least_squares_is_stable_and_gains_from_adapted_centres()
     assert errors[1] < errors[0] / 1.5
 
 
+@pytest.mark.slow
 def test_figs_13_to_15_arnoldi_basis():
     for n in (31, 51, 71):
         x, matrix = tr.arnoldi(n, 2)
@@ -133,6 +134,7 @@ def test_conditions_match_a_constrained_least_squares_solve():
     assert error(found, expected) < 1e-8
 
 
+@pytest.mark.slow
 def test_figs_16_and_17_waves_on_the_peanut():
     x, collocated, fitted = tr.peanut()
     before, after = (rj.spectrum(matrix, boundary=bc) for matrix, bc in (collocated, fitted))

@@ -95,6 +95,7 @@ def test_translates_share_weights_and_near_translates_do_not():
     assert worst_error(found, stencils, exact, [0, 15, 200, 465, 466, 899]) <= 1e-11
 
 
+@pytest.mark.slow
 def test_float32():
     stencils, radius = cloud(2, 21)
     for eps in (0, 1 / radius):

@@ -10,8 +10,15 @@ from reference import error, exact_matrix, laplacian, scattered
 
 @pytest.mark.parametrize(
     ("dim", "n", "power", "options"),
-    [(2, 60, 10, {}), (3, 60, 10, {}), (3, 30, 2, {"degree": 1}), (1, 20, 5, {})]
-    + [(2, 40, 4, {"degree": 2, "method": rj.PolarChebyshev()})],
+    [
+        (2, 60, 10, {}),
+        (3, 60, 10, {}),
+        pytest.param(3, 30, 2, {"degree": 1}, marks=pytest.mark.slow),
+        (1, 20, 5, {}),
+    ]
+    + [
+        pytest.param(2, 40, 4, {"degree": 2, "method": rj.PolarChebyshev()}, marks=pytest.mark.slow)
+    ],
 )
 def test_weights_at_the_centre_and_elsewhere(dim, n, power, options):
     nodes = scattered(dim, n)
@@ -39,7 +46,8 @@ def at_origin(dim, k, degree):
     )
 
 
-@pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.slow
 def test_closed_forms_agree_with_autodiff_and_each_other(dim):
     points = np.array([np.zeros(dim), [0.3, -0.5, 0.2][:dim]])
     for k in (1, 2, 3):

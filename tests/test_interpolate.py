@@ -29,7 +29,14 @@ def test_accuracy_on_halton_nodes_in_the_disc(n, tolerance):
         )
 
 
-@pytest.mark.parametrize(("dim", "n"), [(1, 18), (2, 20), (3, 30)])
+@pytest.mark.parametrize(
+    ("dim", "n"),
+    [
+        pytest.param(1, 18, marks=pytest.mark.slow),
+        (2, 20),
+        pytest.param(3, 30, marks=pytest.mark.slow),
+    ],
+)
 def test_values_and_derivatives_inside_and_outside_the_ball(dim, n):
     nodes = halton_ball(dim, n)
     points = np.outer([0, 0.5, 1.5, 4, 1e3], np.ones(dim)) / dim**0.5
@@ -57,6 +64,7 @@ def test_complex_trailing_axes_refit_and_pickle(monkeypatch, python, tmp_path):
     assert python("-c", script, tmp_path / "s.pickle", quick=True).stdout.strip() == "True"
 
 
+@pytest.mark.slow
 def test_jit_vmap_and_grad():
     def value(eps, scale):
         return rj.interpolate(scale * SMALL, f(SMALL), rj.Gaussian(eps))([0.1, 0.2])[0]
@@ -78,6 +86,7 @@ def test_jit_vmap_and_grad():
         np.testing.assert_allclose([values[i], by_eps[i], by_scale[i]], expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_warns_when_few_digits_are_left_and_clustering_helps():
     even, clustered = np.linspace(-1, 1, 80), np.cos(np.linspace(0, np.pi, 80))
     points = np.linspace(-1, 1, 300)
@@ -90,6 +99,7 @@ def test_warns_when_few_digits_are_left_and_clustering_helps():
 
 
 @pytest.mark.parametrize("degree", [-1, 1])
+@pytest.mark.slow
 def test_least_squares(degree):
     nodes, values = halton_ball(2, 90), np.random.default_rng(0).normal(size=90)
     for eps in (0.0, 5.0):

@@ -60,6 +60,7 @@ def test_values_and_weights_on_next_to_and_off_a_node(name):
 
 
 @pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.slow
 def test_gradients_in_eps_and_nodes_at_a_node(name):
     data, direction = np.cos(np.arange(12)), np.random.default_rng(0).normal(size=(12, 2))
 

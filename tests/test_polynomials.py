@@ -14,9 +14,9 @@ from reference import error, exact_weights, grid, laplacian, scattered
         (2, 28, 0, None),
         pytest.param(2, 30, 1, rj.PolarChebyshev(), marks=pytest.mark.slow),
         (2, 17, 2, None),
-        (1, 9, 3, None),
+        pytest.param(1, 9, 3, None, marks=pytest.mark.slow),
     ]
-    + [(3, 24, 3, None)]
+    + [pytest.param(3, 24, 3, None, marks=pytest.mark.slow)]
     + [
         pytest.param(2, 10, 3, None, marks=pytest.mark.slow),
         pytest.param(3, 40, 3, None, marks=pytest.mark.slow),

@@ -98,6 +98,7 @@ def test_smoothing_averages_a_repeated_point():
 
 
 @pytest.mark.parametrize("name", ["weights", "stencils", "interpolant", "jit matrix"])
+@pytest.mark.slow
 def test_line_in_the_plane(name):
     x = grid(9) * [1.0, 0.5]
     for eps in (0.0, 0.4):
@@ -202,6 +203,7 @@ def test_missing_data(name):
         assert_refused("masked", ENTRIES[name], CLOUD, masked, CLOUD[:1], 0.5, None)
 
 
+@pytest.mark.slow
 def test_frames_as_boundary_value_data():
     frame = pd.DataFrame({"x": CLOUD[:, 0], "y": CLOUD[:, 1]}, index=range(9, 0, -1))
     edge, g = pd.Series(np.arange(9) > 0, frame.index), frame.x**2

@@ -56,6 +56,7 @@ def test_multipoint_row(eps):
     assert error(weights, shares @ exact_matrix(laplacian(2), points, x, eps, 0)) <= 1e-11
 
 
+@pytest.mark.slow
 def test_single_point_row():
     x, weights, _ = first_row(rj.SinglePoint(), 0)
     assert error(weights, exact_weights(laplacian(2), x[0], x, 0, 0)) <= 1e-11

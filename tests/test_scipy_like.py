@@ -51,6 +51,7 @@ def test_neighbors_and_degree(options):
     assert_agrees(NODES, DATA, POINTS, **options)
 
 
+@pytest.mark.slow
 def test_five_dimensions_and_repeated_nodes_with_smoothing():
     nodes = RANDOM.uniform(size=(30, 5))
     assert_agrees(nodes, nodes[:, 0] ** 2, nodes[:4] + 0.1, kernel="gaussian", epsilon=0.5)

@@ -33,11 +33,11 @@ def assert_equal(found, expected, rows):
         assert error(found[name], np.array(expected[name])) < 1e-10, name
 
 
-@pytest.mark.slow
 def test_three_devices_share_101_stencils(run, alone):
     assert_equal(run(3), alone, [34, 34, 34])
 
 
+@pytest.mark.slow
 def test_two_processes(run, alone, monkeypatch):
     for name in ("http_proxy", "https_proxy", "grpc_proxy", "all_proxy"):
         monkeypatch.delenv(name, raising=False)

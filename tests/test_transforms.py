@@ -49,6 +49,7 @@ def test_second_derivative_in_eps():
             assert error(second(eps, nodes), exact(eps, nodes, eps_direction=1, order=2)) <= 1e-7
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives_in_the_nodes():
     direction = np.random.default_rng(0).normal(size=(25, 2))
     reverse = jax.jit(jax.jacrev(weights, argnums=1))

@@ -25,10 +25,16 @@ def worst(center, nodes, reaches, exact_center=None, exact_nodes=None, **options
 
 @pytest.mark.parametrize(
     ("dim", "n", "method"),
-    [(1, 15, None), (2, 28, None), (2, 56, None), (2, 105, None), (3, 56, None)]
+    [
+        (1, 15, None),
+        (2, 28, None),
+        (2, 56, None),
+        pytest.param(2, 105, None, marks=pytest.mark.slow),
+        (3, 56, None),
+    ]
     + [
         (1, 15, CHEBYSHEV),
-        (2, 56, CHEBYSHEV),
+        pytest.param(2, 56, CHEBYSHEV, marks=pytest.mark.slow),
         pytest.param(3, 35, CHEBYSHEV, marks=pytest.mark.slow),
     ]
     + [pytest.param(3, 105, None, marks=pytest.mark.slow)],
@@ -39,6 +45,7 @@ def test_scattered_nodes_at_every_eps(dim, n, method):
     assert worst(nodes[0], nodes, reaches, method=method) <= (1e-11 if n <= 56 else 1e-9)
 
 
+@pytest.mark.slow
 def test_long_1d_stencils_are_right_or_say_so():
     nodes = scattered(1, 56)
     assert worst(nodes[0], nodes, [0.0, 1e-8, 1.0, 3.0, 15.0, 50.0]) <= 1e-11
@@ -103,6 +110,7 @@ def test_any_units_and_place(scale, shift):
 
 
 @pytest.mark.parametrize("method", [None, CHEBYSHEV])
+@pytest.mark.slow
 def test_matrices_of_several_operators_inside_and_outside_the_nodes(method):
     nodes, points = scattered(2, 20), np.array([[0, 0], [0.3, -0.5], [1, 0], [-1.2, 0.9]])
     ops = (rj.Identity(), rj.Partial(2, 1), 2 * rj.Partial(0, 1) - rj.Laplacian())
@@ -113,6 +121,7 @@ def test_matrices_of_several_operators_inside_and_outside_the_nodes(method):
             assert error(matrix, exact_matrix(each, points, nodes, eps)) <= 1e-11
 
 
+@pytest.mark.slow
 def test_nearly_coincident_nodes_raise_the_degree_unasked():
     nodes = scattered(2, 10)
     nodes[7] = nodes[2] + 1e-7
