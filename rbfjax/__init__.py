@@ -1,7 +1,7 @@
 """Stable, differentiable radial basis function methods in JAX."""
 
 from . import expansions, plot
-from .bases.methods import Direct, PolarChebyshev, SphericalHarmonics, Taylor
+from .checks.alarms import ConditioningWarning
 from .evolution.boundary import BoundaryConditions
 from .evolution.damping import hyperviscosity, inverse_matrix_filter
 from .evolution.eigenvalues import spectrum
@@ -28,7 +28,6 @@ from .kernels.smooth import (
     Multiquadric,
 )
 from .meshes import read_nodes
-from .numerics.alarms import ConditioningWarning
 from .operators.cartesian import Identity, Laplacian, Partial
 from .operators.composite import Composite
 from .operators.surface import LaplaceBeltrami, SurfaceGradient
@@ -39,9 +38,14 @@ from .pde.terms import Diffusion, Dirichlet, Neumann, Robin
 from .shape.cross_validation import leave_one_out
 from .shape.multilevel import estimate_shape, safe_shape
 from .shape.optimize import optimize_shape
+from .solver.methods import Direct, PolarChebyshev, SphericalHarmonics, Taylor
 from .stencils.discretize import discretize
 from .stencils.sparse import SparseOperator
 from .stencils.weights import differentiation_matrix, weights
+from .storage.archive import load, save
+from .storage.migration import keep_old_modules
+
+keep_old_modules()
 
 __all__ = [
     "Bessel",
@@ -95,11 +99,13 @@ __all__ = [
     "inverse_matrix_filter",
     "least_squares_matrix",
     "leave_one_out",
+    "load",
     "nearest",
     "optimize_shape",
     "plot",
     "read_nodes",
     "safe_shape",
+    "save",
     "solve_bvp",
     "solve_poisson",
     "spectrum",

@@ -15,7 +15,7 @@ def main(arguments: list[str] | None = None) -> None:
         "demo", help="solve a Poisson problem and optimise the shape parameter"
     )
     command.add_argument("mesh", nargs="?", help="a file that meshio reads (default: a starfish)")
-    command.add_argument("--size", type=int, help="nodes per stencil (default: 21; 35 in 3-D)")
+    command.add_argument("--size", type=int, help="nodes per stencil (default: 32; 35 in 3-D)")
     command.add_argument("--output", type=Path, default=Path("rbfjax-demo.png"), help="the plot")
     options = parser.parse_args(arguments)
     jax.config.update("jax_enable_x64", True)

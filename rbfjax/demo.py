@@ -1,10 +1,8 @@
 """The main job: solve a Poisson problem, and optimise ε by the gradient of its error."""
 
-import time
 import warnings
 from pathlib import Path
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -13,17 +11,18 @@ from . import (
     ConditioningWarning,
     Direct,
     Gaussian,
-    Laplacian,
     NodeSet,
-    discretize,
-    nearest,
     optimize_shape,
     plot,
     solve_poisson,
 )
+from .arrays import HostNodes
+from .checks.optional import require
 from .meshes import read_nodes
-from .numerics.arrays import HostNodes
-from .numerics.optional import require
+from .shape.optimize import ShapeResult
+
+# 2,253 nodes: fine enough that the best ε is out of a direct solve's reach.
+_FINE_SPACING = 0.033
 
 
 def starfish(spacing: float = 0.0845) -> NodeSet:
@@ -48,75 +47,87 @@ def starfish(spacing: float = 0.0845) -> NodeSet:
     return NodeSet(np.c_[nodes.real, nodes.imag], parts, np.c_[outward.real, outward.imag])
 
 
-def _stencils_per_second(nodes: HostNodes, at: HostNodes, size: int, eps: float) -> float:
-    """Warm, neighbour search included, on the points repeated to about 5000 stencils."""
-    points, seconds = np.tile(at, (max(5000 // len(at), 1), 1)), 0.0
-    for _ in range(2):
-        start = time.perf_counter()
-        stencils = nearest(nodes, size, at=points)
-        jax.block_until_ready(discretize(Laplacian(), stencils, Gaussian(eps)))
-        seconds = time.perf_counter() - start
-    return len(points) / seconds
+class _Poisson:
+    """Δu = f for u = Π sin(π x_k), with the nodes' units scaled so that `unit` becomes 1."""
 
+    def __init__(self, node_set: NodeSet, center: HostNodes | float, unit: float, size: int):
+        self.node_set, self.unit, self.size = node_set, unit, size
+        self.exact = np.sin(np.pi * (node_set.nodes - center) / unit).prod(axis=1)
+        self.source = -node_set.nodes.shape[1] * (np.pi / unit) ** 2 * self.exact
 
-def run(mesh: str | None, chosen_size: int | None, output: Path) -> None:
-    figure = require("matplotlib.figure", "plot").Figure(figsize=(11, 4.4), layout="constrained")
-    node_set = starfish() if mesh is None else read_nodes(mesh)
-    nodes, on_boundary = node_set.nodes, node_set.on_boundary
-    count, dim = nodes.shape
-    if on_boundary.all():
-        raise ValueError(f"{mesh} has no interior node. Refine the mesh.")
-    size: int = chosen_size or min([7, 21, 35][dim - 1], count)
+    def errors(self, eps: Array | float, method: Direct | None = None) -> Array:
+        nodes, on_boundary = self.node_set.nodes, self.node_set.on_boundary
+        data = self.source, self.exact, Gaussian(eps)
+        return solve_poisson(nodes, on_boundary, *data, size=self.size, method=method) - self.exact
 
-    # The exact solution is Π sin(π x_k), with a mesh scaled to span [-1, 1].
-    center = 0.0 if mesh is None else (nodes.min(axis=0) + nodes.max(axis=0)) / 2
-    unit = 1.0 if mesh is None else np.ptp(nodes, axis=0).max() / 2
-    exact = np.sin(np.pi * (nodes - center) / unit).prod(axis=1)
-    source = -dim * (np.pi / unit) ** 2 * exact
+    def rms(self, eps: Array | float, method: Direct | None = None) -> Array:
+        return jnp.sqrt(jnp.sum(self.errors(eps, method) ** 2) / np.sum(~self.node_set.on_boundary))
 
-    def error(eps: Array | float, method: Direct | None = None) -> Array:
-        kernel = Gaussian(eps)
-        u = solve_poisson(nodes, on_boundary, source, exact, kernel, size=size, method=method)
-        return jnp.sqrt(jnp.mean((u - exact)[~on_boundary] ** 2))
-
-    def direct_error(eps: float) -> float:
+    def direct_rms(self, eps: float) -> float:
+        """NaN where the kernel matrix is singular."""
         with warnings.catch_warnings(action="ignore", category=ConditioningWarning):
             try:
-                return float(error(eps, Direct()))
+                return float(self.rms(eps, Direct()))
             except (RuntimeError, ValueError):
                 return np.nan
 
-    print(f"{count} nodes in {dim}-D, {np.sum(~on_boundary)} interior, stencils of {size}")
-    best = optimize_shape(error, 0.0)
-    scan = np.geomspace(min(0.02 / unit, best.eps or np.inf), 4 * max(best.eps, 1 / unit), 60)
-    small = 0.1 / unit
-    rows = [
-        ("RBF-QR, flat limit", 0.0, error(0.0)),
-        ("RBF-QR, optimum", best.eps, best.loss),
-        ("direct, optimum", best.eps, direct_error(best.eps)),
-        ("RBF-QR, small eps", small, error(small)),
-        ("direct, small eps", small, direct_error(small)),
-    ]
-    for name, eps, value in rows:
-        result = f"{value:.3e}" if np.isfinite(value) else "none: the matrix is singular"
-        print(f"{name:19} eps = {eps:<8.4g} rms error {result}")
-    print(f"{'Converged' if best.converged else 'Not converged'}: {best.reason}")
-    rate = _stencils_per_second(nodes, nodes[~on_boundary], size, best.eps)
-    print(f"{rate:,.0f} stencils per second")
 
-    u = solve_poisson(nodes, on_boundary, source, exact, Gaussian(best.eps), size=size)
-    left = figure.add_subplot(1, 2, 1, projection="3d" if dim == 3 else None)
-    if dim == 3:  # The boundary would hide the rest.
-        plot.nodes(nodes[on_boundary], ax=left)
-        plot.field(nodes[~on_boundary], (u - exact)[~on_boundary], label="u − exact", ax=left)
+def _draw(
+    problem: _Poisson, best: ShapeResult, scan: np.ndarray, direct: np.ndarray, output: Path
+) -> None:
+    figure = require("matplotlib.figure", "plot").Figure(figsize=(11, 4.4), layout="constrained")
+    node_set, errors = problem.node_set, np.asarray(problem.errors(best.eps))
+    nodes, inner = node_set.nodes, ~node_set.on_boundary
+    left = figure.add_subplot(1, 2, 1, projection="3d" if nodes.shape[1] == 3 else None)
+    if nodes.shape[1] == 3:  # The boundary would hide the rest.
+        plot.nodes(nodes[~inner], ax=left)
+        plot.field(nodes[inner], errors[inner], label="u − exact", ax=left)
     else:
-        plot.field(node_set, u - exact, label="u − exact", ax=left)
+        plot.field(node_set, errors, label="u − exact", ax=left)
     left.set_title(f"Error at ε = {best.eps:.3g}")
 
     right = figure.add_subplot(1, 2, 2)
     right.plot(max(best.eps, scan[0]), best.loss, "k*", markersize=11, label="optimum", zorder=3)
-    plot.error_curve(scan, direct_error, ax=right, label="direct solve", c="C3", ls=":", marker=".")
-    plot.error_curve(np.r_[0, scan], error, ax=right, label="RBF-QR", color="C0")
-    right.set(ylabel="rms error", title=f"Poisson error, stencils of {size}")
+    plot.error_curve(scan, direct, ax=right, label="direct solve", c="C3", ls=":", marker=".")
+    plot.error_curve(np.r_[0, scan], problem.rms, ax=right, label="RBF-QR", color="C0")
+    right.set(ylabel="rms error", title=f"Poisson error, stencils of {problem.size}")
     figure.savefig(output, dpi=110)
-    print(f"Saved {output}")
+
+
+def run(mesh: str | None, chosen_size: int | None, output: Path) -> None:
+    node_set = starfish(_FINE_SPACING) if mesh is None else read_nodes(mesh)
+    nodes, interior = node_set.nodes, np.sum(~node_set.on_boundary)
+    count, dim = nodes.shape
+    if interior == 0:
+        raise ValueError(f"{mesh} has no interior node. Refine the mesh.")
+    size: int = chosen_size or min([7, 32, 35][dim - 1], count)
+    center = 0.0 if mesh is None else (nodes.min(axis=0) + nodes.max(axis=0)) / 2
+    unit = 1.0 if mesh is None else np.ptp(nodes, axis=0).max() / 2
+    problem = _Poisson(node_set, center, unit, size)
+    print(f"Poisson's equation on {count} nodes in {dim}-D, with stencils of {size}", flush=True)
+
+    best = optimize_shape(problem.rms, 1 / unit, tolerance=1e-2)
+    scan = np.geomspace(min(0.05 / unit, best.eps or np.inf), 6 * max(best.eps, 1 / unit), 25)
+    scan = np.unique(np.r_[scan, best.eps or scan[0]])
+    direct = np.array([problem.direct_rms(eps) for eps in scan])
+    least = np.argmin(np.nan_to_num(direct, nan=np.inf))
+    rows = [
+        ("RBF-QR, flat limit", 0.0, problem.rms(0.0)),
+        ("RBF-QR, optimum", best.eps, best.loss),
+        ("direct, same eps", best.eps, problem.direct_rms(best.eps)),
+        ("direct, its best", scan[least], direct[least]),
+    ]
+    for name, eps, value in rows:
+        result = f"{value:.1e}" if np.isfinite(value) else "none: the matrix is singular"
+        print(f"{name:19} eps = {eps:<8.3g} rms error {result}")
+    print(f"{'Converged' if best.converged else 'Not converged'}: {best.reason}")
+    if direct[least] > 2 * best.loss:
+        print(f"RBF-QR is {direct[least] / best.loss:.0f} times as accurate as any direct solve.")
+    else:
+        print("On nodes this coarse a direct solve reaches the optimum too. Refined, it will not.")
+    try:
+        _draw(problem, best, scan, direct, output)
+    except ImportError as error:
+        print(f"No plot. {error}")
+    else:
+        print(f"Saved {output}")

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from .checks.optional import require
 from .geometry.cells import FACETS, Cells, Mesh
 from .geometry.nodeset import NodeSet
-from .numerics.optional import require
 
 _CORNERS = {kind: max(map(max, facets)) + 1 for kind, facets in FACETS.items()} | {"vertex": 1}
 

@@ -1,16 +1,20 @@
 """Pictures. Each function draws on the matplotlib axes `ax`, or on new ones, and returns them."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .arrays import ArrayLike, HostNodes, Input
+from .checks.inputs import as_array, as_field, as_integer, as_nodes
+from .checks.optional import require
 from .evolution.eigenvalues import Spectrum, amplification
 from .geometry.neighbors import Stencils, nearest_images
 from .geometry.nodeset import NodeSet
 from .geometry.search import closest
-from .numerics.arrays import HostNodes, Input
-from .numerics.inputs import as_array, as_field, as_integer, as_nodes
-from .numerics.optional import require
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = ["error_curve", "field", "nodes", "spectrum", "stencil"]
 
@@ -34,19 +38,19 @@ def _dots(ax: Any, x: HostNodes, style: str = ".", **options: Any) -> None:
         ax.set_aspect("equal")
 
 
-def nodes(nodes: Input, *, ax: Any = None) -> Any:
+def nodes(nodes: NodeSet | ArrayLike, *, ax: "Axes | None" = None) -> "Axes":
     """(n, dim) nodes, or a `NodeSet` with a colour for each part of its boundary."""
     x = _positions(nodes)
-    ax, parts = _axes(ax, x.shape[1]), nodes.parts if isinstance(nodes, NodeSet) else {}
-    _dots(ax, x, color="0.6", markersize=3)
+    axes, parts = _axes(ax, x.shape[1]), nodes.parts if isinstance(nodes, NodeSet) else {}
+    _dots(axes, x, color="0.6", markersize=3)
     for name, mask in parts.items():
-        _dots(ax, x[mask], markersize=5, label=name)
+        _dots(axes, x[mask], markersize=5, label=name)
     if parts:
-        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    return ax
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return axes
 
 
-def stencil(stencils: Stencils, row: int, *, ax: Any = None) -> Any:
+def stencil(stencils: Stencils, row: int, *, ax: "Axes | None" = None) -> "Axes":
     """One stencil, as rays from its point to its nodes. New axes show all nodes too."""
     if not isinstance(stencils, Stencils):
         raise TypeError(f"`stencils` is a {type(stencils).__name__}. Pass rj.nearest(nodes, size).")
@@ -54,11 +58,11 @@ def stencil(stencils: Stencils, row: int, *, ax: Any = None) -> Any:
     point, x = np.asarray(stencils.points[row]), np.asarray(stencils.nodes[stencils.indices[row]])
     if stencils.period is not None:
         x = nearest_images(x, point, np.asarray(stencils.period))
-    ax = nodes(stencils.nodes) if ax is None else _axes(ax, len(point))
+    axes = nodes(stencils.nodes) if ax is None else _axes(ax, len(point))
     rays = np.stack(np.broadcast_arrays(x, point), axis=1).reshape(-1, len(point))
-    _dots(ax, rays, ".-", linewidth=0.6, markersize=6)
-    _dots(ax, point[None], "k*")
-    return ax
+    _dots(axes, rays, ".-", linewidth=0.6, markersize=6)
+    _dots(axes, point[None], "k*")
+    return axes
 
 
 def _triangles(nodes: Input) -> Any:
@@ -77,7 +81,14 @@ def _triangles(nodes: Input) -> Any:
     return mesh
 
 
-def field(nodes: Input, values: Input, *, label: str = "", ax: Any = None, **options: Any) -> Any:
+def field(
+    nodes: NodeSet | ArrayLike,
+    values: ArrayLike,
+    *,
+    label: str = "",
+    ax: "Axes | None" = None,
+    **options: Any,
+) -> "Axes":
     """Real (n,) values at nodes or on a `NodeSet`: a curve, a shaded region, or dots in 3-D.
 
     Values of both signs get colours that are symmetric about 0. `options` go to matplotlib.
@@ -86,24 +97,30 @@ def field(nodes: Input, values: Input, *, label: str = "", ax: Any = None, **opt
     values, dim = np.asarray(as_field("values", as_array("values", values), len(x))), x.shape[1]
     if values.ndim != 1:
         raise ValueError(f"`values` has shape {values.shape}. Draw one column at a time.")
-    ax = _axes(ax, dim)
+    axes = _axes(ax, dim)
     if dim == 1:
         order = np.argsort(x[:, 0])
-        ax.plot(x[order, 0], values[order], **{"marker": ".", "label": label, **options})
-        return ax
+        axes.plot(x[order, 0], values[order], **{"marker": ".", "label": label, **options})
+        return axes
     size = abs(values).max()
     if min(-values.min(), values.max()) > 0.1 * size and "norm" not in options:
         options = {"cmap": "coolwarm", "vmin": -size, "vmax": size, **options}
     if dim == 2 and np.linalg.matrix_rank(x - x[0]) == 2:
-        drawn = ax.tripcolor(_triangles(nodes), values, **{"shading": "gouraud", **options})
+        drawn = axes.tripcolor(_triangles(nodes), values, **{"shading": "gouraud", **options})
     else:
-        drawn = ax.scatter(*x.T, c=values, **options)
-    ax.set_aspect("equal")
-    ax.figure.colorbar(drawn, ax=ax, label=label, pad=0.1 if dim == 3 else 0.03, shrink=0.8)
-    return ax
+        drawn = axes.scatter(*x.T, c=values, **options)
+    axes.set_aspect("equal")
+    axes.figure.colorbar(drawn, ax=axes, label=label, pad=0.1 if dim == 3 else 0.03, shrink=0.8)
+    return axes
 
 
-def error_curve(eps: Input, errors: Input, *, ax: Any = None, **options: Any) -> Any:
+def error_curve(
+    eps: ArrayLike,
+    errors: ArrayLike | Callable[[float], ArrayLike],
+    *,
+    ax: "Axes | None" = None,
+    **options: Any,
+) -> "Axes":
     """Errors against ε on logarithmic axes. `options`, such as `label`, go to matplotlib.
 
     `errors` is an array or a function of one ε. NaN leaves a gap, and ε = 0 is a level line.
@@ -112,20 +129,22 @@ def error_curve(eps: Input, errors: Input, *, ax: Any = None, **options: Any) ->
     errors = np.asarray([errors(e) for e in eps] if callable(errors) else errors, float)
     if errors.shape != eps.shape:
         raise ValueError(f"`errors` has shape {errors.shape}. Give one number for each `eps`.")
-    ax, order = _axes(ax), np.argsort(eps)
+    axes, order = _axes(ax), np.argsort(eps)
     shown = order[eps[order] > 0]
-    (line,) = ax.loglog(eps[shown], abs(errors[shown]), **options)
+    (line,) = axes.loglog(eps[shown], abs(errors[shown]), **options)
     for flat in errors[eps == 0][:1]:
-        ax.axhline(abs(flat), color=line.get_color(), linewidth=0.6, linestyle="--", label="ε = 0")
-    ax.set(xlabel="ε", ylabel="error")
+        axes.axhline(
+            abs(flat), color=line.get_color(), linewidth=0.6, linestyle="--", label="ε = 0"
+        )
+    axes.set(xlabel="ε", ylabel="error")
     ticker = require("matplotlib.ticker", "plot")
     if len(shown) and eps[shown[-1]] < 30 * eps[shown[0]]:  # The default labels would overlap.
-        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-        ax.xaxis.set_major_formatter("{x:g}")
-        ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+        axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter(ticker.NullFormatter())
     if "label" in options:
-        ax.legend()
-    return ax
+        axes.legend()
+    return axes
 
 
 def spectrum(
@@ -134,26 +153,26 @@ def spectrum(
     step: float | None = None,
     method: str = "rk4",
     order: int = 1,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """The eigenvalues times `step` over the stability region of "rk4" or "leapfrog".
 
     The default step is the largest stable one, or 1 over the spectral radius if none is stable.
     """
     if not isinstance(values, Spectrum):
         raise TypeError(f"`values` is a {type(values).__name__}. Pass rj.spectrum(operator).")
-    ax, rates = _axes(ax), values.rates(order)
+    axes, rates = _axes(ax), values.rates(order)
     if step is None:
         step = values.max_step(method, order=order)
         step = step if 0 < step < np.inf else 1 / (abs(rates).max() or 1)
     x, y = np.mgrid[-3:1:200j, -3.2:3.2:200j]
     if method == "leapfrog":
-        ax.plot([0, 0], [-order, order], color="0.75", linewidth=5, solid_capstyle="butt")
+        axes.plot([0, 0], [-order, order], color="0.75", linewidth=5, solid_capstyle="butt")
     else:
-        ax.contourf(x, y, amplification(method, x + 1j * y), [0, 1], colors=["0.9"])
-    ax.axvline(0, color="0.5", linewidth=0.6)
+        axes.contourf(x, y, amplification(method, x + 1j * y), [0, 1], colors=["0.9"])
+    axes.axvline(0, color="0.5", linewidth=0.6)
     growing = np.real(rates) > 1e-8 * abs(rates).max()
     for shown, color in ((step * rates[~growing], "C0"), (step * rates[growing], "C3")):
-        ax.plot(np.real(shown), np.imag(shown), ".", color=color, markersize=4)
-    ax.set(xlabel="Re λ Δt", ylabel="Im λ Δt", title=f"{method}, Δt = {step:.3g}")
-    return ax
+        axes.plot(np.real(shown), np.imag(shown), ".", color=color, markersize=4)
+    axes.set(xlabel="Re λ Δt", ylabel="Im λ Δt", title=f"{method}, Δt = {step:.3g}")
+    return axes

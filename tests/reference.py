@@ -31,6 +31,8 @@ def balls(points):
 
 
 def gaussian(terms, eps, x, y):
+    if terms == {(0,) * len(x): 1}:
+        return (-eps * eps * sum([(a - b) * (a - b) for a, b in zip(x, y, strict=True)])).exp()
     scaled = [eps * (a - b) for a, b in zip(x, y, strict=True)]
     hermite = []
     for axis, u in enumerate(scaled):

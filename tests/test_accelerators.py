@@ -9,8 +9,8 @@ import pytest
 from flint import arb
 
 import rbfjax as rj
-from rbfjax.bases.report import Report
-from rbfjax.numerics import devices
+from rbfjax.execution import devices
+from rbfjax.solver.report import Report
 from reference import (
     ball_matrix,
     error,

@@ -8,8 +8,8 @@ from flint import arb
 from scipy.stats import qmc
 
 import rbfjax as rj
-from rbfjax.bases.report import Choice, Report
 from rbfjax.geometry.congruence import first_translates
+from rbfjax.solver.report import Choice, Report
 from reference import (
     ball_matrix,
     error,

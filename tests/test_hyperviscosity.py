@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import rbfjax as rj
-from rbfjax.bases.gaussian import ChebyshevExpansion
 from rbfjax.expansions import analytic, polar_chebyshev, polar_chebyshev_indices
+from rbfjax.features.gaussian import ChebyshevExpansion
 from reference import error, exact_matrix, laplacian, scattered
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rbfjax as rj
-from rbfjax.numerics import linalg
+from rbfjax.linalg import dense_lu
 from reference import error, exact_matrix, grid, halton_ball, laplacian
 
 SQUARE = grid(20, 20) * 0.65 / 2.375
@@ -52,7 +52,7 @@ def test_complex_trailing_axes_refit_and_pickle(monkeypatch, python, tmp_path):
     values = np.random.default_rng(0).normal(size=(20, 2, 3)) * (1 + 2j)
     matrix = exact_matrix({(0, 0): 1}, SQUARE[:5], SMALL, 0.01)
     s = rj.interpolate(SMALL, f(SMALL), rj.Gaussian(0.01))
-    monkeypatch.setattr(linalg, "factor", None)
+    monkeypatch.setattr(dense_lu, "factor", None)
     s = s.refit(values)
     assert error(s(SQUARE[:5]), np.tensordot(matrix, values, 1)) <= 1e-11
     assert s([]).shape == (0, 2, 3) and len(repr(s)) < 100

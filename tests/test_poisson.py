@@ -2,10 +2,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse.linalg
 
 import rbfjax as rj
 from rbfjax.demo import starfish
-from rbfjax.numerics import sparse_lu
 
 NODES, BOUNDARY = starfish().nodes, starfish().on_boundary
 
@@ -39,8 +39,10 @@ def test_gradients_match_differences_and_reuse_the_factors(monkeypatch):
     def loss(eps, f, g):
         return jnp.sum(rj.solve_poisson(NODES, BOUNDARY, f, g, rj.Gaussian(eps)) ** 3)
 
-    calls, splu = [], sparse_lu.splu
-    monkeypatch.setattr(sparse_lu, "splu", lambda *a, **k: calls.append(1) or splu(*a, **k))
+    calls, splu = [], scipy.sparse.linalg.splu
+    monkeypatch.setattr(
+        scipy.sparse.linalg, "splu", lambda *a, **k: calls.append(1) or splu(*a, **k)
+    )
     gradients = jax.block_until_ready(jax.jit(jax.grad(loss, (0, 1, 2)))(1.7, F + 1, U))
     assert len(calls) == 1
     for i, step in enumerate([1e-4, 1e-4 * np.cos(NODES[:, 0]), 1e-5 * np.cos(NODES[:, 1])]):
@@ -65,7 +67,7 @@ if hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 import jax, numpy as np
 jax.config.update("jax_enable_x64", True)
-from rbfjax.numerics.sparse_systems import sparse_solve
+from rbfjax.linalg.sparse_systems import sparse_solve
 indices = (np.arange(50_000)[:, None] + np.arange(3)) % 50_000
 weights, rhs = np.tile([2.0, 1, 1], (50_000, 1)), np.ones((50_000, 1))
 print(max(abs(sparse_solve(weights, indices, rhs) - 0.25).max() for _ in range(30)) < 1e-12)

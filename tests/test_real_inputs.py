@@ -232,7 +232,6 @@ REFUSED = {
 
 @pytest.mark.parametrize("message", REFUSED)
 def test_too_large_is_refused_before_compiling(message, monkeypatch):
-    monkeypatch.setattr("rbfjax.bases.dense._choose", None)
-    monkeypatch.setattr("rbfjax.stencils.discretize.solve_batch", None)
+    monkeypatch.setattr("rbfjax.solver.paths.Path.solve", None)
     with pytest.raises((MemoryError, ValueError), match=message):
         REFUSED[message]()

@@ -12,7 +12,7 @@ FILES = sorted(stored.FOLDER.glob("*.pickle"))
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
 def test_pickles_of_every_release_open_without_solving(path, monkeypatch):
-    monkeypatch.setattr("rbfjax.bases.dense._choose", None)
+    monkeypatch.setattr("rbfjax.linalg.dense_lu.factor", None)
     monkeypatch.setattr("rbfjax.interpolants.interpolant.collocate_chosen", None)
     for name, found in pickle.loads(path.read_bytes()).items():
         again = pickle.loads(pickle.dumps(found))

@@ -1,1 +1,1 @@
-"""Well-conditioned bases for the span of a kernel's translates, and the choice among them."""
+"""Well-conditioned bases for the span of the translates, and collocation in them."""

@@ -2,19 +2,16 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..numerics import linalg
-from ..numerics.arrays import EPSILON, Flag, Matrix, Nodes, Points, Scalar, scrambled
+from ..arrays import EPSILON, Flag, Matrix, Nodes, Points, Scalar, scrambled, total
+from ..linalg import dense_lu
 from ..operators.base import Operator
 from ..operators.cartesian import Identity, Laplacian
 from ..operators.composite import Composite
 from .basis import Basis
 from .problem import Problem
-
-_PROBED_ROWS = 8
 
 
 class LeastSquares(eqx.Module):
@@ -32,7 +29,7 @@ class Collocation(eqx.Module):
     nodes: Nodes
     at_nodes: Float[Array, "n features"]
     matrix: Matrix
-    lu: linalg.LU
+    lu: dense_lu.LU
     # Whether a pivot was exactly zero, so that the solution is noise.
     singular: Flag
     least_squares: LeastSquares | None = None
@@ -41,16 +38,10 @@ class Collocation(eqx.Module):
     def of(basis: Basis, problem: Problem) -> "Collocation":
         if problem.data is not None:
             return _least_squares(basis, problem.data)
-        at_nodes = basis.sample(Identity(), problem.nodes)
-        if k := problem.hermite:
-            at_nodes = at_nodes.at[-k:].set(basis.sample(Laplacian(), problem.nodes[-k:]))
-        if problem.smoothing is not None:
-            ridge = problem.smoothing * abs(problem.kernel.normalisation(basis.frame.radius))
-            at_nodes = at_nodes + ridge[:, None] * jnp.eye(len(ridge), at_nodes.shape[1])
-        return _factorised(basis, problem.nodes, at_nodes)
+        return _factorised(basis, problem.nodes, collocated(basis, problem))
 
     def solve(self, rhs: Matrix, *, transpose: bool = False) -> Matrix:
-        return linalg.solve(self.lu, self.matrix, rhs, transpose=transpose)
+        return dense_lu.solve(self.lu, self.matrix, rhs, transpose=transpose)
 
     def sample(self, op: Operator, points: Points) -> Float[Array, "m features"]:
         """The operator on each feature at the points."""
@@ -62,20 +53,25 @@ class Collocation(eqx.Module):
                 parts.append(c * outer @ self.sample(d.inner, sites))
             else:
                 parts.append(c * self.basis.sample(d, points))
-        return sum(parts[1:], parts[0])
+        return total(parts)
 
     def _noise(self, samples: Float[Array, "m features"], solution: Matrix) -> Matrix:
-        """Two random draws of the residual that rounding leaves in the weights' equations."""
+        """Random draws of the residual that rounding leaves, relative to the largest weight."""
         n, basis = len(self.at_nodes), self.basis
-        bound = EPSILON * (abs(self.at_nodes).T @ abs(solution[:n]) + abs(samples).T)
-        if basis.mixing is not None and basis.doubt is not None:
+        scales = 1 / _largest(solution[:n])
+
+        def worst(columns: Matrix) -> Float[Array, " rows"]:
+            return jnp.max(abs(columns) * scales, axis=1)
+
+        sizes = worst(solution)
+        if basis.mixing is None or basis.mixing_error is None:
+            bound = EPSILON * (sizes @ abs(self.matrix) + worst(samples.T))
+        else:
+            on_features = sizes[:n] @ abs(self.at_nodes) + worst(samples.T)
+            bound = EPSILON * (on_features @ abs(basis.mixing) + sizes[n:] @ abs(basis.side))
             # An error in the mixing matters only as far as the weights miss that feature.
-            missed = abs(self.at_nodes.T @ solution[:n] - samples.T)
-            bound = abs(basis.mixing).T @ bound + basis.doubt.T @ missed
-        if basis.side.size:
-            bound = bound + EPSILON * abs(basis.side).T @ abs(solution[n:])
-        draws = np.random.default_rng(0).uniform(-0.5, 0.5, (2, len(bound), 1))
-        return jnp.concatenate([draw * bound for draw in draws], axis=1)
+            bound += worst(self.at_nodes.T @ solution[:n] - samples.T) @ basis.mixing_error
+        return bound[:, None] * dense_lu.probes(len(bound)) / 2
 
     def checked(self, error: Scalar, result: Array) -> Scalar:
         """The error, raised to what the factorisation and the result show."""
@@ -89,13 +85,14 @@ class Collocation(eqx.Module):
         n, m = len(self.at_nodes), len(samples)
         rhs = self.basis.mix(samples).T
         solution = self.solve(rhs, transpose=True)
-        rows = slice(None) if m <= _PROBED_ROWS else np.linspace(0, m - 1, _PROBED_ROWS, dtype=int)
         # One more solve gives a step of iterative refinement and the effect of rounding.
-        residuals = [rhs - self.matrix.T @ solution, self._noise(samples[rows], solution[:, rows])]
-        changes = lax.stop_gradient(self.solve(jnp.concatenate(residuals, axis=1), transpose=True))
-        weights = (solution + changes[:, :m])[:n].T
-        sizes = jnp.maximum(abs(weights).max(axis=1), 1e-300)
-        error = jnp.max(abs(changes[:n]).max(axis=0) / jnp.r_[sizes, sizes[rows], sizes[rows]])
+        fixed, samples, rhs, first = lax.stop_gradient((self, samples, rhs, solution))
+        residuals = [rhs - fixed.matrix.T @ first, fixed._noise(samples, first)]
+        changes = dense_lu.substitute(self.lu, jnp.concatenate(residuals, axis=1), transpose=True)
+        weights = (solution[:n] + changes[:n, :m]).T
+        error = jnp.maximum(
+            jnp.max(abs(changes[:n, :m]) / _largest(first[:n])), abs(changes[:n, m:]).max()
+        )
         if self.least_squares is not None:
             weights = weights @ self.least_squares.projector
         return weights, self.checked(error, weights)
@@ -109,13 +106,15 @@ class Collocation(eqx.Module):
         values = data if self.least_squares is None else self.least_squares.projector @ data
         rhs = jnp.pad(values, padding)
         solution = self.solve(rhs)
-        solution += lax.stop_gradient(self.solve(linalg.residual(self.matrix, solution, rhs)))
+        solution += lax.stop_gradient(self.solve(dense_lu.residual(self.matrix, solution, rhs)))
 
         sizes = jnp.max(abs(solution) / jnp.maximum(abs(data).max(axis=0), 1e-300), axis=1)
         spread = sizes if basis.mixing is None else abs(basis.mixing) @ sizes
         noise = EPSILON * jnp.r_[abs(self.at_nodes) @ spread, abs(basis.side) @ sizes]
-        doubt = EPSILON * spread + (0 if basis.doubt is None else basis.doubt @ sizes)
-        moved = doubt[:, None] * scrambled((len(doubt), 2))
+        rounding = EPSILON * spread + (
+            0 if basis.mixing_error is None else basis.mixing_error @ sizes
+        )
+        moved = rounding[:, None] * scrambled((len(rounding), 2))
         noise = noise[:, None] * scrambled((len(noise), 2)) - jnp.pad(
             self.at_nodes @ moved, padding
         )
@@ -123,12 +122,26 @@ class Collocation(eqx.Module):
         return basis.unmix(solution), lax.stop_gradient(errors)
 
 
+def collocated(basis: Basis, problem: Problem) -> Float[Array, "n features"]:
+    """What is given at each node, of each feature."""
+    at_nodes = basis.sample(Identity(), problem.nodes)
+    if k := problem.hermite:
+        at_nodes = at_nodes.at[-k:].set(basis.sample(Laplacian(), problem.nodes[-k:]))
+    if problem.smoothing is not None:
+        ridge = problem.smoothing * abs(problem.kernel.normalisation(basis.frame.radius))
+        at_nodes = at_nodes + ridge[:, None] * jnp.eye(len(ridge), at_nodes.shape[1])
+    return at_nodes
+
+
+def _largest(columns: Matrix) -> Float[Array, " columns"]:
+    return jnp.maximum(abs(columns).max(axis=0), 1e-300)
+
+
 def _factorised(basis: Basis, nodes: Nodes, at_nodes: Float[Array, "n features"]) -> Collocation:
     matrix = jnp.concatenate([basis.mix(at_nodes), basis.side])
-    lu = linalg.factor(matrix)
-    singular = jnp.any(jnp.diagonal(lu.packed) == 0)
-    if basis.mixing is None:  # A kernel matrix hits a zero by chance, as it hits any noise.
-        lu = linalg.without_zero_pivots(lu)
+    lu = dense_lu.factor(matrix)
+    regular, singular = dense_lu.without_zero_pivots(lu)
+    lu = regular if basis.mixing is None else lu
     return Collocation(basis, nodes, at_nodes, matrix, lu, singular)
 
 
@@ -141,10 +154,10 @@ def _least_squares(basis: Basis, sites: Points) -> Collocation:
     at_sites = basis.sample(Identity(), sites)
     q, size = basis.side.shape
     tall = jnp.concatenate([1e30 * basis.side, basis.mix(at_sites)])
-    chosen = jnp.sort(linalg.factor(tall).rows[:size])[q:] - q
+    chosen = jnp.sort(dense_lu.factor(tall).rows[:size])[q:] - q
     system = _factorised(basis, sites[chosen], at_sites[chosen])
     cardinal, error = system.weights(at_sites)
     normal = cardinal.T @ cardinal
-    projector = linalg.solve(linalg.factor(normal), normal, cardinal.T)
+    projector = dense_lu.solve(dense_lu.factor(normal), normal, cardinal.T)
     fitted = LeastSquares(sites, projector, error)
     return eqx.tree_at(lambda s: s.least_squares, system, fitted, is_leaf=lambda x: x is None)

@@ -3,36 +3,19 @@
 docs/method.md derives the formulas.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from ..numerics import linalg
-from ..numerics.arrays import EPSILON, Matrix, Nodes, Point
-from ..numerics.series import power, signed_power
-from .basis import Basis, Features, Frame, normalise
-from .expansion import Expansion
+from ..arrays import EPSILON, Matrix, Nodes
+from ..features.base import Frame
+from ..features.expansion import Expansion, ExpansionFeatures
+from ..linalg import dense_lu
+from ..series.powers import power, signed_power
+from .basis import Basis, normalise
 from .reduction import Reduction
-
-
-class ExpansionFeatures(Features):
-    expansion: Expansion
-    centers: Nodes
-    added: int = eqx.field(static=True)
-
-    @property
-    def translates(self) -> slice:
-        terms = len(self.expansion.degrees)
-        return slice(terms, terms + len(self.centers))
-
-    def values(self, x: Point) -> Float[Array, " features"]:
-        return self.expansion.features(x, self.centers, self.added)
-
-    def laplacian_power(self, k: int, x: Point) -> Float[Array, " features"]:
-        return self.expansion.laplacian_power(k, x, self.centers, self.added)
 
 
 def _take(table: Array | np.ndarray, index: Array | np.ndarray) -> Array | np.ndarray:
@@ -46,16 +29,18 @@ def _corrections(expansion: Expansion, reduction: Reduction, row_powers: Array |
     Row i is divided by d̂ of its leading column and by s ** row_powers[i].
     """
     degrees = np.r_[expansion.degrees, expansion.degree + 1]
-    skipped = len(expansion.degrees) - len(reduction.rest)
+    skipped = len(expansion.degrees) - len(reduction.correction)
     logs = expansion.log_scales()
     ratios = jnp.exp(logs[skipped:, None] - _take(logs, reduction.lead)) * signed_power(
         expansion.s, degrees[skipped:, None] - row_powers, expansion.degree + 1
     )
-    corrections = jnp.concatenate([ratios[:-1] * reduction.rest, ratios[-1] * reduction.inverse])
+    corrections = jnp.concatenate(
+        [ratios[:-1] * reduction.correction, ratios[-1] * reduction.inverse]
+    )
     n = len(reduction.lead)
     return (
         jnp.pad(corrections, ((skipped, 0), (0, 0))),
-        jnp.pad(ratios[:-1] * reduction.doubt, ((skipped, n), (0, 0))),
+        jnp.pad(ratios[:-1] * reduction.correction_error, ((skipped, n), (0, 0))),
     )
 
 
@@ -78,19 +63,19 @@ def _added_polynomials(features: ExpansionFeatures, reduction: Reduction):
     def half_power(exponent: Array | np.ndarray, where: Array | np.ndarray | bool = True) -> Array:
         return signed_power(s, exponent * where // 2, largest)
 
-    owned = jnp.any(reduction.own, axis=1, keepdims=True)
-    inside = reduction.own.T @ series
+    owned = jnp.any(reduction.unit, axis=1, keepdims=True)
+    inside = reduction.unit.T @ series
     outside = jnp.where(owned, 0, series) * half_power(degrees - matched, ~owned & (series != 0))
     remainders = jnp.diag(half_power(omitted - matched))
     has_term = inside != 0
     subtracted = inside * half_power(2 * top - lead[:, None] - matched, has_term)
-    corrections, doubt = _corrections(expansion, reduction, top)
+    corrections, rounding = _corrections(expansion, reduction, top)
     functions = jnp.pad(outside, ((0, len(centers)), (0, 0))) - corrections @ subtracted
 
     # X times what the subtraction leaves of the polynomials, in units of s^top d̂.
     tails = jax.vmap(lambda y: expansion.polynomial_remainders(y, added))(centers)
-    skipped = len(degrees) - len(reduction.rest)
-    excess = reduction.rest.T @ outside[skipped:] + reduction.inverse.T @ tails @ remainders
+    skipped = len(degrees) - len(reduction.correction)
+    excess = reduction.correction.T @ outside[skipped:] + reduction.inverse.T @ tails @ remainders
     scales = jnp.exp(-_take(expansion.log_scales(), reduction.lead))[:, None]
     excess = excess * scales * half_power(2 * (matched - top))
     on_rows = excess * power(s, top - lead[:, None], largest)
@@ -98,8 +83,12 @@ def _added_polynomials(features: ExpansionFeatures, reduction: Reduction):
     on_polynomials = -subtracted.T @ excess - inside.T @ (inside * scales)
     side = jnp.concatenate([on_rows, on_polynomials]).T
     side = side / lax.stop_gradient(abs(side).max(axis=1, keepdims=True))
-    doubt = (doubt + EPSILON * abs(corrections)) @ abs(subtracted)
-    return jnp.concatenate([functions, remainders]), jnp.pad(doubt, ((0, len(beta)), (0, 0))), side
+    rounding = (rounding + EPSILON * abs(corrections)) @ abs(subtracted)
+    return (
+        jnp.concatenate([functions, remainders]),
+        jnp.pad(rounding, ((0, len(beta)), (0, 0))),
+        side,
+    )
 
 
 def _convert(conversion: tuple[np.ndarray, np.ndarray], mixing: Matrix) -> Matrix:
@@ -112,29 +101,29 @@ def _convert(conversion: tuple[np.ndarray, np.ndarray], mixing: Matrix) -> Matri
 
 
 def _in_converted_features(
-    expansion: Expansion, reduction: Reduction, mixing: Matrix, doubt: Matrix, side: Matrix
+    expansion: Expansion, reduction: Reduction, mixing: Matrix, rounding: Matrix, side: Matrix
 ) -> tuple[Matrix, Matrix, Matrix]:
     """The basis in the expansion's own functions, the first n each led by one of them."""
     conversion = expansion.conversion()
     if conversion is None:
-        return mixing, doubt, side
+        return mixing, rounding, side
     n, lead, degrees = len(reduction.lead), reduction.lead, expansion.degrees
-    doubt = _convert(conversion, doubt + EPSILON * abs(mixing))
+    rounding = _convert(conversion, rounding + EPSILON * abs(mixing))
     mixing = _convert(conversion, mixing)
     if isinstance(lead, np.ndarray):
         low = int(lead[-1])
         block = mixing[low : np.sum(degrees <= degrees[low]), low:n]
-        lead = jnp.concatenate([lead[:low], low + linalg.factor(block).rows[: n - low]])
-    stacked, more_doubt = normalise(
+        lead = jnp.concatenate([lead[:low], low + dense_lu.factor(block).rows[: n - low]])
+    stacked, more_rounding = normalise(
         jnp.concatenate([mixing, side])[:, :n],
-        jnp.concatenate([doubt, EPSILON * abs(side)])[:, :n],
+        jnp.concatenate([rounding, EPSILON * abs(side)])[:, :n],
         lead,
         jnp.asarray(degrees)[lead],
     )
     rows = len(mixing)
     return (
         mixing.at[:, :n].set(stacked[:rows]),
-        doubt.at[:, :n].set(more_doubt[:rows]),
+        rounding.at[:, :n].set(more_rounding[:rows]),
         side.at[:, :n].set(stacked[rows:]),
     )
 
@@ -145,14 +134,15 @@ def graded_basis(
     """A basis for the span of the kernel's translates to `centers` (given in the frame)."""
     n = len(centers)
     features = ExpansionFeatures(expansion, centers, added)
-    mixing, doubt = _corrections(expansion, reduction, _take(expansion.degrees, reduction.lead))
-    mixing = mixing + jnp.pad(reduction.own, ((0, n), (0, 0)))
+    mixing, rounding = _corrections(expansion, reduction, _take(expansion.degrees, reduction.lead))
+    unit = jnp.pad(reduction.unit, ((0, n), (0, 0)))
+    mixing, rounding = mixing + unit, rounding + unit * reduction.unit_error
     side = jnp.zeros((0, n))
     if added >= 0:
-        functions, more_doubt, side = _added_polynomials(features, reduction)
+        functions, more_rounding, side = _added_polynomials(features, reduction)
         below = ((0, len(side)), (0, 0))
         mixing = jnp.concatenate([jnp.pad(mixing, below), functions], axis=1)
-        doubt = jnp.concatenate([jnp.pad(doubt, below), more_doubt], axis=1)
+        rounding = jnp.concatenate([jnp.pad(rounding, below), more_rounding], axis=1)
     return Basis(
-        frame, features, *_in_converted_features(expansion, reduction, mixing, doubt, side)
+        frame, features, *_in_converted_features(expansion, reduction, mixing, rounding, side)
     )

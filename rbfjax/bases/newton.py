@@ -12,12 +12,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..arrays import EPSILON, Nodes, Point, Scalar
 from ..expansions.monomials import log_scale
-from ..numerics.arrays import EPSILON, Nodes, Point, Scalar
-from ..numerics.jets import times_variable
-from ..numerics.series import power
+from ..features.base import Features, Frame
 from ..operators.base import Derivative
-from .basis import Basis, Features, Frame, normalise
+from ..series.jets import times_variable
+from ..series.powers import power
+from .basis import Basis, normalise
 
 _EXTRA_TERMS = 96
 
@@ -68,8 +69,10 @@ def newton_basis(frame: Frame, centers: Nodes, s: Scalar) -> Basis:
     # Spread over the factors of the power, the factorials keep it from overflowing.
     step = np.exp((log_scale(k[:n] + gap) - log_scale(k[:n])) / np.maximum(gap, 1))
     rows = table[:, :n] * power(s * step, gap, len(k))
-    mixing, doubt = normalise(
+    mixing, rounding = normalise(
         table.T @ rows, 2 * EPSILON * abs(table).T @ abs(rows), k[:n], jnp.arange(n)
     )
     truncation = abs(mixing) * (k >= len(k) - 2)[:, None]
-    return Basis(frame, NewtonPolynomials(roots, s), mixing, doubt + truncation, jnp.zeros((0, n)))
+    return Basis(
+        frame, NewtonPolynomials(roots, s), mixing, rounding + truncation, jnp.zeros((0, n))
+    )

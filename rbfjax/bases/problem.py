@@ -1,18 +1,14 @@
 """What a basis is built for."""
 
-import abc
-from typing import TYPE_CHECKING, Any
+import dataclasses
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..arrays import EPSILON, Nodes, Point, Points
+from ..features.base import Frame
 from ..kernels.base import Kernel
-from ..numerics.arrays import EPSILON, Code, Nodes, Point, Points, Scalar
-from .basis import Frame
-
-if TYPE_CHECKING:
-    from .collocation import Collocation
 
 # Coordinates that were shifted or rotated before we see them carry this much of their extent.
 HIDDEN_ROUNDING = 2e-14
@@ -56,17 +52,17 @@ class Problem(eqx.Module):
         return given + HIDDEN_ROUNDING * abs(frame(self.nodes)).max(axis=0)
 
 
-class Task(eqx.Module):
-    """What is wanted of a basis."""
+class FramedProblem(Problem):
+    """Keeps its frame, which XLA would otherwise compute again in every branch of a program."""
 
-    @abc.abstractmethod
-    def blank(self, problem: Problem) -> Any:
-        """Zeros in the shape of the result."""
+    kept: Frame | None = None
 
-    @abc.abstractmethod
-    def __call__(self, system: "Collocation") -> tuple[Any, Scalar]:
-        """The result and its estimated relative error."""
+    @staticmethod
+    def of(problem: Problem) -> "FramedProblem":
+        fields = {field.name: getattr(problem, field.name) for field in dataclasses.fields(Problem)}
+        return FramedProblem(**fields, kept=problem.frame)
 
-    def fault(self, problem: Problem) -> Code:
-        """What is wrong with the task itself."""
-        return jnp.int32(0)
+    @property
+    def frame(self) -> Frame:
+        assert self.kept is not None
+        return self.kept

@@ -5,30 +5,32 @@ on the degrees below some k_i. Row i of X Φ is then of size s^k_i, which can be
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from ..numerics import linalg
-from ..numerics.arrays import EPSILON, Matrix, Nodes, Point, Scalar
-from .expansion import Expansion
+from ..arrays import EPSILON, Matrix, Nodes, Point, Scalar
+from ..features.expansion import Expansion
+from ..linalg import dense_lu
 
 
 class Reduction(eqx.Module):
-    """(X C)ᵀ = `own` + `rest`, where `rest` leaves out its leading rows of zeros.
+    """(X C)ᵀ = `unit` + `correction`, where `correction` leaves out its leading rows of zeros.
 
-    Row i is scaled as column lead[i]. Column i of `own` marks that column, or is zero if row i
-    has no column of its own. `doubt` bounds the rounding errors in `rest`.
+    Row i is scaled as column lead[i]. Column i of `unit` marks that column, or is zero if row i
+    has no column of its own. `inverse` is Xᵀ. The errors bound the rounding in the two parts.
     """
 
     lead: Int[Array | np.ndarray, " n"]
-    own: Float[Array, "terms n"]
-    rest: Float[Array, "others n"]
-    doubt: Float[Array, "others n"]
+    unit: Float[Array, "terms n"]
+    correction: Float[Array, "others n"]
+    unit_error: Float[Array, " n"]
+    correction_error: Float[Array, "others n"]
     inverse: Float[Array, "n n"]
 
 
@@ -39,12 +41,28 @@ class Pivots(eqx.Module):
     rank: Int[Array, " terms"]
     # log(√d · residual) of the weakest chosen column: -inf if the columns ran out.
     weakest: Scalar
+    # The least ratio of a chosen column's residual to what rounding could explain.
+    clearance: Scalar
 
 
-def _reduction(lead: Array | np.ndarray, own: Array, others: Matrix, solved: Matrix):
-    rest, inverse = solved[:, : others.shape[1]].T, solved[:, others.shape[1] :].T
-    doubt = EPSILON * jnp.outer(abs(others).max(axis=0), abs(inverse).max(axis=0))
-    return Reduction(lead, own, rest, jnp.minimum(doubt, abs(rest)), inverse)
+class _Sweep(NamedTuple):
+    """`shares` is the noise that each residual has taken on from each chosen column."""
+
+    residuals: Float[Array, "n terms"]
+    shares: Float[Array, "n terms"]
+    rank: Int[Array, " terms"]
+
+
+def _reduction(
+    lead: Array | np.ndarray, unit: Array, square: Matrix, others: Matrix, solved: Matrix
+) -> Reduction:
+    """`solved` is X [others, I], and X is the inverse of `square`."""
+    correction, inverse = solved[:, : others.shape[1]].T, solved[:, others.shape[1] :].T
+    noise = EPSILON * abs(inverse).max(axis=0)
+    # On a lattice a pivot may be rounding and nothing else. Its unit entry is then no more certain.
+    unit_error = abs(square).max(axis=0) * noise
+    correction_error = jnp.minimum(jnp.outer(abs(others).max(axis=0), noise), abs(correction))
+    return Reduction(lead, unit, correction, unit_error, correction_error, inverse)
 
 
 def reduce_in_order(expansion: Expansion, nodes: Nodes) -> Reduction:
@@ -60,11 +78,11 @@ def reduce_in_order(expansion: Expansion, nodes: Nodes) -> Reduction:
         low = max(low, n - 2)
         divided = jnp.where(expansion.s < 0.03, n, low)
     columns = jax.vmap(expansion.columns)(nodes)
-    lu, square = linalg.factor_leading(columns[:, :n], divided)
+    lu, square = dense_lu.factor_leading(columns[:, :n], divided)
     others = jnp.where(np.arange(low, len(degrees)) < divided, 0, columns[:, low:])
-    solved = linalg.solve(lu, square, jnp.concatenate([others, jnp.eye(n)], axis=1))
-    own = jnp.eye(len(degrees), n) * (np.arange(n) < divided)
-    return _reduction(np.minimum(np.arange(n), low), own, others, solved)
+    solved = dense_lu.solve(lu, square, jnp.concatenate([others, jnp.eye(n)], axis=1))
+    unit = jnp.eye(len(degrees), n) * (np.arange(n) < divided)
+    return _reduction(np.minimum(np.arange(n), low), unit, square, others, solved)
 
 
 def choose_pivots(expansion: Expansion, nodes: Nodes, rounding: Point) -> Pivots:
@@ -81,22 +99,23 @@ def choose_pivots(expansion: Expansion, nodes: Nodes, rounding: Point) -> Pivots
     scale = jnp.maximum(noise.max(axis=0), 1e-300)
     weights = expansion.log_weights()[:-1] + jnp.log(scale)
 
-    def step(state: tuple, i: Array) -> tuple[tuple, tuple[Array, Array]]:
-        work, variance, rank = state
-        squares = jnp.sum(work**2, axis=0)
-        rank = jnp.where((rank == n) & (squares <= 4 * variance), i, rank)
-        alive: Bool[Array, " terms"] = rank == n
-        scores = jnp.where(alive, jnp.log(squares) / 2 + weights, -jnp.inf)
-        j = jnp.argmax(scores)
-        pivot = work[:, j]
-        multiples = pivot @ work / squares[j]
-        work = work - jnp.outer(pivot, multiples)
-        variance = variance + multiples**2 * variance[j]
-        return (work, variance, rank.at[j].set(i + 1)), (j, scores[j])
+    variances = jnp.sum((noise / scale) ** 2, axis=0)
 
-    start = (columns / scale, jnp.sum((noise / scale) ** 2, axis=0), jnp.full(len(scale), n))
-    (_, _, rank), (chosen, scores) = lax.scan(step, start, jnp.arange(n))
-    return Pivots(chosen, rank, scores.min())
+    def step(state: _Sweep, i: Array) -> tuple[_Sweep, tuple[Array, Array, Array]]:
+        residuals, shares, rank = state
+        squares, variance = jnp.sum(residuals**2, axis=0), variances + jnp.sum(shares**2, axis=0)
+        rank = jnp.where((rank == n) & (squares <= 4 * variance), i, rank)
+        scores = jnp.where(rank == n, jnp.log(squares) / 2 + weights, -jnp.inf)
+        j = jnp.argmax(scores)
+        multiples = residuals[:, j] @ residuals / squares[j]
+        share = jnp.where(jnp.arange(n) == i, jnp.sqrt(variances[j]), shares[:, j])
+        residuals = residuals - jnp.outer(residuals[:, j], multiples)
+        state = _Sweep(residuals, shares - jnp.outer(share, multiples), rank.at[j].set(i + 1))
+        return state, (j, scores[j], squares[j] / variance[j])
+
+    start = _Sweep(columns / scale, jnp.zeros_like(columns), jnp.full(len(scale), n))
+    end, (chosen, scores, clearances) = lax.scan(step, start, jnp.arange(n))
+    return Pivots(chosen, end.rank, scores.min(), jnp.sqrt(clearances.min()))
 
 
 def reduce_with_pivots(expansion: Expansion, nodes: Nodes, pivots: Pivots) -> Reduction:
@@ -104,20 +123,20 @@ def reduce_with_pivots(expansion: Expansion, nodes: Nodes, pivots: Pivots) -> Re
     n = len(nodes)
     columns = jax.vmap(expansion.columns)(nodes)
     square = columns[:, pivots.chosen]
-    own = (jnp.arange(columns.shape[1])[:, None] == pivots.chosen).astype(float)
-    others = jnp.where(own.any(axis=1), 0, columns)
-    solved = linalg.solve_truncated(
-        linalg.factor(square),
+    unit = (jnp.arange(columns.shape[1])[:, None] == pivots.chosen).astype(float)
+    others = jnp.where(unit.any(axis=1), 0, columns)
+    solved = dense_lu.solve_truncated(
+        dense_lu.factor(square),
         square,
         jnp.concatenate([others, jnp.eye(n)], axis=1),
         jnp.concatenate([pivots.rank, jnp.full(n, n)]),
     )
     if expansion.on_quadric:  # The zeros stay zero, and their tangents are only rounding.
         solved = jnp.where(solved == 0, 0, solved)
-    reduction = _reduction(pivots.chosen, own, others, solved)
+    reduction = _reduction(pivots.chosen, unit, square, others, solved)
     if expansion.inexact:
-        doubt = EPSILON * jnp.outer(abs(others).max(axis=0), abs(reduction.inverse).max(axis=0))
-        return dataclasses.replace(reduction, doubt=4 * doubt)
+        rounding = EPSILON * jnp.outer(abs(others).max(axis=0), abs(reduction.inverse).max(axis=0))
+        return dataclasses.replace(reduction, correction_error=4 * rounding)
     return reduction
 
 

@@ -1,133 +1,92 @@
-"""Saddle-point systems by the method of multipliers, many at once and with no pivoting.
+"""A stencil's weights from one saddle-point system, by one LU. See docs/method.md.
 
     [ T   C ] [w]   [t]
-    [ Cᵀ −Λ ] [z] = [b],    Λ diagonal, non-negative and perhaps zero.
+    [ Cᵀ −Λ ] [z] = [b]
 
-With Λ raised to a floor, eliminating z leaves a positive definite matrix of moderate condition.
-Its Cholesky factor drives iterative refinement of the true system. docs/method.md has more.
+For RBF-QR, C holds the expansion's terms up to degree P at the nodes and T its tail, and b and t
+are the operator on those. Λ has only non-negative powers of ε, so that ε = 0 is an ordinary value.
+For a direct solve T is the kernel matrix, C holds the added polynomials, and Λ = 0.
 """
 
-from functools import partial
+from typing import NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..numerics.lanes import Matrices, Vectors, contract, inverse_cholesky
+from ..arrays import EPSILON, Matrix, Scalar, detached
+from ..linalg import dense_lu
 
-Pair = tuple[Vectors, Vectors]
-Pairs = tuple[Float[Array, "k n batch"], Float[Array, "k terms batch"]]
-PerSystem = Float[Array, " batch"]
-
-_MOST_STEPS = 40
-# The probe has shown that every mode contracts once it has converged this far.
-_PROBE_TOLERANCE = 1e-3
+# A step of refinement shrinks an error δ at least by this times δ, and nearly always by about δ.
+_CONTRACTION = 1e6
 
 
-def _size(x: Vectors) -> PerSystem:
-    return jnp.maximum(abs(x).max(axis=0), jnp.finfo(x.dtype).tiny)
+class Blocks(NamedTuple):
+    """Rows of [T, C] or of [t, b], with the first degrees of the tail kept apart.
+
+    If F is `leading` at the nodes, the whole tail is `kernel` + `leading` Fᵀ. A residual that is
+    summed in these factors is up to 10⁴ times as accurate where two nodes lie close.
+    """
+
+    kernel: Float[Array, "m n"]
+    polynomials: Float[Array, "m columns"]
+    leading: Float[Array, "m terms"] | None = None
 
 
-class Saddle(eqx.Module):
-    """T, Cᵀ and Λ, and what the iteration uses, which takes no gradient."""
+class Saddle(NamedTuple):
+    """The system at the nodes. Its unknowns w give the weights `units` * w."""
 
-    kernel: Float[Array, "n n batch"]
-    polynomials: Float[Array, "terms n batch"]
-    slack: Float[Array, "terms batch"]
-    # The inverse of the raised Λ, and the inverse Cholesky factor of T + C penalty Cᵀ.
-    penalty: Float[Array, "terms batch"]
-    factor: Float[Array, "n n batch"]
-    # Errors count in units * w.
-    units: Float[Array, "n batch"]
+    nodes: Blocks
+    slack: Float[Array, "columns columns"] | None = None
+    units: Float[Array, " n"] | float = 1.0
 
-    @staticmethod
-    def of(
-        kernel: Matrices,
-        polynomials: Matrices,
-        slack: Vectors,
-        penalty: Vectors,
-        penalised: Matrices,
-        units: Vectors,
-    ) -> "Saddle":
-        """`penalised` is C penalty Cᵀ."""
-        penalty, matrix, units = lax.stop_gradient((penalty, kernel + penalised, units))
-        return Saddle(kernel, polynomials, slack, penalty, inverse_cholesky(matrix), units)
+    def _tail(self, rows: Blocks) -> Float[Array, "m n"]:
+        if rows.leading is None or self.nodes.leading is None:
+            return rows.kernel
+        return rows.kernel + rows.leading @ self.nodes.leading.T
 
-    def _times(self, unknowns: Pairs) -> Pairs:
-        w, z = unknowns
-        top = jnp.sum(self.kernel * w[:, :, None], 1) + jnp.sum(self.polynomials * z[:, :, None], 1)
-        return top, jnp.sum(self.polynomials * w[:, None], 2) - self.slack * z
+    def _matrix(self, tail: Float[Array, "n n"]) -> Matrix:
+        polynomials = self.nodes.polynomials
+        (n, columns), slack = polynomials.shape, self.slack
+        matrix = jnp.zeros((n + columns,) * 2) if slack is None else -jnp.pad(slack, (n, 0))
+        # XLA vectorises writes into an array, but not concatenations.
+        for corner, block in {(0, n): polynomials, (n, 0): polynomials.T, (0, 0): tail}.items():
+            matrix = lax.dynamic_update_slice(matrix, block, corner) if block.size else matrix
+        return matrix
 
-    def _iterate(
-        self, rhs: Pair, tolerance: PerSystem, is_probe: Array | bool = False
-    ) -> tuple[Pair, PerSystem]:
-        """The solution, and the relative size of its last correction or constraint residual.
-
-        It stops when each system has converged or has ceased to.
-        """
-        t, b = rhs
-
-        def step(state: tuple) -> tuple:
-            count, w, z, ahead, change, active = state
-            residual = t - contract(self.kernel, w, 0) - contract(self.polynomials, ahead, 0)
-            correction = contract(self.factor, contract(self.factor, residual, 1), 0)
-            w = w + correction
-            missed = contract(self.polynomials, w, 1) - b
-            gap = missed - self.slack * z
-            z = z + self.penalty * gap
-            ahead = z + self.penalty * (missed - self.slack * z)
-            reference = _size(b) + jnp.where(is_probe, 0, _size(w))
-            new = jnp.maximum(
-                _size(self.units * correction) / _size(self.units * w), _size(gap) / reference
-            )
-            active &= (new > tolerance) & ((new < 0.8 * change) | (count < 3))
-            return count + 1, w, z, ahead, new, active
-
-        zeros, ones = jnp.zeros_like, jnp.ones_like(tolerance)
-        start = (0, zeros(t), zeros(b), -self.penalty * b, ones, tolerance < 1)
-        _, w, z, _, change, _ = lax.while_loop(
-            lambda state: (state[0] < _MOST_STEPS) & state[-1].any(), step, start
+    def _residuals(self, rhs: Blocks, solution: Matrix, relative: Matrix) -> Matrix:
+        """Those of the solutions, and then random ones of the size that rounding leaves."""
+        matrix, n = self._matrix(self.nodes.kernel), len(self.nodes.kernel)
+        sizes = EPSILON * (relative * abs(solution)).max(axis=0)
+        noise = sizes @ abs(matrix) * dense_lu.probes(len(matrix)).T
+        residuals = jnp.vstack(
+            [jnp.hstack([rhs.kernel, rhs.polynomials]) - solution @ matrix, noise]
         )
-        return (w, z), change
+        leading = self.nodes.leading
+        if leading is None:
+            return residuals
+        noise = sizes[:n] @ abs(leading) * dense_lu.probes(leading.shape[1]).T
+        missed = jnp.vstack([rhs.leading - solution[:, :n] @ leading, noise])
+        return residuals + jnp.pad(missed @ leading.T, ((0, 0), (0, len(matrix) - n)))
 
-    def solve(self, rhs: Pairs, tolerance: PerSystem) -> Pairs:
-        """The solutions for k right-hand sides, differentiable to any order with one factor."""
-        frozen = lax.stop_gradient(self)
+    def weights(self, rhs: Blocks) -> tuple[Float[Array, "m n"], Scalar]:
+        """The weights for sampled operators, and their largest estimated relative error."""
+        m, n = rhs.kernel.shape
+        # The matrix is symmetric, and LAPACK reads its transpose without a copy.
+        matrix = self._matrix(self._tail(self.nodes)).T
+        lu, singular = dense_lu.factor(matrix), False
+        if self.slack is None:
+            lu, singular = dense_lu.without_zero_pivots(lu)
+        columns = jnp.hstack([self._tail(rhs), rhs.polynomials]).T
+        solution = dense_lu.solve(lu, matrix, columns, transpose=True).T
 
-        def iterate(_, rhs: Pairs) -> Pairs:
-            return lax.map(lambda each: frozen._iterate(each, tolerance)[0], rhs)
-
-        return lax.custom_linear_solve(self._times, rhs, iterate, symmetric=True)
-
-    def _noise(self, w: Vectors, z: Vectors) -> Pair:
-        """A random residual of the size that rounding leaves, over the machine's epsilon."""
-        top = contract(abs(self.kernel), w, 0) + contract(abs(self.polynomials), z, 0)
-        draws = np.random.default_rng(0).uniform(0.25, 0.75, len(w) + len(z))
-        draws = (draws * np.random.default_rng(1).choice([-1, 1], len(draws))).astype(w.dtype)
-        return top * draws[: len(w), None], _size(w) * draws[len(w) :, None]
-
-    def solve_checked(self, rhs: Pairs, tolerance: PerSystem) -> tuple[Pairs, PerSystem]:
-        """The solutions, with no derivatives, and their largest estimated relative error.
-
-        One more solve, for noise, measures the conditioning. It also meets any mode that the
-        iteration leaves unresolved, as on a lattice, and the error is then infinite.
-        """
-        k, epsilon = len(rhs[0]), jnp.finfo(tolerance.dtype).eps
-
-        def solve(sizes: Pair, item: tuple) -> tuple[Pair, tuple[Pair, PerSystem]]:
-            is_probe, given = item
-            given = lax.cond(is_probe, lambda: self._noise(*sizes), lambda: given)
-            loose = jnp.where(is_probe, jnp.maximum(tolerance, _PROBE_TOLERANCE), tolerance)
-            (w, z), change = self._iterate(given, loose, is_probe)
-            scale = _size(self.units * w)
-            noise = jnp.where(change <= _PROBE_TOLERANCE, epsilon * scale, jnp.inf)
-            sizes = jax.tree.map(lambda a, b: jnp.maximum(a, abs(b) / scale), sizes, (w, z))
-            return sizes, ((w, z), jnp.where(is_probe, noise, change))
-
-        padded = jax.tree.map(partial(jnp.pad, pad_width=((0, 1), (0, 0), (0, 0))), rhs)
-        start = jnp.zeros_like(rhs[0][0]), jnp.zeros_like(rhs[1][0])
-        _, ((w, z), errors) = lax.scan(solve, start, (np.arange(k + 1) == k, padded))
-        return (w[:k], z[:k]), jnp.where(jnp.isnan(errors), jnp.inf, errors).max(axis=0)
+        # One more solve gives a step of iterative refinement, and the effect of rounding the data.
+        fixed, rhs, first = detached((self, rhs, solution))
+        relative = 1 / jnp.maximum(abs(fixed.units * first[:, :n]).max(1, keepdims=True), 1e-300)
+        residuals = fixed._residuals(rhs, first, relative)
+        changes = dense_lu.substitute(lu, residuals.T, transpose=True).T[:, :n]
+        moved = abs(fixed.units * changes)
+        left = moved[:m] * relative * jnp.minimum(_CONTRACTION * moved[:m] * relative, 1)
+        errors = jnp.vstack([left, moved[m:]])
+        error = jnp.maximum(jnp.where(errors < jnp.inf, errors, jnp.inf).max(), singular)
+        return self.units * (solution[:, :n] + changes[:m]), error

@@ -4,13 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
+from ..arrays import ArrayLike, brief
+from ..checks.alarms import raise_if
+from ..checks.inputs import as_array, as_field
 from ..geometry.nodeset import as_mask
-from ..numerics import linalg
-from ..numerics.alarms import raise_if
-from ..numerics.arrays import Input, brief
-from ..numerics.inputs import as_array, as_field
-from ..numerics.storage import Storable
+from ..linalg import dense_lu
 from ..stencils.sparse import SparseOperator
+from ..storage.pickles import Storable
 
 
 class BoundaryConditions(Storable):
@@ -26,7 +26,7 @@ class BoundaryConditions(Storable):
     rows: SparseOperator | Float[Array, "fixed n"] | None
     inverse: Float[Array, "fixed fixed"] | None
 
-    def __init__(self, mask: Input, rows: Input = None):
+    def __init__(self, mask: ArrayLike, rows: SparseOperator | ArrayLike | None = None):
         mask = as_mask("mask", mask, np.size(mask))
         self.free, self.fixed = (jnp.asarray(np.flatnonzero(m)) for m in (~mask, mask))
         count, self.rows, self.inverse = len(self.fixed), None, None
@@ -44,7 +44,7 @@ class BoundaryConditions(Storable):
             block = block.add(rows.weights, mode="drop")
         else:
             block = rows[:, self.fixed]
-        inverse = linalg.solve(linalg.factor(block), block, jnp.eye(count))
+        inverse = dense_lu.solve(dense_lu.factor(block), block, jnp.eye(count))
         self.rows = rows
         self.inverse = raise_if(
             inverse,
@@ -56,19 +56,19 @@ class BoundaryConditions(Storable):
     def __repr__(self) -> str:
         return f"BoundaryConditions(free={brief(self.free)}, fixed={brief(self.fixed)})"
 
-    def restrict(self, u: Input) -> Inexact[Array, "free ..."]:
+    def restrict(self, u: ArrayLike) -> Inexact[Array, "free ..."]:
         """The values at the free nodes."""
         return jnp.asarray(as_field("u", u, len(self.free) + len(self.fixed)))[self.free]
 
-    def extend(self, y: Input, g: Input = 0.0) -> Inexact[Array, "n ..."]:
+    def extend(self, y: ArrayLike, g: ArrayLike = 0.0) -> Inexact[Array, "n ..."]:
         """The values at all nodes, from the free ones and the data g, scalar or per masked node."""
-        y, g = as_field("y", y, len(self.free)), jnp.asarray(g)
-        g = as_field("g", g, len(self.fixed)) if g.ndim else g
-        g = g.reshape(g.shape + (1,) * (y.ndim - g.ndim))
-        shape = (len(self.free) + len(self.fixed), *y.shape[1:])
-        u = jnp.zeros(shape, jnp.result_type(y, g, float)).at[self.free].set(y)
+        free, given = as_field("y", y, len(self.free)), jnp.asarray(g)
+        given = as_field("g", given, len(self.fixed)) if given.ndim else given
+        given = given.reshape(given.shape + (1,) * (free.ndim - given.ndim))
+        shape = (len(self.free) + len(self.fixed), *free.shape[1:])
+        u = jnp.zeros(shape, jnp.result_type(free, given, float)).at[self.free].set(free)
         if self.rows is not None and self.inverse is not None:
             sparse = isinstance(self.rows, SparseOperator)
             known = self.rows @ u if sparse else jnp.tensordot(self.rows, u, 1)  # pyright: ignore
-            g = jnp.tensordot(self.inverse, g - known, 1)
-        return u.at[self.fixed].set(g)
+            given = jnp.tensordot(self.inverse, given - known, 1)
+        return u.at[self.fixed].set(given)

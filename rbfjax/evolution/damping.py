@@ -6,20 +6,21 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..arrays import EPSILON, ArrayLike, Matrix
 from ..bases.collocation import Collocation
-from ..bases.dense import pose, require_memory
 from ..bases.direct import direct_basis
-from ..bases.methods import Method
-from ..bases.plan import Plan, Planner
 from ..bases.problem import Problem
+from ..checks.alarms import raise_if, warn_above
+from ..checks.inputs import as_array
 from ..geometry.neighbors import Stencils, nearest_images
 from ..kernels.base import Kernel
 from ..kernels.smooth import Multiquadric
-from ..numerics.alarms import raise_if, warn_above
-from ..numerics.arrays import EPSILON, Input, Matrix
-from ..numerics.inputs import as_array
 from ..operators.cartesian import Laplacian
 from ..operators.surface import LaplaceBeltrami
+from ..solver.dense import pose, require_memory
+from ..solver.methods import Method
+from ..solver.plan import Planner
+from ..solver.report import MESSAGES, Fault
 from ..stencils.discretize import discretize
 from ..stencils.sparse import SparseOperator
 
@@ -38,8 +39,8 @@ def hyperviscosity(
     kernel: Kernel,
     *,
     power: int = 4,
-    speed: Input = 1.0,
-    strength: Input = 2.0,
+    speed: ArrayLike = 1.0,
+    strength: ArrayLike = 2.0,
     sphere: bool = False,
     degree: int | None = None,
     method: Method = None,
@@ -64,7 +65,7 @@ def _inverse(problem: Problem, added: int) -> Matrix:
     return (inverse + inverse.T) / 2
 
 
-def inverse_matrix_filter(nodes: Input, kernel: Kernel) -> Matrix:
+def inverse_matrix_filter(nodes: ArrayLike, kernel: Kernel) -> Matrix:
     """Minus the inverse of the kernel matrix, scaled to an infinity norm of 1.
 
     Add a multiple to a global differentiation matrix: that multiple bounds the rate at which the
@@ -74,9 +75,11 @@ def inverse_matrix_filter(nodes: Input, kernel: Kernel) -> Matrix:
     problem = pose(nodes, kernel)
     # The multiquadric is definite only on coefficients that sum to zero.
     degree = max(kernel.least_degree, 0 if isinstance(kernel, Multiquadric) else -1)
-    added = Planner(None, kernel, degree, *problem.nodes.shape, sphere=False).added
-    require_memory(Plan(added), problem, 0)
-    inverse = _inverse(problem, added)
+    plan = Planner(None, kernel, degree, *problem.nodes.shape, sphere=False).direct
+    require_memory(plan, problem, 0)
+    inverse = raise_if(
+        _inverse(problem, plan.added), problem.kernel.eps < 0, MESSAGES[Fault.NEGATIVE]
+    )
     norm = abs(inverse).sum(axis=1).max()
     warn_above(
         EPSILON * len(inverse) * norm,

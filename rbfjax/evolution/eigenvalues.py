@@ -5,12 +5,11 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy
 from jaxtyping import Complex
-from scipy.sparse import eye_array
-from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, aslinearoperator, eigs
 
-from ..numerics.arrays import Input, is_traced
-from ..numerics.inputs import as_array, as_integer
+from ..arrays import ArrayLike, is_traced
+from ..checks.inputs import as_array, as_integer
 from ..stencils.sparse import SparseOperator
 from .boundary import BoundaryConditions
 
@@ -84,19 +83,28 @@ class Spectrum:
         )
 
 
-def _outermost(operator: LinearOperator, count: int) -> Values:
+def _outermost(operator: "scipy.sparse.linalg.LinearOperator", count: int) -> Values:
     start = np.random.default_rng(0).normal(size=operator.shape[0])
     options = {"v0": start, "ncv": min(max(4 * count, 80), len(start)), "maxiter": 300, "tol": 1e-9}
-    largest: Any = eigs(operator, count, which="LM", return_eigenvectors=False, **options)
+    largest: Any = scipy.sparse.linalg.eigs(
+        operator, count, which="LM", return_eigenvectors=False, **options
+    )
     # ARPACK's tolerance is relative, which an eigenvalue near 0 could never meet.
     shift = abs(largest).max()
-    shifted = operator + shift * aslinearoperator(eye_array(len(start)))
-    rightmost: Any = eigs(shifted, count, which="LR", return_eigenvectors=False, **options)
+    shifted = operator + shift * scipy.sparse.linalg.aslinearoperator(
+        scipy.sparse.eye_array(len(start))
+    )
+    rightmost: Any = scipy.sparse.linalg.eigs(
+        shifted, count, which="LR", return_eigenvectors=False, **options
+    )
     return np.r_[largest, rightmost - shift]
 
 
 def spectrum(
-    operator: Input, *, boundary: BoundaryConditions | None = None, count: int | None = None
+    operator: SparseOperator | ArrayLike,
+    *,
+    boundary: BoundaryConditions | None = None,
+    count: int | None = None,
 ) -> Spectrum:
     """The eigenvalues of a square dense or sparse operator, with homogeneous conditions applied.
 
@@ -118,13 +126,15 @@ def spectrum(
     if count is not None or (sparse and size > _DENSE):
         apply = jax.jit(lambda matrix, bc, y: bc.restrict(matrix @ bc.extend(y)))
         arguments = jax.device_put((matrix, conditions))
-        host = LinearOperator((size, size), lambda y: np.array(apply(*arguments, y)), dtype=dtype)  # pyright: ignore
+        host = scipy.sparse.linalg.LinearOperator(
+            (size, size), lambda y: np.array(apply(*arguments, y)), dtype=dtype
+        )  # pyright: ignore
         try:
             values = _outermost(
                 host, as_integer("count", 6 if count is None else count, 1, size - 2)
             )
             return Spectrum(values[np.argsort(-np.real(values))], False)
-        except ArpackNoConvergence as error:
+        except scipy.sparse.linalg.ArpackNoConvergence as error:
             if size > _DENSE_IF_NEED_BE:
                 raise RuntimeError(
                     "The outermost eigenvalues lie too close together to be found iteratively. "

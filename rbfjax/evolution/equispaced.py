@@ -12,10 +12,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..numerics.alarms import raise_if, warn_above
-from ..numerics.arrays import Input, Matrix, Scalar, brief, is_traced
-from ..numerics.inputs import as_array, as_integer, as_nodes, as_points, require_distinct
-from ..numerics.storage import Storable
+from ..arrays import ArrayLike, Input, Matrix, Scalar, brief, is_traced
+from ..checks.alarms import raise_if, warn_above
+from ..checks.inputs import as_array, as_integer, as_nodes, as_points, require_distinct
+from ..storage.pickles import Storable
 
 Line = Float[Array, " n"]
 _MAX_BETA = 100
@@ -117,7 +117,7 @@ def _first_derivative(nodes: Line, beta: Scalar) -> Matrix:
     return matrix + jnp.diag((slope - matrix @ v) / v)
 
 
-def barycentric_matrix(nodes: Input, beta: Input, *, axis: int = 0) -> Matrix:
+def barycentric_matrix(nodes: ArrayLike, beta: ArrayLike, *, axis: int = 0) -> Matrix:
     """The first-derivative matrix at n nodes in [-1, 1], for n equispaced Gaussians.
 
     A tuple of node arrays gives the derivative along `axis` on their tensor product, for values
@@ -165,28 +165,30 @@ class BarycentricInterpolant(Storable):
     def __repr__(self) -> str:
         return f"BarycentricInterpolant(values={brief(self.values)}, beta={brief(self.beta)})"
 
-    def __call__(self, points: Input) -> Array:
+    def __call__(self, points: ArrayLike) -> Array:
         x = jnp.asarray(as_points("points", points, len(self.axes)))
         message = "`points` must lie in [-1, 1], where the formula is stable."
         x = raise_if(x, ~(abs(x) <= 1 + 1e-9), message)
         return _contract(self.axes, self.values, self.beta, x)
 
 
-def barycentric_interpolate(nodes: Input, values: Input, beta: Input) -> BarycentricInterpolant:
+def barycentric_interpolate(
+    nodes: ArrayLike, values: ArrayLike, beta: ArrayLike
+) -> BarycentricInterpolant:
     """The interpolant that `barycentric_matrix` differentiates, as a function of (m, dim) points.
 
     For a tuple of node arrays, `values` has one leading axis for each.
     """
-    axes, values, beta = (
+    axes, data, beta = (
         _as_axes(nodes),
         as_array("values", values, complex_ok=True),
         _as_beta(beta),
     )
-    if values.shape[: len(axes)] != (shape := tuple(map(len, axes))):
-        raise ValueError(f"`values` has shape {values.shape}, but must start with {shape}.")
+    if data.shape[: len(axes)] != (shape := tuple(map(len, axes))):
+        raise ValueError(f"`values` has shape {data.shape}, but must start with {shape}.")
     for x in axes:
         _checked_weights(x, beta)
-    return BarycentricInterpolant(axes, jnp.asarray(values), beta)
+    return BarycentricInterpolant(axes, jnp.asarray(data), beta)
 
 
 @partial(jax.jit, static_argnums=1)
@@ -208,7 +210,7 @@ def _arnoldi(x: Line, n: int, beta: Scalar) -> tuple[Matrix, Matrix]:
     return values, derivatives
 
 
-def arnoldi_basis(nodes: Input, n: int, beta: Input) -> tuple[Matrix, Matrix]:
+def arnoldi_basis(nodes: ArrayLike, n: int, beta: ArrayLike) -> tuple[Matrix, Matrix]:
     """A basis for n equispaced Gaussians that is orthonormal on m ≥ n nodes, and its derivative.
 
     Both have shape (m, n).

@@ -6,15 +6,15 @@ Platte and Driscoll (2006), §4.
 import jax.numpy as jnp
 import numpy as np
 
-from ..bases.methods import Method
+from ..arrays import ArrayLike, Input, Matrix
+from ..checks.alarms import raise_if
+from ..checks.inputs import as_nodes, as_points
 from ..geometry.nodeset import Mask, as_mask
 from ..kernels.base import Kernel
-from ..numerics import linalg
-from ..numerics.alarms import raise_if
-from ..numerics.arrays import Input, Matrix
-from ..numerics.inputs import as_nodes, as_points
+from ..linalg import dense_lu
 from ..operators.base import Operator
 from ..operators.cartesian import Identity, Partial
+from ..solver.methods import Method
 from ..stencils.weights import differentiation_matrix
 from .equispaced import arnoldi_basis
 
@@ -41,7 +41,7 @@ def _constrained(matrix: Matrix, projector: Matrix, slopes: Matrix, fixed: Mask)
     rows, missing = scales * rows, scales * (wanted - rows)
     # A small multiple of the identity keeps the system from squaring the rows' condition number.
     system = jnp.block([[1e-6 * jnp.eye(size), rows.T], [rows, jnp.zeros((count, count))]])
-    change = linalg.solve(linalg.factor(system), system, jnp.pad(missing, ((size, 0), (0, 0))))[
+    change = dense_lu.solve(dense_lu.factor(system), system, jnp.pad(missing, ((size, 0), (0, 0))))[
         :size
     ]
     return raise_if(
@@ -54,13 +54,13 @@ def _constrained(matrix: Matrix, projector: Matrix, slopes: Matrix, fixed: Mask)
 
 def least_squares_matrix(
     op: Operator,
-    nodes: Input,
-    centers: Input,
+    nodes: ArrayLike,
+    centers: ArrayLike,
     kernel: Kernel,
     *,
-    dirichlet: Input = None,
-    neumann: Input = None,
-    normals: Input = None,
+    dirichlet: ArrayLike | None = None,
+    neumann: ArrayLike | None = None,
+    normals: ArrayLike | None = None,
     degree: int | None = None,
     method: Method = None,
 ) -> Matrix:
@@ -82,17 +82,22 @@ def least_squares_matrix(
     if flux.any():
         if normals is None and dim > 1:
             raise ValueError("`neumann` needs `normals`. Pass one row for every node.")
-        normals = np.ones((count, 1)) if normals is None else as_points("normals", normals, dim)
-        if len(normals) != count:
+        outward = np.ones((count, 1)) if normals is None else as_points("normals", normals, dim)
+        if len(outward) != count:
             raise ValueError(
-                f"`normals` has {len(normals)} rows. Pass one for each of {count} nodes."
+                f"`normals` has {len(outward)} rows. Pass one for each of {count} nodes."
             )
-        slopes = jnp.einsum("dij,id->ij", jnp.stack(parts)[:, flux], normals[flux])
+        slopes = jnp.einsum("dij,id->ij", jnp.stack(parts)[:, flux], outward[flux])
     return _constrained(matrix, projector, slopes, fixed)
 
 
 def arnoldi_matrix(
-    nodes: Input, n: int, beta: Input, *, dirichlet: Input = None, neumann: Input = None
+    nodes: ArrayLike,
+    n: int,
+    beta: ArrayLike,
+    *,
+    dirichlet: ArrayLike | None = None,
+    neumann: ArrayLike | None = None,
 ) -> Matrix:
     """`least_squares_matrix` of d/dx for n equispaced Gaussians on [-1, 1], in `arnoldi_basis`."""
     values, derivatives = arnoldi_basis(nodes, n, beta)

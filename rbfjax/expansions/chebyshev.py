@@ -12,12 +12,12 @@ from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import lax
 from jaxtyping import Array, Float, Int
-from scipy.special import gammaln
 
-from ..numerics.arrays import Point, Scalar, Terms, dot
-from ..numerics.series import hypergeometric, power
+from ..arrays import Point, Scalar, Terms, dot
+from ..series.powers import hypergeometric, power
 from .harmonics import Index, harmonic_orders, mean_square, solid_harmonics
 
 # The series in the coefficients converge to rounding for ε²|y| up to about 60.
@@ -79,10 +79,10 @@ def polar_norms(dim: int, degree: int) -> Float[np.ndarray, " terms"]:
     """Factors on `polar_powers` that make Σ m(x) m(y) = (x·y)^j over each degree j."""
     j, mu, nu = polar_indices(dim, degree)
     half = (j - mu) // 2
-    log = gammaln(j + 1) - j * np.log(2) - gammaln(half + 1)
-    return np.sqrt(np.exp(log + gammaln(dim / 2) - gammaln(half + mu + dim / 2))) / np.sqrt(
-        mean_square(dim, nu)
-    )
+    log = scipy.special.gammaln(j + 1) - j * np.log(2) - scipy.special.gammaln(half + 1)
+    return np.sqrt(
+        np.exp(log + scipy.special.gammaln(dim / 2) - scipy.special.gammaln(half + mu + dim / 2))
+    ) / np.sqrt(mean_square(dim, nu))
 
 
 def polar_chebyshev(x: Point, eps: Scalar | float, degree: int) -> Terms:
@@ -95,12 +95,12 @@ def log_scales(dim: int, degree: int) -> Float[np.ndarray, " terms"]:
     """log(d / ε^(2j))."""
     j, mu, _ = polar_indices(dim, degree)
     m, p = mu // 2, j % 2
-    up, down = gammaln((j + mu) / 2 + 1), gammaln((j - mu) / 2 + 1)
+    up, down = scipy.special.gammaln((j + mu) / 2 + 1), scipy.special.gammaln((j - mu) / 2 + 1)
     if dim == 1:
-        return np.log(2) - gammaln(j + 1)
+        return np.log(2) - scipy.special.gammaln(j + 1)
     if dim == 2:
         return (2 * m + 1 - j) * np.log(2) - up - down
-    return (3 + p + 4 * m) * np.log(2) + up - down - gammaln(j + mu + 2)
+    return (3 + p + 4 * m) * np.log(2) + up - down - scipy.special.gammaln(j + mu + 2)
 
 
 def polar_chebyshev_scales(dim: int, eps: Scalar | float, degree: int) -> Terms:

@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..numerics.arrays import Point, Terms, dot
-from ..numerics.series import power
+from ..arrays import Point, Terms, dot
+from ..series.powers import power
 
 Index = Int[np.ndarray, " terms"]
 

@@ -11,11 +11,11 @@ from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float, Int
-from scipy.special import factorial, gammaln
 
-from ..numerics.arrays import Point, Scalar, Terms, dot
-from ..numerics.series import kummer, power
+from ..arrays import Point, Scalar, Terms, dot
+from ..series.powers import exp_tail, power
 
 
 @cache
@@ -30,7 +30,10 @@ def taylor_exponents(dim: int, degree: int) -> Int[np.ndarray, "terms dim"]:
 
 
 def monomial_norms(exponents: Int[np.ndarray, "terms dim"]) -> Float[np.ndarray, " terms"]:
-    return np.sqrt(factorial(exponents.sum(axis=1)) / factorial(exponents).prod(axis=1))
+    return np.sqrt(
+        scipy.special.factorial(exponents.sum(axis=1))
+        / scipy.special.factorial(exponents).prod(axis=1)
+    )
 
 
 def monomials(x: Float[Array, "dim *batch"], degree: int) -> Float[Array, "terms *batch"]:
@@ -59,12 +62,12 @@ def monomial_laplacians(x: Point, degree: int, count: int) -> Float[Array, "coun
 
 def log_scale(k: Int[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
     """log(d_k / ε^(2k))."""
-    return k * np.log(2) - gammaln(k + 1)
+    return k * np.log(2) - scipy.special.gammaln(k + 1)
 
 
 def remainder(u: Array, s: Array, degree: int) -> Array:
     """Σ_(k>degree) (d_k / d_(degree+1)) u^k for ε² = s, summed without cancellation."""
-    return u ** (degree + 1) * kummer(1, degree + 2, 2 * s * u)
+    return exp_tail(degree + 1, 2 * s, u)
 
 
 def taylor(x: Point, eps: Scalar | float, degree: int) -> Terms:
@@ -76,7 +79,7 @@ def taylor(x: Point, eps: Scalar | float, degree: int) -> Terms:
 def taylor_scales(dim: int, eps: Scalar | float, degree: int) -> Terms:
     """The factors d_α = (2ε²)^|α| / |α|!."""
     k = taylor_exponents(dim, degree).sum(axis=1)
-    return np.exp(log_scale(k)) * power(jnp.asarray(eps, dtype=float) ** 2, k, degree)
+    return power(jnp.asarray(eps, dtype=float) ** 2, k, degree) * np.exp(log_scale(k))
 
 
 def taylor_tail(x: Point, y: Point, eps: Scalar | float, degree: int) -> Scalar:

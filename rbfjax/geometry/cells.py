@@ -6,7 +6,7 @@ import itertools
 import numpy as np
 from jaxtyping import Int
 
-from ..numerics.arrays import HostNodes
+from ..arrays import HostNodes
 from .nodeset import NodeSet
 
 Cells = Int[np.ndarray, "cells corners"]

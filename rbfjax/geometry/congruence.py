@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..numerics.arrays import EPSILON, HostNodes
+from ..arrays import EPSILON, HostNodes
 
 Indices = Int[np.ndarray, "m size"]
 _SAMPLE, _ENTRIES = 256, 1 << 16

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.arrays import HostNodes, Input
-from ..numerics.inputs import as_array, as_nodes
+from ..arrays import ArrayLike, HostNodes
+from ..checks.inputs import as_array, as_nodes
 from .nodeset import Mask
 from .spacing import Spacing, sample_box, spread, thin
 
@@ -116,7 +116,7 @@ class Polygon(_Loop):
 
     def __init__(
         self,
-        vertices: Input,
+        vertices: ArrayLike,
         *,
         holes: Sequence[_Loop] = (),
         name: str | Sequence[str] | None = None,
@@ -166,16 +166,20 @@ class SignedDistance(Domain):
     def __init__(
         self,
         function: Callable,
-        low: Input,
-        high: Input,
+        low: ArrayLike,
+        high: ArrayLike,
         *,
         parts: dict[str, Callable] | None = None,
     ):
-        low, high = as_array("low", low), as_array("high", high)
-        if low.shape not in ((2,), (3,)) or high.shape != low.shape or not (low < high).all():
+        lower, upper = as_array("low", low), as_array("high", high)
+        if (
+            lower.shape not in ((2,), (3,))
+            or upper.shape != lower.shape
+            or not (lower < upper).all()
+        ):
             raise ValueError("`low` and `high` must be opposite corners of a 2-D or 3-D box.")
-        self.function, self.parts, self.size = function, parts or {}, np.max(high - low)
-        self.low, self.high = low, high
+        self.function, self.parts, self.size = function, parts or {}, np.max(upper - lower)
+        self.low, self.high = lower, upper
 
     def _distance(self, x: HostNodes) -> np.ndarray:
         values = as_array("function", self.function(x))

@@ -1,12 +1,13 @@
 """Well-spaced nodes in a domain."""
 
 import itertools
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy.spatial import Delaunay
+import scipy
 
-from ..numerics.arrays import HostNodes, Input
+from ..arrays import ArrayLike, HostNodes
 from .domains import Boundary, Domain
 from .nodeset import NodeSet
 from .search import closest
@@ -21,11 +22,11 @@ def _assemble(nodes: HostNodes, boundary: Boundary, domain: Domain, spacing: Spa
 
 
 def _refine(domain: Domain, spacing: Spacing, level: int, coarse: NodeSet) -> NodeSet:
-    """Add the midpoints of the Delaunay edges: uniform refinement, in effect."""
+    """Add the midpoints of the scipy.spatial.Delaunay edges: uniform refinement, in effect."""
     old = coarse.nodes
     boundary = domain.boundary(spacing, level, old[coarse.on_boundary])
     fixed = np.r_[old, thin(boundary.points, old, 1e-6 * spacing(boundary.points) / 2**level)]
-    cells = Delaunay(old - old.mean(axis=0)).simplices.astype(np.int64)
+    cells = scipy.spatial.Delaunay(old - old.mean(axis=0)).simplices.astype(np.int64)
     pairs = np.sort(cells[:, list(itertools.combinations(range(cells.shape[1]), 2))])
     first, second = np.divmod(np.unique(pairs[..., 0] * len(old) + pairs[..., 1]), len(old))
     midpoints = (old[first] + old[second]) / 2
@@ -36,7 +37,7 @@ def _refine(domain: Domain, spacing: Spacing, level: int, coarse: NodeSet) -> No
     return _assemble(np.r_[fixed, midpoints], boundary, domain, spacing, level)
 
 
-def generate_nodes(domain: Domain, spacing: Input) -> NodeSet:
+def generate_nodes(domain: Domain, spacing: float | Callable[[HostNodes], ArrayLike]) -> NodeSet:
     """Boundary and interior nodes about `spacing` apart: a number, or a function of points.
 
     The result is the same on every call. Variable spacing should change slowly.

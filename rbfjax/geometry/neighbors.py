@@ -1,14 +1,14 @@
 """Stencils from nearest neighbours."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Int
-from scipy.spatial import KDTree
 
-from ..numerics import devices
-from ..numerics.arrays import HostNodes, Input, Nodes, Point, Points, brief, is_traced
-from ..numerics.inputs import (
+from ..arrays import ArrayLike, HostNodes, Input, Nodes, Point, Points, as_jax, brief, is_traced
+from ..checks.inputs import (
     as_array,
     as_integer,
     as_nodes,
@@ -16,7 +16,8 @@ from ..numerics.inputs import (
     precision_of,
     require_distinct,
 )
-from ..numerics.storage import Storable
+from ..execution import devices
+from ..storage.pickles import Storable
 from .unisolvence import needed_degree
 
 MAX_STENCIL_SIZE = 500
@@ -42,7 +43,7 @@ class Stencils(Storable):
     def __repr__(self) -> str:
         return f"Stencils(indices={brief(self.indices)}, nodes={brief(self.nodes)})"
 
-    def with_nodes(self, nodes: Input, *, at: Input = None) -> "Stencils":
+    def with_nodes(self, nodes: ArrayLike, *, at: ArrayLike | None = None) -> "Stencils":
         """The same neighbours on moved nodes.
 
         The points move to `at`. By default each moves with the nearest node of its stencil.
@@ -98,7 +99,9 @@ def _as_period(period: Input, nodes: HostNodes) -> np.ndarray:
     return np.broadcast_to(period, dim)
 
 
-def nearest(nodes: Input, size: int, *, at: Input = None, period: Input = None) -> Stencils:
+def nearest(
+    nodes: ArrayLike, size: int, *, at: ArrayLike | None = None, period: ArrayLike | None = None
+) -> Stencils:
     """Stencils of the `size` nearest nodes, at every node or at the (m, dim) points `at`.
 
     `period` makes the search and the stencils periodic: one length, or one per axis with 0 for an
@@ -115,7 +118,9 @@ def nearest(nodes: Input, size: int, *, at: Input = None, period: Input = None) 
     )
 
 
-def _query(tree: KDTree, points: np.ndarray, size: int) -> Int[np.ndarray, "m size"]:
+def _query(
+    tree: "scipy.spatial.KDTree", points: np.ndarray, size: int
+) -> Int[np.ndarray, "m size"]:
     """The nearest nodes. Ties break alike everywhere, so that a lattice repeats its stencils."""
     nudge = 1e-12 * abs(np.r_[tree.mins, tree.maxes]).max()
     direction = np.sqrt(2.0 + np.arange(points.shape[1]) * np.pi) ** -3
@@ -136,7 +141,7 @@ def search(
 ) -> Stencils:
     """`nearest` for checked arguments."""
     origin = 0 if period is None else nodes.min(axis=0)
-    tree = KDTree(nodes - origin, balanced_tree=False, boxsize=period)
+    tree = scipy.spatial.KDTree(nodes - origin, balanced_tree=False, boxsize=period)
     indices = np.empty((len(points), size), np.int32)
     # Queries in the tree's own order stay in the cache.
     order = tree.indices if points is nodes else np.arange(len(points))
@@ -149,7 +154,6 @@ def search(
         needed = max(
             needed, needed_degree(x if period is None else nearest_images(x, points[row], period))
         )
-    lengths = None if period is None else jnp.array(period)
-    return Stencils(
-        jnp.array(nodes), jnp.array(points), jnp.asarray(indices), needed, precision, lengths
-    )
+    with jax.ensure_compile_time_eval():  # Inside a `jit` too, the stencils stay concrete.
+        x, at, rows, lengths = jax.tree.map(as_jax, (nodes, points, indices, period))
+    return Stencils(x, at, rows, needed, precision, lengths)

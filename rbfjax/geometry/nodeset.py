@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Bool
 
-from ..numerics.arrays import HostNodes, Input
-from ..numerics.inputs import as_points, precision_of
+from ..arrays import ArrayLike, HostNodes, Input
+from ..checks.inputs import as_points, precision_of
 from .neighbors import concrete_nodes
 
 Mask = Bool[np.ndarray, " n"]
@@ -42,18 +42,18 @@ class NodeSet:
 
     def __init__(
         self,
-        nodes: Input,
+        nodes: ArrayLike,
         parts: dict[str, Input],
-        normals: Input = None,
+        normals: ArrayLike | None = None,
         *,
         _refiner: Callable[["NodeSet"], "NodeSet"] | None = None,
     ):
         points = concrete_nodes(nodes)
-        normals = 0 * points if normals is None else as_points("normals", normals, points.shape[1])
-        if normals.shape != points.shape:
-            raise ValueError(f"`normals` has shape {normals.shape}. Pass one row for every node.")
+        outward = 0 * points if normals is None else as_points("normals", normals, points.shape[1])
+        if outward.shape != points.shape:
+            raise ValueError(f"`normals` has shape {outward.shape}. Pass one row for every node.")
         masks = {name: as_mask(f"parts[{name!r}]", m, len(points)) for name, m in parts.items()}
-        unit = normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
+        unit = outward / np.maximum(np.linalg.norm(outward, axis=1, keepdims=True), 1e-300)
         values = points, masks, unit, precision_of(nodes), _refiner
         for field, value in zip(dataclasses.fields(self), values, strict=True):
             object.__setattr__(self, field.name, value)
@@ -66,8 +66,8 @@ class NodeSet:
         """A set of half the spacing whose first rows are these nodes."""
         if self._refiner is None:
             raise ValueError(
-                "This node set does not know its domain. Make it with rj.generate_nodes, or with "
-                "rj.read_nodes from a mesh of lines, triangles or tetrahedra."
+                "This node set does not know its domain, which rj.save does not store either. Make "
+                "it with rj.generate_nodes, or rj.read_nodes from lines, triangles or tetrahedra."
             )
         return self._refiner(self)
 

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from scipy.spatial import KDTree
+import scipy
 
-from ..numerics.arrays import HostNodes
+from ..arrays import HostNodes
 
 
 def closest(nodes: HostNodes, points: HostNodes, count: int = 1) -> tuple[Any, Any]:
     """Distances to and rows of the nearest nodes: (m,) arrays for one, (m, count) for more."""
-    return KDTree(nodes, balanced_tree=False).query(points, count, workers=-1)
+    return scipy.spatial.KDTree(nodes, balanced_tree=False).query(points, count, workers=-1)

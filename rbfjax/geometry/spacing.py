@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..numerics.arrays import HostNodes, Input
+from ..arrays import HostNodes, Input
 from .search import closest
 
 Lengths = Float[np.ndarray, " n"]

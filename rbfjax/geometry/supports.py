@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..numerics.arrays import HostNodes
+from ..arrays import HostNodes
 from .search import closest
 
 _RAYS, _CANDIDATES, _RATIO = 6, 30, 3.0

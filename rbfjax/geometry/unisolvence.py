@@ -1,13 +1,20 @@
 """The polynomial degree at which a set of nodes becomes independent."""
 
 import math
+from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float
 
-from ..numerics.arrays import HostNodes
+from ..arrays import HostNodes
+from ..expansions.monomials import taylor_exponents
 
 # Nodes this close to a curve or surface, relative to their extent, count as lying on it.
 _THIN = 1e-3
+# In general position the last monomial across the nodes is at least this, next to that along them,
+_THINNEST = 1e-7
+# and none is within this many roundings of depending on the others.
+_MARGIN = 30
 
 
 def polynomial_count(dim: int, degree: int) -> int:
@@ -63,3 +70,25 @@ def needed_degree(nodes: HostNodes) -> int:
         degree += 4
         excess -= 4 * np.log(degree / 8)
     return degree
+
+
+def in_general_position(
+    x: Float[np.ndarray, "m n dim"], rounding: Float[np.ndarray, " m"]
+) -> Bool[np.ndarray, " m"]:
+    """Whether each set of nodes in the unit ball is neither thin nor on a curve of low degree.
+
+    The second means that the first n monomials are independent on the nodes, by more than the
+    `rounding` of the coordinates.
+    """
+    _, n, dim = x.shape
+    top = generic_degree(dim, n)
+    if top == 0:
+        return np.ones(len(x), bool)
+    powers = np.cumprod(np.stack([np.ones_like(x), *[x] * top]), axis=0)
+    exponents = taylor_exponents(dim, top)[:n]
+    columns = np.prod([powers[exponents[:, axis], :, :, axis] for axis in range(dim)], axis=0)
+    triangle: Any = np.linalg.qr(np.moveaxis(columns, 0, -1), mode="r")
+    pivot = abs(np.diagonal(triangle, axis1=1, axis2=2)).min(axis=1)
+    widths = np.linalg.svd(x - x.mean(axis=1, keepdims=True), compute_uv=False)
+    thin = widths[:, -1] < widths[:, 0] * _THINNEST ** (1 / top)
+    return ~thin & (pivot > _MARGIN * rounding)

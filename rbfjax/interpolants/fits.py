@@ -1,27 +1,36 @@
 """Fitting and evaluating in whichever of several bases was chosen."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..arrays import EPSILON, Points, Scalar, dot, scrambled, total
 from ..bases.collocation import Collocation
-from ..bases.plan import Plan
-from ..bases.problem import HIDDEN_ROUNDING, Problem, Task
-from ..bases.report import Choice
-from ..bases.selection import collocate
-from ..numerics.arrays import EPSILON, Points, Scalar, dot, scrambled
-from ..numerics.batching import gradient_only_if, in_chunks, where_needed
+from ..bases.problem import HIDDEN_ROUNDING, Problem
+from ..execution.batching import gradient_only_if, where_needed
 from ..operators.base import Operator
 from ..operators.cartesian import Identity
+from ..solver.plan import Plan
+from ..solver.tasks import Task
 
 Chosen = Bool[Array, " systems"]
 _PROBES, _CLOSE = 32, 1e-6
-# Entries of the matrix of features that one chunk of points may fill.
-_CHUNK_ENTRIES = 1 << 19
+
+
+class Sampled(NamedTuple):
+    """An operator on a fit. `error` and `size` are relative to the data."""
+
+    values: Float[Array, "m k"]
+    error: Float[Array, " m"]
+    # The largest value at the point, or that of the operator on a function as large as the data.
+    size: Float[Array, " m"]
 
 
 class Fit(eqx.Module):
@@ -35,40 +44,39 @@ class Fit(eqx.Module):
     def of(system: Collocation, data: Float[Array, "n k"]) -> "Fit":
         return Fit(*system.fit(data), jnp.maximum(abs(data).max(axis=0), 1e-300))
 
-    def at(self, system: Collocation, op: Operator, points: Points) -> tuple[Array, Array]:
-        """The values, and at each point their error relative to the data or to themselves."""
+    def at(self, system: Collocation, op: Operator, points: Points) -> Sampled:
         samples = system.sample(op, points)
         values = samples @ self.coefficients
         unit = sum(abs(c) / system.basis.frame.radius**d.order for c, d in op.terms())
         spread = jnp.max(abs(self.coefficients) / self.sizes, axis=1)
         error = abs(samples @ self.errors).max(axis=1) + EPSILON / 4 * abs(samples) @ spread
-        size = jnp.maximum(jnp.max(abs(values) / self.sizes), unit + 1e-300)
-        return values, jax.lax.stop_gradient(error / size)
+        size = jnp.maximum(jnp.max(abs(values) / self.sizes, axis=1), unit + 1e-300)
+        return Sampled(values, *lax.stop_gradient((error, size)))
 
 
 class Probe(Task):
-    """The error of the fit to one column of data, between some nodes and their neighbours."""
+    """The error of the fit to a mixture of the columns, between some nodes and their neighbours.
 
-    data: Float[Array, "n 1"]
+    The result is the system itself if `keeps_system`, which only works outside `jit`.
+    """
+
+    columns: Float[Array, "n k"]
     interpolates: bool = eqx.field(static=True)
+    keeps_system: bool = eqx.field(static=True)
 
-    @staticmethod
-    def of(problem: Problem, columns: Float[Array, "n k"]) -> "Probe":
-        scaled = columns / jnp.maximum(abs(columns).max(axis=0), 1e-300)
-        # Zero data would make every basis look exact.
-        mixed = scaled @ (1 + scrambled((columns.shape[1], 1)))
-        return Probe(mixed + (mixed == 0).all(), problem.data is None and problem.smoothing is None)
+    def blank(self, problem: Problem) -> None:
+        return None
 
-    def blank(self, problem: Problem) -> tuple:
-        return ()
-
-    def __call__(self, system: Collocation) -> tuple[tuple, Scalar]:
+    def __call__(self, system: Collocation) -> tuple[Collocation | None, Scalar]:
+        scaled = self.columns / jnp.maximum(abs(self.columns).max(axis=0), 1e-300)
+        mixed = scaled @ (1 + scrambled((scaled.shape[1], 1)))
         nodes = system.nodes
         some = nodes[np.linspace(0, len(nodes) - 1, _PROBES, dtype=int)]
         offsets = (some[:, None] - nodes) / system.basis.frame.radius
         squares = dot(offsets, offsets)
         between = (some + nodes[jnp.argmin(jnp.where(squares > 0, squares, jnp.inf), axis=1)]) / 2
-        data, floor = self.data, 0.0
+        # Zero data would make every basis look exact.
+        data, floor = mixed + (mixed == 0).all(), 0.0
         if self.interpolates:
             # Data that agree on a close pair of nodes would hide that a basis merges them.
             pairs = (nodes[:, None] - nodes) / system.basis.frame.radius
@@ -76,11 +84,12 @@ class Probe(Task):
             gaps = jnp.sqrt(jnp.where(earlier, dot(pairs, pairs), jnp.inf).min(axis=0))
             data = data + (gaps < _CLOSE)[:, None]
             floor = jnp.where(gaps.min() < _CLOSE, 10 * HIDDEN_ROUNDING / gaps.min(), 0)
-        values, errors = Fit.of(system, data).at(system, Identity(), between)
-        return (), system.checked(errors.max() + floor, values)
+        found = Fit.of(system, data).at(system, Identity(), between)
+        error = system.checked(found.error.max() / found.size.max() + floor, found.values)
+        return (system if self.keeps_system else None), error
 
 
-def _if_chosen(chosen: Chosen, i: int, function, *inputs):
+def _if_chosen(chosen: Chosen, i: int, function: Callable, *inputs: Any) -> Any:
     """function(*inputs) if system i was chosen, and zeros otherwise."""
     if len(chosen) == 1:
         return function(*inputs)
@@ -88,37 +97,24 @@ def _if_chosen(chosen: Chosen, i: int, function, *inputs):
     return where_needed(chosen[i], lambda: function(*gradient_only_if(chosen[i], inputs)), zeros)
 
 
-@eqx.filter_jit
-def collocate_chosen(
-    plan: Plan, problem: Problem, choices: tuple[Choice, ...], chosen: Chosen
-) -> tuple[Collocation, ...]:
-    return tuple(
-        _if_chosen(chosen, i, partial(collocate, plan, choice=choice), problem)
-        for i, choice in enumerate(choices)
-    )
+@partial(jax.jit, static_argnums=0)
+def collocate_chosen(plan: Plan, problem: Problem, chosen: Chosen) -> tuple[Collocation, ...]:
+    return tuple(_if_chosen(chosen, i, path.system, problem) for i, path in enumerate(plan.paths))
 
 
-@eqx.filter_jit
 def fit_all(systems: tuple[Collocation, ...], chosen: Chosen, data: Array) -> tuple[Fit, ...]:
     return tuple(_if_chosen(chosen, i, Fit.of, system, data) for i, system in enumerate(systems))
 
 
-def _at_points(system: Collocation, fit: Fit, op: Operator, points: Points) -> tuple[Array, Array]:
-    chunk = max(_CHUNK_ENTRIES // len(fit.coefficients), 1)
-    return in_chunks(lambda part: fit.at(system, op, part), points, chunk)
-
-
-def evaluate(
+def sample_chosen(
     systems: tuple[Collocation, ...],
     chosen: Chosen,
     fits: tuple[Fit, ...],
     op: Operator,
     points: Points,
-) -> tuple[Float[Array, "m k"], Scalar]:
-    """The operator on the chosen fit, and its largest estimated relative error."""
+) -> Sampled:
     parts = [
-        _if_chosen(chosen, i, _at_points, system, fit, op, points)
+        _if_chosen(chosen, i, Fit.at, fit, system, op, points)
         for i, (system, fit) in enumerate(zip(systems, fits, strict=True))
     ]
-    values, errors = jax.tree.map(lambda *each: sum(each), *parts)
-    return values, errors.max()
+    return jax.tree.map(lambda *each: total(each), *parts)

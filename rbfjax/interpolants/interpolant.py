@@ -1,36 +1,36 @@
 """Global interpolation and least squares."""
 
 import dataclasses
-from typing import Any
+from typing import overload
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from ..arrays import ArrayLike, Input, as_jax, brief, detached, is_traced, namespace
 from ..bases.collocation import Collocation
-from ..bases.dense import lies_on_sphere, pose, solve_dense
-from ..bases.derivatives import guard_node_derivatives
-from ..bases.diagnosis import evaluation_fault
-from ..bases.kinks import guard_kinks
-from ..bases.methods import Method, SphericalHarmonics
-from ..bases.plan import LARGE, on_sphere
 from ..bases.problem import Problem
-from ..bases.report import Choice, Fault, Report
+from ..checks.inputs import as_array, as_field, as_points
+from ..execution.devices import is_eager, run_compiled
 from ..kernels.base import Kernel
 from ..kernels.smooth import Gaussian, Quadric
-from ..numerics.arrays import Input, Points, brief, is_traced
-from ..numerics.inputs import as_array, as_field, as_points
-from ..operators.base import Operator, as_operators, derivatives_in, shaped_like
+from ..operators.base import Operator, Operators, as_operators, derivatives_in, shaped_like
 from ..operators.cartesian import Identity
-from .fits import Fit, Probe, collocate_chosen, evaluate, fit_all
+from ..solver.dense import lies_on_sphere, pose, solve_dense, tuning_for
+from ..solver.derivatives import guard_node_derivatives
+from ..solver.kinks import guard_kinks
+from ..solver.methods import Method, SphericalHarmonics
+from ..solver.plan import LARGE, on_sphere
+from ..solver.report import FIT_LIMIT
+from ..storage.pickles import Storable
+from .evaluation import Evaluand, evaluate
+from .fits import Fit, Probe, collocate_chosen, fit_all
 
-# Results with a larger estimated relative error come with a warning.
-WARNING_LEVEL = 1e-4
+Values = Inexact[Array, "m ..."]
 
 
-class Interpolant(eqx.Module):
+class Interpolant(Storable):
     """A fitted function: `s(points)` gives its values, and `s(points, op=op)` any derivative.
 
     A pytree that can be pickled. It keeps its factors, so that `refit` costs two triangular solves.
@@ -43,48 +43,42 @@ class Interpolant(eqx.Module):
     fits: tuple[Fit, ...]
     shape: tuple[int, ...] = eqx.field(static=True)
     is_complex: bool = eqx.field(static=True)
+    throw: bool = eqx.field(static=True, default=True)
 
     def __repr__(self) -> str:
         kernel, centers = self.problem.kernel, brief(self.problem.nodes)
         return f"Interpolant({kernel!r}, centers={centers}, values of shape {self.shape})"
 
-    def __call__(self, points: Input, *, op: Operator | tuple[Operator, ...] | None = None) -> Any:
+    @overload
+    def __call__(self, points: ArrayLike, *, op: Operator | None = ...) -> Values: ...
+    @overload
+    def __call__(self, points: ArrayLike, *, op: Operators) -> tuple[Values, ...]: ...
+    def __call__(
+        self, points: ArrayLike, *, op: Operator | Operators | None = None
+    ) -> Values | tuple[Values, ...]:
         """`op` of the function at (m, dim) points, as (m, ...). A tuple gives a tuple."""
         dim = self.problem.nodes.shape[1]
-        points = as_points("points", points, dim)
+        x = as_points("points", points, dim)
         ops = as_operators(Identity() if op is None else op, dim)
-        return shaped_like(op, [self._evaluate(each, points) for each in ops])
+        return shaped_like(op, [jax.device_put(self._evaluate(each, x)) for each in ops])
 
-    def _evaluate(self, op: Operator, points: Points) -> Inexact[Array, "m ..."]:
-        surface = on_sphere(
-            SphericalHarmonics() if self.problem.sphere else None, derivatives_in([op])
-        )
+    def _evaluate(self, op: Operator, points: Input) -> Inexact[Array | np.ndarray, "m ..."]:
+        problem = self.problem
+        surface = on_sphere(SphericalHarmonics() if problem.sphere else None, derivatives_in([op]))
         if len(points) == 0:
-            return jnp.zeros((0, *self.shape), complex if self.is_complex else float)
-        points = guard_kinks(points, self.problem.nodes, self.problem.kernel, (op,))
-        columns, report = _evaluate(self, op, points, surface)
-        columns = report.enforce(columns, WARNING_LEVEL)
+            return np.zeros((0, *self.shape), complex if self.is_complex else float)
+        points = guard_kinks(points, problem.nodes, problem.kernel, (op,), self.throw)
+        evaluand = Evaluand(problem, self.systems, self.chosen, self.fits, op, surface)
+        columns, report = evaluate(evaluand, points)
+        columns = (report.worst() if self.throw else report).enforce(columns, FIT_LIMIT, self.throw)
         if self.is_complex:
-            columns = jax.lax.complex(*jnp.split(columns, 2, axis=1))
+            half = columns.shape[1] // 2
+            columns = columns[:, :half] + 1j * columns[:, half:]
         return columns.reshape(len(points), *self.shape)
 
-    def refit(self, values: Input) -> "Interpolant":
+    def refit(self, values: ArrayLike) -> "Interpolant":
         """The fit to new values at the same nodes, without factorising again."""
-        values = _as_values(values, self.problem)
-        fits = fit_all(self.systems, self.chosen, _columns(values))
-        return Interpolant(
-            self.problem, self.systems, self.chosen, fits, values.shape[1:], np.iscomplexobj(values)
-        )
-
-
-@eqx.filter_jit
-def _evaluate(s: Interpolant, op: Operator, points: Points, surface: bool) -> tuple[Array, Report]:
-    columns, error = evaluate(s.systems, s.chosen, s.fits, op, points)
-    fault = jnp.maximum(
-        evaluation_fault(*jax.lax.stop_gradient((s.problem, op, points)), surface),
-        jnp.where(jnp.isfinite(columns).all(), Fault.NONE, Fault.UNREACHABLE),
-    )
-    return columns, Report(jnp.int32(Choice.DIRECT), error, fault, jnp.ones(()))
+        return _fitted(self.problem, self.systems, self.chosen, values, self.throw)
 
 
 def _as_values(values: Input, problem: Problem) -> Inexact[Array, "n ..."]:
@@ -92,31 +86,47 @@ def _as_values(values: Input, problem: Problem) -> Inexact[Array, "n ..."]:
 
 
 def _columns(values: Inexact[Array, "n ..."]) -> Float[Array, "n k"]:
-    flat = jnp.reshape(values, (len(values), -1))
-    return jnp.concatenate([flat.real, flat.imag], axis=1) if jnp.iscomplexobj(flat) else flat
+    flat = values.reshape(len(values), -1)
+    return namespace(flat).hstack([flat.real, flat.imag]) if np.iscomplexobj(flat) else flat
 
 
-def fit_problem(problem: Problem, values: Input, degree: Input, method: Method) -> Interpolant:
+def _fitted(
+    problem: Problem, systems: tuple[Collocation, ...], chosen: Array, values: Input, throw: bool
+) -> Interpolant:
     values = _as_values(values, problem)
-    columns = _columns(values)
-    _, report, plan = solve_dense(problem, Probe.of(problem, columns), degree, method, 0)
-    nodes = guard_node_derivatives(report.enforce(problem.nodes, WARNING_LEVEL), report)
-    problem = jax.tree.map(jnp.asarray, dataclasses.replace(problem, nodes=nodes))
-    choices = plan.choices if is_traced(report) else [Choice(int(report.choice))]
-    chosen = report.choice == jnp.array(choices)
-    systems = collocate_chosen(plan, problem, tuple(choices), chosen)
-    fits = fit_all(systems, chosen, columns)
-    return Interpolant(problem, systems, chosen, fits, values.shape[1:], np.iscomplexobj(values))
+    fits = run_compiled(fit_all, systems, chosen, _columns(values), tuning=tuning_for(problem))
+    shape, is_complex = values.shape[1:], np.iscomplexobj(values)
+    return Interpolant(problem, systems, chosen, fits, shape, is_complex, throw)
+
+
+def fit_problem(
+    problem: Problem, values: Input, degree: Input, method: Method, throw: bool = True
+) -> Interpolant:
+    columns = _columns(_as_values(values, problem))
+    interpolates = problem.data is None and problem.smoothing is None
+    probe = Probe(columns, interpolates, is_eager(detached((problem, columns))))
+    system, report, plan = solve_dense(problem, probe, degree, method, 0)
+    # Every evaluation checks the nodes, which carry a failure of the fit to it.
+    nodes = report.enforce(problem.nodes, FIT_LIMIT, throw)
+    if is_traced(nodes):
+        nodes = guard_node_derivatives(nodes, report, throw=throw)
+    problem, plan = dataclasses.replace(problem, nodes=nodes), plan.taken(report)
+    chosen = report.choice == np.array([path.choice for path in plan.paths])
+    problem, chosen = jax.tree.map(as_jax, (problem, chosen))
+    if system is None or is_traced(problem):
+        return _fitted(problem, collocate_chosen(plan, problem, chosen), chosen, values, throw)
+    return _fitted(problem, (system,), chosen, values, throw)
 
 
 def interpolate(
-    nodes: Input,
-    values: Input,
+    nodes: ArrayLike,
+    values: ArrayLike,
     kernel: Kernel,
     *,
     degree: int | None = None,
-    centers: Input = None,
+    centers: ArrayLike | None = None,
     method: Method = None,
+    throw: bool = True,
 ) -> Interpolant:
     """The interpolant of (n, ...) real or complex values at (n, dim) nodes.
 
@@ -126,10 +136,12 @@ def interpolate(
         centers: fewer centres than nodes give the least-squares fit instead.
         method: None picks the most accurate of RBF-QR and a direct solve. More than 200 nodes on
             the unit sphere get `rj.SphericalHarmonics()`, whose result lives on the sphere alone.
+        throw: False gives NaN values where the fit or an evaluation fails or is badly conditioned,
+            in place of an error or a warning. The programs then have no host callback.
 
     Differentiable in `eps`, the values, the nodes and the centres.
     """
-    problem = pose(nodes, kernel, centers)
+    problem = pose(nodes, kernel, centers, throw=throw)
     harmonic = method is None and isinstance(kernel, Gaussian | Quadric)
     if on_sphere(method, []) or (
         harmonic
@@ -137,4 +149,4 @@ def interpolate(
         and all(map(lies_on_sphere, (problem.nodes, problem.sites)))
     ):
         problem = dataclasses.replace(problem, sphere=True)
-    return fit_problem(problem, values, degree, method)
+    return fit_problem(problem, values, degree, method, throw)

@@ -4,20 +4,14 @@ import warnings
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from ..bases.methods import Direct
-from ..bases.plan import Planner
+from ..arrays import ArrayLike, Input, Nodes, brief, detached, is_traced, namespace, on_host
 from ..bases.problem import Problem
-from ..geometry.neighbors import MAX_STENCIL_SIZE, search
-from ..kernels.base import Kernel, as_kernel
-from ..kernels.piecewise import Polyharmonic
-from ..kernels.smooth import Gaussian, InverseMultiquadric, InverseQuadratic, Multiquadric
-from ..numerics.arrays import Input, Nodes, brief, is_traced
-from ..numerics.inputs import (
+from ..checks.inputs import (
     as_array,
     as_field,
     as_integer,
@@ -26,10 +20,17 @@ from ..numerics.inputs import (
     precision_of,
     require_distinct,
 )
+from ..geometry.neighbors import MAX_STENCIL_SIZE, search
+from ..kernels.base import Kernel, as_kernel
+from ..kernels.piecewise import Polyharmonic
+from ..kernels.smooth import Gaussian, InverseMultiquadric, InverseQuadratic, Multiquadric
 from ..operators.cartesian import Identity
+from ..solver.methods import Direct
+from ..solver.plan import Planner
+from ..solver.report import FIT_LIMIT
 from ..stencils.discretize import stencil_weights
 from ..stencils.sparse import SparseOperator
-from .interpolant import WARNING_LEVEL, Interpolant, fit_problem
+from .interpolant import Interpolant, fit_problem
 
 _POWERS = {"linear": 1, "thin_plate_spline": 2, "cubic": 3, "quintic": 5}
 _SMOOTH: dict[str, Callable[[Input], Kernel]] = {
@@ -90,12 +91,12 @@ class RBFInterpolator(eqx.Module):
 
     def __init__(
         self,
-        y: Input,
-        d: Input,
+        y: ArrayLike,
+        d: ArrayLike,
         neighbors: int | None = None,
-        smoothing: Input = 0.0,
+        smoothing: ArrayLike = 0.0,
         kernel: str = "thin_plate_spline",
-        epsilon: Input = None,
+        epsilon: ArrayLike | None = None,
         degree: int | None = None,
     ):
         self.precision, nodes = precision_of(y), as_nodes("y", y, any_dimension=True)
@@ -106,7 +107,7 @@ class RBFInterpolator(eqx.Module):
         if self.smoothing is None and not is_traced(nodes):
             require_distinct("y", nodes)
         if neighbors is None:
-            rounding = self.precision * abs(lax.stop_gradient(nodes)).max(axis=0)
+            rounding = self.precision * abs(on_host(detached(nodes))).max(axis=0)
             problem = Problem(nodes, self.kernel, rounding, smoothing=self.smoothing)
             self.neighbors, self.interpolant = None, fit_problem(problem, self.d, self.degree, None)
         else:
@@ -121,31 +122,35 @@ class RBFInterpolator(eqx.Module):
             f"kernel={self.kernel!r}, degree={self.degree})"
         )
 
-    def __call__(self, x: Input) -> Inexact[Array, "m ..."]:
+    def __call__(self, x: ArrayLike) -> Inexact[Array, "m ..."]:
         """The values at (m, dim) points."""
-        x = as_points("x", x, self.y.shape[1])
+        points = as_points("x", x, self.y.shape[1])
         if self.interpolant is not None:
-            return self.interpolant(x)
-        if is_traced(x, self.y):
+            return self.interpolant(points)
+        if is_traced(points, self.y):
             raise TypeError(
                 "`x` or `y` is traced, but `neighbors` searches on the host. Keep both outside "
                 "jit and grad, or leave `neighbors` out."
             )
         assert self.neighbors is not None
         chunk = max(_CHUNK_ENTRIES // (self.neighbors * max(self.d[0].size, 1)), 256)
-        starts = range(0, max(len(x), 1), chunk)
-        return jnp.concatenate([self._locally(x[i : i + chunk], self.neighbors) for i in starts])
+        starts = range(0, max(len(points), 1), chunk)
+        parts = [self._locally(points[i : i + chunk], self.neighbors) for i in starts]
+        return jax.device_put(namespace(parts).concatenate(parts))
 
     def _locally(self, x: np.ndarray, size: int) -> Inexact[Array, "m ..."]:
         stencils = search(np.asarray(self.y), size, x, self.precision)
         weights = stencil_weights(
             (Identity(),),
             stencils,
-            stencils.points[:, None],
             self.kernel,
             self.degree,
             None if self.smoothing is None else Direct(),
             smoothing=self.smoothing,
-            warning_level=WARNING_LEVEL,
+            limit=FIT_LIMIT,
         )
-        return SparseOperator(weights[:, 0, 0], stencils.indices, len(self.y)) @ self.d
+        if is_traced(weights, self.d):
+            return SparseOperator(weights[:, 0, 0], stencils.indices, len(self.y)) @ self.d
+        # In NumPy, a new number of points has nothing to compile.
+        weights, indices, data = on_host((weights, stencils.indices, self.d))
+        return np.einsum("ij,ij...->i...", weights[:, 0, 0], data[indices])  # pyright: ignore

@@ -8,20 +8,31 @@ from typing import Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax.experimental.jet import jet
 from jaxtyping import Array, Float
-from scipy.special import factorial
 
-from ..numerics.arrays import Input, Scalar, brief, is_traced
-from ..numerics.inputs import Checked, as_array
-from ..numerics.jets import Jet
-from ..numerics.storage import Storable
+from ..arrays import ArrayLike, Input, Scalar, as_jax, brief, is_traced, namespace
+from ..checks.inputs import Checked, as_array
+from ..series.jets import Jet
+from ..storage.pickles import Storable
+
+
+def checked_eps(value: Input) -> Checked:
+    eps = as_array("eps", value)
+    if not is_traced(eps) and (eps < 0).any():
+        raise ValueError(f"`eps` is negative ({eps.min()}). Pass a value of 0 or more.")
+    return eps
+
+
+def _as_eps(eps: ArrayLike) -> Array:
+    return as_jax(checked_eps(eps))
 
 
 class Kernel(Storable):
     """A radial function φ(εr). `eps` is a scalar, or one value per stencil, and takes gradients."""
 
-    eps: Float[Array, "..."] = eqx.field(converter=lambda eps: jnp.asarray(checked_eps(eps)))
+    eps: Float[Array, "..."] = eqx.field(converter=_as_eps)
 
     @abc.abstractmethod
     def profile(self, q: Array) -> Array:
@@ -47,10 +58,10 @@ class Kernel(Storable):
         shown = [f"{name}={brief(getattr(self, name))}" for name in fields]
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def with_eps(self, eps: Input) -> Self:
+    def with_eps(self, eps: ArrayLike) -> Self:
         return eqx.tree_at(lambda kernel: kernel.eps, self, eps)
 
-    def __call__(self, r: Input) -> Array:
+    def __call__(self, r: ArrayLike) -> Array:
         """φ(εr)."""
         return self.profile((self.eps * jnp.asarray(r)) ** 2)
 
@@ -66,14 +77,9 @@ class Kernel(Storable):
         """The Taylor coefficients of `scaled` in r2."""
         series = [jnp.ones_like(r2)] + [jnp.zeros_like(r2)] * (length - 2)
         value, derivatives = jet(lambda r2: self.scaled(r2, radius), (r2,), (series,))
-        return jnp.stack([value, *derivatives], axis=-1) / factorial(np.arange(length))
-
-
-def checked_eps(value: Input) -> Checked:
-    eps = as_array("eps", value)
-    if not is_traced(eps) and (eps < 0).any():
-        raise ValueError(f"`eps` is negative ({eps.min()}). Pass a value of 0 or more.")
-    return eps
+        return jnp.stack([value, *derivatives], axis=-1) / scipy.special.factorial(
+            np.arange(length)
+        )
 
 
 def as_kernel(kernel: Input, dim: int, stencils: int | None = None) -> Kernel:
@@ -93,4 +99,4 @@ def as_kernel(kernel: Input, dim: int, stencils: int | None = None) -> Kernel:
             f"`eps` has shape {eps.shape}, but must be {allowed}. "
             "Use jax.vmap to try several values."
         )
-    return kernel.with_eps((jnp if is_traced(eps) else np).broadcast_to(eps, shape))
+    return kernel.with_eps(namespace(eps).broadcast_to(eps, shape))

@@ -6,12 +6,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array
-from scipy.special import factorial, gamma, poch, roots_jacobi
 
-from ..numerics.arrays import Input, Scalar
-from ..numerics.inputs import as_integer
-from ..numerics.jets import Jet
+from ..arrays import ArrayLike, Scalar
+from ..checks.inputs import as_integer
+from ..series.jets import Jet
 from .base import Kernel
 
 _ASYMPTOTIC = 40.0
@@ -21,12 +21,14 @@ _ASYMPTOTIC = 40.0
 def _normalised_bessel(order: float, q: Array) -> Array:
     """Γ(order + 1) J_order(z) / (z/2)^order at z = √q: Poisson's integral, or Hankel's series."""
     z = jnp.sqrt(q)
-    nodes, weights = (part[20:] for part in roots_jacobi(40, order - 0.5, order - 0.5)[:2])
+    nodes, weights = (
+        part[20:] for part in scipy.special.roots_jacobi(40, order - 0.5, order - 0.5)[:2]
+    )
     near = 1 - 2 * jnp.sin(z[..., None] * nodes / 2) ** 2 @ (weights / weights.sum())
     k, z = np.arange(1, 50), jnp.maximum(z, _ASYMPTOTIC)
     series = np.cumprod(np.r_[1, 1j * (4 * order**2 - (2 * k - 1) ** 2) / (8 * k)])
     wave = jnp.polyval(series[::-1], 1 / z) * jnp.exp(1j * (z - (order / 2 + 0.25) * np.pi))
-    far = gamma(order + 1) * (2 / z) ** (order + 0.5) / np.sqrt(np.pi) * wave.real
+    far = scipy.special.gamma(order + 1) * (2 / z) ** (order + 0.5) / np.sqrt(np.pi) * wave.real
     return jnp.where(q < _ASYMPTOTIC**2, near, far)
 
 
@@ -45,7 +47,7 @@ class Bessel(Kernel):
 
     d: int = eqx.field(static=True)
 
-    def __init__(self, eps: Input, *, d: int = 4):
+    def __init__(self, eps: ArrayLike, *, d: int = 4):
         self.eps, self.d = eps, as_integer("d", d, 2, 20)
 
     @property
@@ -58,7 +60,9 @@ class Bessel(Kernel):
     def scaled_jet(self, r2: Array, radius: Scalar, length: int) -> Jet:
         s, b = (self.eps * radius) ** 2, self.d / 2
         terms = [
-            (-s / 4) ** i / (factorial(i) * poch(b, i)) * _normalised_bessel(b - 1 + i, s * r2)
+            (-s / 4) ** i
+            / (scipy.special.factorial(i) * scipy.special.poch(b, i))
+            * _normalised_bessel(b - 1 + i, s * r2)
             for i in range(length)
         ]
         return jnp.stack(terms, axis=-1)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..numerics.arrays import Input, Scalar
-from ..numerics.inputs import as_integer
+from ..arrays import ArrayLike, Scalar
+from ..checks.inputs import as_integer
 from .base import Kernel
 
 
@@ -35,7 +35,7 @@ class Polyharmonic(Kernel):
 
     power: int = eqx.field(static=True)
 
-    def __init__(self, power: int = 3, *, eps: Input = 1.0):
+    def __init__(self, power: int = 3, *, eps: ArrayLike = 1.0):
         self.eps, self.power = eps, as_integer("power", power, 1, 25)
 
     @property
@@ -65,7 +65,7 @@ class Polyharmonic(Kernel):
 class ThinPlate(Polyharmonic):
     """r² log r."""
 
-    def __init__(self, *, eps: Input = 1.0):
+    def __init__(self, *, eps: ArrayLike = 1.0):
         super().__init__(2, eps=eps)
 
 
@@ -100,7 +100,7 @@ class Matern(_SeriesAtZero):
 
     nu: float = eqx.field(static=True)
 
-    def __init__(self, eps: Input, *, nu: float = 2.5):
+    def __init__(self, eps: ArrayLike, *, nu: float = 2.5):
         if nu not in np.arange(0.5, 8):
             raise ValueError(f"`nu` is {nu}. Choose a half-integer from 0.5 to 7.5.")
         self.eps, self.nu = eps, float(nu)
@@ -134,7 +134,7 @@ class Wendland(_SeriesAtZero):
 
     derivatives: int = eqx.field(static=True)
 
-    def __init__(self, eps: Input, *, smoothness: int = 4):
+    def __init__(self, eps: ArrayLike, *, smoothness: int = 4):
         if smoothness not in _WENDLAND:
             raise ValueError(f"`smoothness` is {smoothness}. Choose 0, 2, 4 or 6.")
         self.eps, self.derivatives = eps, int(smoothness)

@@ -6,13 +6,13 @@ from typing import ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array
-from scipy.special import binom
 
-from ..numerics import jets
-from ..numerics.arrays import Input, Scalar
-from ..numerics.inputs import as_integer
-from ..numerics.series import power
+from ..arrays import ArrayLike, Scalar
+from ..checks.inputs import as_integer
+from ..series import jets
+from ..series.powers import power
 from .base import Kernel
 
 
@@ -43,7 +43,7 @@ class Quadric(Kernel):
     def scaled_jet(self, r2: Array, radius: Scalar, length: int) -> jets.Jet:
         s, i = (self.eps * radius) ** 2, np.arange(length)
         steps = power((s / (1 + s * r2))[..., None], i, length)
-        binomials = (-1.0) ** i * binom(i - self.exponent - 1, i)
+        binomials = (-1.0) ** i * scipy.special.binom(i - self.exponent - 1, i)
         return self.scaled(r2, radius)[..., None] * steps * binomials
 
 
@@ -74,7 +74,9 @@ class CustomKernel(Kernel):
     function: Callable[[Array], Array] = eqx.field(static=True)
     degree: int = eqx.field(static=True)
 
-    def __init__(self, function: Callable[[Array], Array], eps: Input = 1.0, *, degree: int = -1):
+    def __init__(
+        self, function: Callable[[Array], Array], eps: ArrayLike = 1.0, *, degree: int = -1
+    ):
         if not callable(function):
             raise TypeError(f"`function` is {function!r}. Pass a function of q = (eps r)².")
         self.eps, self.function, self.degree = eps, function, as_integer("degree", degree, -1)

@@ -2,14 +2,17 @@
 
 import abc
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..numerics.arrays import Input, Point, Scalar, brief
-from ..numerics.inputs import as_array
-from ..numerics.storage import Storable
+from ..arrays import ArrayLike, Input, Point, Scalar, brief, namespace, on_host
+from ..checks.inputs import as_array
+from ..storage.pickles import Storable
 
+T = TypeVar("T")
 Function = Callable[[Point], Array]
 
 
@@ -39,19 +42,19 @@ class Operator(Storable):
     def __radd__(self, other: "Operator | int") -> "Operator":
         return self if isinstance(other, int) and other == 0 else self + other  # pyright: ignore
 
-    def __mul__(self, factor: Input) -> "Operator":
-        factor = as_array("factor", factor)
-        if factor.ndim:
+    def __mul__(self, factor: ArrayLike) -> "Operator":
+        c = as_array("factor", factor)
+        if c.ndim:
             raise ValueError(
-                f"An operator's factor must be a scalar, but has shape {factor.shape}. For "
+                f"An operator's factor must be a scalar, but has shape {c.shape}. For "
                 "variable coefficients scale the rows instead: factor * rj.discretize(...)."
             )
-        return Sum.of([(factor * c, derivative) for c, derivative in self.terms()])
+        return Sum.of([(c * each, derivative) for each, derivative in self.terms()])
 
-    def __rmul__(self, factor: Input) -> "Operator":
+    def __rmul__(self, factor: ArrayLike) -> "Operator":
         return self * factor
 
-    def __truediv__(self, divisor: Input) -> "Operator":
+    def __truediv__(self, divisor: ArrayLike) -> "Operator":
         return self * (1 / as_array("divisor", divisor))
 
     def __neg__(self) -> "Operator":
@@ -59,6 +62,9 @@ class Operator(Storable):
 
     def __sub__(self, other: "Operator") -> "Operator":
         return self + -other
+
+
+Operators = Sequence[Operator]
 
 
 class Derivative(Operator):
@@ -93,10 +99,11 @@ class Sum(Operator):
     @staticmethod
     def of(terms: list) -> "Sum":
         coefficients, derivatives = zip(*terms, strict=True)
-        return Sum(jnp.asarray(coefficients, dtype=float), derivatives)
+        stacked = namespace(coefficients).asarray(coefficients, dtype=float)
+        return Sum(jax.device_put(stacked), derivatives)
 
     def terms(self) -> list[tuple[Scalar | float, Derivative]]:
-        return [(self.coefficients[i], d) for i, d in enumerate(self.derivatives)]
+        return list(zip(on_host(self.coefficients), self.derivatives, strict=True))
 
     def __call__(self, f: Function) -> Function:
         return lambda x: jnp.asarray(sum(c * d(f)(x) for c, d in self.terms()))
@@ -118,6 +125,6 @@ def as_operators(op: Input, dim: int) -> tuple[Operator, ...]:
     return ops
 
 
-def shaped_like(op: Input, results: list) -> Input:
+def shaped_like(op: Operator | Operators | None, results: Sequence[T]) -> T | tuple[T, ...]:
     """The results for `as_operators(op)`: a tuple if `op` was one."""
     return tuple(results) if isinstance(op, tuple | list) else results[0]

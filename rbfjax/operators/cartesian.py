@@ -4,9 +4,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..numerics.arrays import Point
-from ..numerics.inputs import as_integer
-from ..numerics.lanes import total
+from ..arrays import Point, total
+from ..checks.inputs import as_integer
 from .base import Derivative, Function
 
 MAX_PARTIAL_ORDER = 8

@@ -3,8 +3,8 @@
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..numerics.arrays import dot
-from ..numerics.inputs import as_integer
+from ..arrays import dot
+from ..checks.inputs import as_integer
 from .base import Derivative, Function
 from .cartesian import MAX_LAPLACIAN_POWER, Laplacian, Partial, require_autodiff_reach
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..arrays import HostNodes, Input, is_traced
 from ..geometry.nodeset import Mask, NodeSet
 from ..geometry.search import closest
-from ..numerics.arrays import HostNodes, Input, is_traced
 from .terms import Condition, Dirichlet, Neumann, values_at
 
 

@@ -7,10 +7,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..arrays import Input
+from ..checks.alarms import raise_if
 from ..geometry.nodeset import Mask
-from ..numerics.alarms import raise_if
-from ..numerics.arrays import Input
-from ..numerics.sparse_systems import sparse_solve
+from ..linalg.sparse_systems import sparse_solve
 from ..stencils.sparse import SparseOperator
 
 Values = Float[Array, " n"]

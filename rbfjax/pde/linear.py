@@ -1,24 +1,27 @@
 """Linear boundary-value problems by RBF-FD."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..bases.methods import Method
+from ..arrays import ArrayLike, Input
+from ..checks.inputs import as_array, as_points
 from ..geometry.neighbors import Stencils, checked_size, search
 from ..geometry.nodeset import NodeSet
 from ..kernels.base import Kernel
-from ..numerics.arrays import Input
-from ..numerics.inputs import as_array, as_points
 from ..operators.base import Operator, as_operators
 from ..operators.cartesian import Laplacian, Partial
+from ..solver.methods import Method
 from ..stencils.discretize import discretize
 from ..stencils.sparse import SparseOperator
 from .conditions import assign, ghosts, may_be_nonzero
 from .elimination import solve_unknown, solve_with_mean
-from .terms import Diffusion, values_at
+from .terms import Condition, Datum, Diffusion, Equation, values_at
+
+if TYPE_CHECKING:
+    import lineax
 
 
 def kernel_for_rows(kernel: Kernel, count: int, rows: np.ndarray) -> Kernel:
@@ -53,18 +56,18 @@ def _moved(name: str, value: Input, default: np.ndarray) -> Input:
 
 def solve_bvp(
     node_set: NodeSet,
-    equation: Input,
-    f: Input,
-    conditions: Input,
+    equation: Equation,
+    f: Datum,
+    conditions: Condition | dict[str, Condition],
     kernel: Kernel,
     *,
     size: int | None = None,
     degree: int | None = None,
     method: Method = None,
-    solver: Any = None,
-    mean: Input = None,
-    positions: Input = None,
-    normals: Input = None,
+    solver: "lineax.AbstractLinearSolver | None" = None,
+    mean: ArrayLike | None = None,
+    positions: ArrayLike | None = None,
+    normals: ArrayLike | None = None,
 ) -> Float[Array, " n"]:
     """Solve `equation` u = f with one condition on each boundary part. Returns u at all nodes.
 

@@ -1,21 +1,24 @@
 """The Poisson equation with Dirichlet data."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxtyping import Array, Float
 
-from ..bases.methods import Method
+from ..arrays import ArrayLike
 from ..geometry.neighbors import concrete_nodes
 from ..geometry.nodeset import NodeSet, as_mask
 from ..kernels.base import Kernel
-from ..numerics.arrays import Input
 from ..operators.cartesian import Laplacian
+from ..solver.methods import Method
 from .linear import solve_bvp
 from .schemes import Scheme, SchemeProblem
-from .terms import Dirichlet
+from .terms import Datum, Dirichlet
+
+if TYPE_CHECKING:
+    import lineax
 
 
-def dirichlet_nodes(nodes: Input, on_boundary: Input) -> NodeSet:
+def dirichlet_nodes(nodes: ArrayLike, on_boundary: ArrayLike) -> NodeSet:
     mask = as_mask("on_boundary", on_boundary, len(concrete_nodes(nodes)))
     if not mask.any():
         raise ValueError("`on_boundary` marks no node, so the solution is not unique. Mark some.")
@@ -23,17 +26,17 @@ def dirichlet_nodes(nodes: Input, on_boundary: Input) -> NodeSet:
 
 
 def solve_poisson(
-    nodes: Input,
-    on_boundary: Input,
-    f: Input,
-    g: Input,
+    nodes: ArrayLike,
+    on_boundary: ArrayLike,
+    f: Datum,
+    g: Datum,
     kernel: Kernel,
     *,
     size: int = 21,
     scheme: Scheme | None = None,
     degree: int | None = None,
     method: Method = None,
-    solver: Any = None,
+    solver: "lineax.AbstractLinearSolver | None" = None,
 ) -> Float[Array, " n"]:
     """Solve Δu = f with u = g on the boundary: a case of `solve_bvp`. Returns u at all nodes.
 

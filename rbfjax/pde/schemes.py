@@ -4,25 +4,25 @@ Each gives rows that approximate Δu at an interior node, and the matching avera
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..bases.methods import Method
+from ..arrays import Input
+from ..checks.inputs import as_integer
 from ..geometry.neighbors import Stencils, nearest
 from ..geometry.nodeset import NodeSet
 from ..geometry.supports import balanced_supports
 from ..kernels.base import Kernel, as_kernel
-from ..numerics.arrays import Input
-from ..numerics.inputs import as_integer
 from ..operators.cartesian import Laplacian
+from ..solver.methods import Method
 from ..stencils.discretize import stencil_weights
 from ..stencils.sparse import SparseOperator
 from .elimination import solve_unknown
 from .linear import kernel_for_rows
-from .terms import values_at
+from .terms import Datum, values_at
 
 Supports = Int[np.ndarray, "m size"]
 
@@ -38,14 +38,14 @@ class _Options(NamedTuple):
         nodes, degree = self.node_set.nodes, self.degree
         if degree is None and not hermite:
             degree = max(self.kernel.least_degree, 0)
-        arrays = jnp.asarray(nodes), jnp.asarray(points[:, 0]), jnp.asarray(supports, jnp.int32)
-        stencils = Stencils(arrays[0], arrays[1], arrays[2], 0, self.node_set.precision)
+        arrays: Any = nodes, points[:, 0], supports.astype(np.int32), 0, self.node_set.precision
         options = self.kernel, degree, self.method
-        return stencil_weights(
-            (Laplacian(),), stencils, jnp.asarray(points), *options, hermite=hermite
-        )[:, 0]
+        weights = stencil_weights(
+            (Laplacian(),), Stencils(*arrays), *options, points=points, hermite=hermite
+        )
+        return jnp.asarray(weights[:, 0])
 
-    def at_nodes(self, f: Input, indices: np.ndarray) -> Array:
+    def at_nodes(self, f: Datum, indices: np.ndarray) -> Array:
         return values_at("f", f, self.node_set.nodes, indices.ravel()).reshape(indices.shape)
 
 
@@ -53,7 +53,7 @@ class _Options(NamedTuple):
 class SinglePoint:
     """The Laplacian at the centre, with a constant term: equation (22)."""
 
-    def rows(self, options: _Options, supports: Supports, f: Input) -> tuple[Array, Array]:
+    def rows(self, options: _Options, supports: Supports, f: Datum) -> tuple[Array, Array]:
         centers = options.node_set.nodes[supports[:, :1]]
         return options.laplacian(supports, centers)[:, 0], options.at_nodes(f, supports[:, 0])
 
@@ -66,7 +66,7 @@ class Multipoint:
     its boundary values too.
     """
 
-    def rows(self, options: _Options, supports: Supports, f: Input) -> tuple[Array, Array]:
+    def rows(self, options: _Options, supports: Supports, f: Datum) -> tuple[Array, Array]:
         ring = supports[:, 1:]
         triangles = np.stack([supports[:, :1] + 0 * ring, ring, np.roll(ring, -1, axis=1)], axis=-1)
         corners = options.node_set.nodes[triangles]
@@ -98,7 +98,7 @@ class Compact:
     def __post_init__(self) -> None:
         as_integer("hermite", self.hermite, 1, as_integer("size", self.size, 2) - 1)
 
-    def rows(self, options: _Options, supports: Supports, f: Input) -> tuple[Array, Array]:
+    def rows(self, options: _Options, supports: Supports, f: Datum) -> tuple[Array, Array]:
         size, centers = self.size, options.node_set.nodes[supports[:, :1]]
         near = supports[:, : self.hermite + 1]
         weights = options.laplacian(np.c_[supports, near[:, 1:]], centers, self.hermite)[:, 0]
@@ -112,7 +112,7 @@ Scheme = SinglePoint | Multipoint | Compact
 class SchemeProblem:
     """A Dirichlet problem with its supports, ready to be solved for many kernels."""
 
-    def __init__(self, node_set: NodeSet, f: Input, g: Input, scheme: Scheme):
+    def __init__(self, node_set: NodeSet, f: Datum, g: Datum, scheme: Scheme):
         if not isinstance(scheme, Scheme):
             raise TypeError(
                 f"`scheme` is {scheme!r}. Pass rj.SinglePoint(), rj.Multipoint() or rj.Compact()."

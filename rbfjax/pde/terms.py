@@ -2,13 +2,18 @@
 function of (m, dim) points."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..numerics.arrays import Input, brief, is_traced
-from ..numerics.inputs import as_array
+from ..arrays import ArrayLike, Input, brief, is_traced, namespace
+from ..checks.inputs import as_array
+from ..operators.base import Operator
+
+Datum = ArrayLike | Callable[[Any], ArrayLike]
 
 
 class _Data:
@@ -20,33 +25,35 @@ class _Data:
 class Dirichlet(_Data):
     """u = g."""
 
-    g: Input
+    g: Datum
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Neumann(_Data):
     """∂u/∂n = g, along the outward normal."""
 
-    g: Input
+    g: Datum
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Robin(_Data):
     """a u + b ∂u/∂n = g."""
 
-    a: Input
-    b: Input
-    g: Input
+    a: Datum
+    b: Datum
+    g: Datum
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Diffusion(_Data):
     """The term div(a grad u), for a smooth coefficient a."""
 
-    a: Input
+    a: Datum
 
 
 Condition = Dirichlet | Neumann | Robin
+Term = Operator | tuple[Datum, Operator] | Diffusion
+Equation = Term | list[Term]
 
 
 def values_at(name: str, data: Input, nodes: Input, rows: np.ndarray) -> Float[Array, " rows"]:
@@ -64,4 +71,4 @@ def values_at(name: str, data: Input, nodes: Input, rows: np.ndarray) -> Float[A
             f"`{name}` gives shape {values.shape}, but must give ({expected},). Pass a number, an "
             "array with one value per node, or a function from (m, dim) points to (m,) values."
         )
-    return (jnp if is_traced(values) else np).broadcast_to(values, len(rows))  # pyright: ignore
+    return namespace(values).broadcast_to(values, len(rows))

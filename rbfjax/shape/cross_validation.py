@@ -5,15 +5,16 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..arrays import EPSILON, ArrayLike, Scalar, scrambled
 from ..bases.collocation import Collocation
-from ..bases.dense import pose, solve_differentiably
-from ..bases.methods import Method
-from ..bases.plan import on_sphere
-from ..bases.problem import Problem, Task
-from ..interpolants.interpolant import WARNING_LEVEL
+from ..bases.problem import Problem
+from ..checks.inputs import as_array, as_field
 from ..kernels.base import Kernel
-from ..numerics.arrays import EPSILON, Input, Scalar, scrambled
-from ..numerics.inputs import as_array, as_field
+from ..solver.dense import pose, solve_differentiably
+from ..solver.methods import Method
+from ..solver.plan import on_sphere
+from ..solver.report import FIT_LIMIT
+from ..solver.tasks import Task
 
 # The coefficients of the translates are known up to a power of ε, so this εR stands in for 0.
 _LEAST_REACH = 1e-8
@@ -56,7 +57,12 @@ class LeaveOneOut(Task):
 
 
 def leave_one_out(
-    nodes: Input, values: Input, kernel: Kernel, *, degree: int | None = None, method: Method = None
+    nodes: ArrayLike,
+    values: ArrayLike,
+    kernel: Kernel,
+    *,
+    degree: int | None = None,
+    method: Method = None,
 ) -> Float[Array, "n ..."]:
     """For each node, its real value minus that of the interpolant through all the other nodes.
 
@@ -67,11 +73,9 @@ def leave_one_out(
     n = len(problem.nodes)
     if n < 2:
         raise ValueError("Too few nodes: leaving one out needs at least two.")
-    values = as_field("values", as_array("values", values), n)
+    data = as_field("values", as_array("values", values), n)
     eps = problem.kernel.eps
     eps = jnp.where(eps < 0, eps, jnp.hypot(eps, _LEAST_REACH / problem.frame.radius))
     problem = dataclasses.replace(problem, kernel=problem.kernel.with_eps(eps))
-    task = LeaveOneOut(jnp.reshape(values, (n, -1)))
-    return solve_differentiably(problem, task, degree, method, n, WARNING_LEVEL).reshape(
-        values.shape
-    )
+    task = LeaveOneOut(jnp.reshape(data, (n, -1)))
+    return solve_differentiably(problem, task, degree, method, n, FIT_LIMIT).reshape(data.shape)

@@ -1,18 +1,53 @@
 """Descent by the gradient in ε², where the loss has a slope even at ε = 0."""
 
 import dataclasses
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
+import scipy
+from jaxtyping import Array
 
+from ..arrays import on_host
 from .objective import Objective, Vector
+
+if TYPE_CHECKING:
+    import optax
 
 # The slope in ε² comes from that in ε, so ε stops this far short of 0, relative to its start.
 _NEARLY_ZERO = 1e-5
-_LBFGS = optax.scale_by_lbfgs()
-_lbfgs_update = jax.jit(_LBFGS.update)
+# Pairs of steps and changes in the gradient that L-BFGS remembers.
+_MEMORY = 10
+
+Update = Callable[..., tuple[Vector, Any]]
+
+
+def compiled_update(optimizer: "optax.GradientTransformation", objective: Objective) -> Update:
+    """The optimiser's step as one program, so that a line search compiles the loss only once."""
+    import optax  # On first use, since it is slow to import.
+
+    @jax.jit
+    def update(state: Any, x: Array, value: Array, gradient: Array, units: tuple) -> tuple:
+        start, size, limits = units
+
+        def loss(x: Array) -> Array:
+            return objective.flat_loss(start * jnp.sqrt(jnp.clip(x, *limits))) / size
+
+        extra = {"value": value, "grad": gradient, "value_fn": loss}
+        return optax.with_extra_args_support(optimizer).update(gradient, state, x, **extra)
+
+    # NumPy arrays have no weak types, whose change would compile it again.
+    return lambda *arguments: update(*on_host(arguments))
+
+
+def _quasi_newton_step(gradient: Vector, pairs: Sequence[tuple[Vector, Vector]]) -> Vector:
+    """Minus L-BFGS's inverse Hessian times the gradient, scaled by the latest curvature."""
+    steps, changes = map(np.array, zip(*pairs, strict=True))
+    scale = steps[-1] @ changes[-1] / (changes[-1] @ changes[-1])
+    return -(scipy.optimize.LbfgsInvHessProduct(steps, scale * changes) @ (scale * gradient))
 
 
 @dataclasses.dataclass
@@ -41,7 +76,7 @@ class Descent:
     def quasi_newton(self) -> tuple[bool, str]:
         """L-BFGS with backtracking, which also ends well at the kinks of a norm."""
         x = np.ones_like(self.start)
-        state = _LBFGS.init(x)
+        pairs = deque(maxlen=_MEMORY)
         value, gradient = self._evaluate(x)
         step, reach = None, 0.25
         for _ in range(self.steps):
@@ -50,10 +85,8 @@ class Descent:
             if not gradient.any():
                 return True, "the gradient vanishes or points out of the bounds"
             if step is None:
-                first = not optax.tree.get(state, "count")
-                update, state = _lbfgs_update(gradient, state, x)
-                step = -np.asarray(update) * (gradient != 0)
-                uninformed = first or not step @ gradient < 0
+                step = _quasi_newton_step(gradient, pairs) * (gradient != 0) if pairs else gradient
+                uninformed = not step @ gradient < 0
                 step = -gradient if uninformed else step
                 length = abs(step).max() / (reach * x.max())
                 step = step / (length if uninformed else max(length, 1))
@@ -62,30 +95,24 @@ class Descent:
                 return True, "the step fell below the tolerance"
             new_value, new_gradient = self._evaluate(new)
             if new_value < value:
+                if (new - x) @ (new_gradient - gradient) > 0:
+                    pairs.append((new - x, new_gradient - gradient))
+                else:  # The loss is not convex here, so the curvature so far says nothing.
+                    pairs.clear()
                 x, value, gradient, step, reach = new, new_value, new_gradient, None, 1.0
             else:
                 step = step / 3
         return False, "the descent took all its `steps`"
 
-    def with_optimizer(self, optimizer: optax.GradientTransformation) -> tuple[bool, str]:
-        def loss(x: Vector):
-            return (
-                self.objective.flat_loss(self.start * jnp.sqrt(jnp.clip(x, *self.limits)))
-                / self.size
-            )
-
+    def with_optimizer(self, init: Callable, update: Update) -> tuple[bool, str]:
         x, calm = np.ones_like(self.start), 0
-        optimizer = optax.with_extra_args_support(optimizer)
-        state = optimizer.init(jnp.asarray(x))
+        state = init(jnp.asarray(x))
         for _ in range(self.steps):
             value, gradient = self._evaluate(x)
             if not np.isfinite(value + gradient.sum()):
                 return False, "the optimizer stepped to an eps with no finite loss or gradient"
-            slope = jnp.asarray(gradient)
-            update, state = optimizer.update(
-                slope, state, jnp.asarray(x), value=value, grad=slope, value_fn=loss
-            )
-            new = np.clip(x + np.asarray(update), *self.limits)
+            step, state = update(state, x, value, gradient, (self.start, self.size, self.limits))
+            new = np.clip(x + np.asarray(step), *self.limits)
             x, calm = new, calm + 1 if self._is_small(x, new) else 0
             if calm == 3:
                 return True, "three steps in a row fell below the tolerance"

@@ -5,15 +5,16 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
+from ..arrays import ArrayLike, Scalar
+from ..checks.inputs import as_array
 from ..geometry.nodeset import NodeSet
 from ..geometry.search import closest
 from ..kernels.smooth import Gaussian
-from ..numerics.arrays import Input, Scalar
-from ..numerics.inputs import as_array
 from ..pde.poisson import dirichlet_nodes
 from ..pde.schemes import Multipoint, Scheme, SchemeProblem, SinglePoint
+from ..pde.terms import Datum
 from .optimize import optimize_shape
 
 # The paper's tolerance, half-width of the local search and number of iterations, for upper = 5.
@@ -98,8 +99,8 @@ class Multilevel:
 
 def estimate_shape(
     node_sets: Sequence[NodeSet],
-    f: Input,
-    g: Input,
+    f: Datum,
+    g: Datum,
     *,
     scheme: Scheme = Multipoint(),  # noqa: B008
     compare: str = "solution",
@@ -127,7 +128,7 @@ def estimate_shape(
     return Multilevel(levels, compare == "derivative", limit).run()
 
 
-def safe_shape(nodes: Input, on_boundary: Input, *, condition: float = 1e12) -> float:
+def safe_shape(nodes: ArrayLike, on_boundary: ArrayLike, *, condition: float = 1e12) -> float:
     """The least ε at which no angle-balanced support has a worse condition number than this.
 
     The matrix is the Gaussian's with a constant term. This is a bound for the direct solve and no
@@ -153,4 +154,4 @@ def safe_shape(nodes: Input, on_boundary: Input, *, condition: float = 1e12) -> 
         return float(np.log(worst / condition))
 
     shortest = -np.log(min(r2[r2 > 0].min() for r2 in squares)) / 2
-    return float(np.exp(brentq(excess, shortest - 30, shortest + 3, xtol=1e-3)))  # pyright: ignore
+    return float(np.exp(scipy.optimize.brentq(excess, shortest - 30, shortest + 3, xtol=1e-3)))  # pyright: ignore

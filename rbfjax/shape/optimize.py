@@ -1,20 +1,22 @@
 """Minimising a loss over the shape parameter."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
-import optax
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
+from ..arrays import ArrayLike, Scalar, brief, is_traced
+from ..checks.inputs import as_integer
+from ..checks.optional import progress_bar
 from ..kernels.base import checked_eps
-from ..numerics.arrays import Input, Scalar, brief, is_traced
-from ..numerics.inputs import as_integer
-from ..numerics.optional import progress_bar
-from .descent import Descent
+from .descent import Descent, compiled_update
 from .objective import Objective
 from .scan import scan
+
+if TYPE_CHECKING:
+    import optax
 
 
 class ShapeHistory(NamedTuple):
@@ -49,19 +51,18 @@ def _checked_bounds(bounds: tuple[float, float]) -> tuple[float, float]:
 
 def _descend_valleys(
     objective: Objective,
-    optimizer: optax.GradientTransformation | None,
+    optimizer: "optax.GradientTransformation | None",
     steps: int,
     tolerance: float,
 ) -> tuple[bool, str]:
     """Whether the descent that found the least loss converged, and why it stopped."""
     outcome = False, "the loss is not finite at any eps tried"
+    optimise = optimizer and (optimizer.init, compiled_update(optimizer, objective))
     for rank, valley in enumerate(scan(objective)):
         before, found = objective.least, (True, "the loss is least at eps = 0")
         if valley.any():
             descent = Descent(objective, valley, steps, tolerance)
-            found = (
-                descent.quasi_newton() if optimizer is None else descent.with_optimizer(optimizer)
-            )
+            found = descent.with_optimizer(*optimise) if optimise else descent.quasi_newton()
         if rank == 0 or objective.least < before:
             outcome = found
     return outcome
@@ -69,9 +70,9 @@ def _descend_valleys(
 
 def optimize_shape(
     loss: Callable[[Any], Scalar],
-    eps0: Input,
+    eps0: PyTree[ArrayLike],
     *,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     bounds: tuple[float, float] = (0.0, np.inf),
     steps: int = 100,
     tolerance: float = 1e-4,
@@ -96,7 +97,7 @@ def optimize_shape(
         objective = Objective(loss, eps0, _checked_bounds(bounds), advance)
         outcome = _descend_valleys(objective, optimizer, steps, tolerance)
     best = objective.unravel(objective.points[int(np.argmin(objective.values))])
-    best = jax.tree.map(lambda leaf: leaf if leaf.ndim else float(leaf), best)
-    tried = jax.tree.map(np.asarray, jax.vmap(objective.unravel)(np.stack(objective.points)))
+    best = jax.tree.map(lambda leaf: jax.device_put(leaf) if leaf.ndim else float(leaf), best)
+    tried = objective.unravel(np.stack(objective.points))
     history = ShapeHistory(tried, np.array(objective.values))
     return ShapeResult(best, objective.least, *outcome, history)

@@ -1,71 +1,84 @@
 """Sparse differentiation matrices from stencils."""
 
-from typing import Any
+from typing import Any, overload
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from ..bases.kinks import guard_kinks
-from ..bases.methods import Method
-from ..bases.plan import Planner, on_sphere
+from ..arrays import detached, namespace, on_host
+from ..checks.alarms import nan_where, raise_if
+from ..execution.sharding import Layout
 from ..geometry.neighbors import Stencils
 from ..kernels.base import Kernel, as_kernel
-from ..numerics.alarms import raise_if
-from ..numerics.sharding import Layout
-from ..operators.base import Operator, as_operators, derivatives_in, shaped_like
-from .batch import solve_batch
-from .chunks import Job
-from .multipliers import Multipliers
-from .rows import Rows, Shared
+from ..operators.base import Operator, Operators, as_operators, derivatives_in, shaped_like
+from ..solver.batch import solve_batch
+from ..solver.kinks import guard_kinks
+from ..solver.methods import Method
+from ..solver.plan import Planner, on_sphere
+from ..solver.report import WEIGHTS_LIMIT
+from ..solver.stencil import Batch, BatchWeights, Common, Rows
+from ..solver.tasks import as_coefficients, has_composite
 from .sparse import SparseOperator
-from .weights import WARNING_LEVEL
 
-_SINGLE_WARNING_LEVEL = 1e-3
+_SINGLE_LIMIT = 1e-3
 
 
 def stencil_weights(
     ops: tuple[Operator, ...],
     stencils: Stencils,
-    points: Float[Array, "m points dim"],
     kernel: Kernel,
     degree: int | None,
     method: Method,
     *,
+    points: Float[Array | np.ndarray, "m points dim"] | None = None,
     smoothing: Float[Array, " n"] | None = None,
     hermite: int = 0,
-    warning_level: float = WARNING_LEVEL,
+    any_operator: bool = False,
+    limit: float = WEIGHTS_LIMIT,
     layout: Layout | None = None,
     single: bool = False,
+    throw: bool = True,
     progress: bool = False,
-) -> Float[Array, "m ops points size"]:
-    """The weights of each stencil at its own points. With a layout, its padding included."""
-    nodes, (count, size) = stencils.nodes, stencils.indices.shape
-    kernel = as_kernel(kernel, nodes.shape[1], count)
+) -> BatchWeights:
+    """The weights of each stencil at its point, or at its `points`, with any layout's padding.
+
+    With `any_operator` the programs serve other operators too. Concrete results may be in NumPy.
+    """
+    stencils, smoothing = on_host((stencils, smoothing))
+    nodes, indices = stencils.nodes, stencils.indices
+    (count, size), dim = indices.shape, nodes.shape[1]
+    at: Any = stencils.points[:, None] if points is None else points
+    by_row = as_kernel(kernel, dim, count)
     sphere = on_sphere(method, derivatives_in(ops))
-    planner = Planner(method, kernel, degree, size, nodes.shape[1], sphere, hermite)
+    planner = Planner(method, by_row, degree, size, dim, sphere, hermite, has_composite(ops))
     if count == 0:
-        return jnp.zeros((0, len(ops), points.shape[1], size))
-    rounding = stencils.precision * abs(lax.stop_gradient(nodes)).max(axis=0)
-    ridges = None if smoothing is None else smoothing[stencils.indices]
-    points = guard_kinks(points, nodes, kernel, ops, stencils.indices)
-    rows = Rows(stencils.indices, points, kernel.eps, ridges)
-    shared = Shared(ops, kernel.with_eps(np.ones(())), rounding, stencils.period, sphere, hermite)
-    inputs = nodes, layout.split(rows) if layout else rows, shared
-    needed = None if sphere else stencils.needed_degree
-    fast = Multipliers.suited_to(inputs, planner.added, method)
-    stages = () if fast is None else (fast,)
-    if fast is not None and single:
-        stages = (Multipliers(fast.degree, "float32"), fast)
-    mesh = layout.mesh if layout else None
-    weights, report, _ = planner.run(
-        needed, lambda plan: solve_batch(Job(stages, plan, mesh, progress=progress), inputs)
+        return jnp.zeros((0, len(ops), at.shape[1], size))
+    common = Common.of(
+        as_coefficients(ops, kernel, dim) if any_operator else ops,
+        kernel,
+        stencils.precision * abs(on_host(detached(nodes))).max(axis=0),
+        period=stencils.period,
+        sphere=sphere,
+        hermite=hermite,
     )
-    report = layout.whole(report) if layout else report
-    return report.enforce(weights, _SINGLE_WARNING_LEVEL if single else warning_level)
+    ridges = None if smoothing is None else namespace(smoothing, indices).take(smoothing, indices)
+    rows = Rows(indices, guard_kinks(at, nodes, kernel, ops, throw, indices), by_row.eps, ridges)
+    weights, report = solve_batch(
+        planner,
+        on_host(Batch(nodes, rows, common)),
+        None if sphere else stencils.needed_degree,
+        same_eps=np.ndim(kernel.eps) == 0,
+        layout=layout,
+        single=single,
+        throw=throw,
+        progress=progress,
+    )
+    if layout and throw:
+        report = layout.whole(report)
+    return report.enforce(weights, limit, throw)
 
 
 def _as_dtype(dtype: DTypeLike) -> np.dtype:
@@ -74,17 +87,44 @@ def _as_dtype(dtype: DTypeLike) -> np.dtype:
     return np.dtype(dtype)
 
 
-def _rounded(weights: Array) -> Array:
-    sizes, limits = abs(lax.stop_gradient(weights)).max(axis=-1), np.finfo(np.float32)
-    return raise_if(
-        weights.astype(np.float32),
-        jnp.any((sizes > limits.max) | ((sizes > 0) & (sizes < limits.tiny / limits.eps))),
-        "`dtype` is float32, but the weights lie outside its range. Use float64 or other units.",
+def _rounded(weights: BatchWeights, throw: bool) -> BatchWeights:
+    sizes, limits = abs(detached(weights)).max(axis=-1), np.finfo(np.float32)
+    outside = (sizes > limits.max) | ((sizes > 0) & (sizes < limits.tiny / limits.eps))
+    message = (
+        "`dtype` is float32, but the weights lie outside its range. Use float64 or other units."
     )
+    checked = raise_if(weights, outside.any(), message) if throw else nan_where(weights, outside)
+    return checked.astype(np.float32)
 
 
+@overload
 def discretize(
-    op: Operator | tuple[Operator, ...],
+    op: Operator,
+    stencils: Stencils,
+    kernel: Kernel,
+    *,
+    degree: int | None = ...,
+    method: Method = ...,
+    mesh: Mesh | None = ...,
+    dtype: DTypeLike = ...,
+    progress: bool = ...,
+    throw: bool = ...,
+) -> SparseOperator: ...
+@overload
+def discretize(
+    op: Operators,
+    stencils: Stencils,
+    kernel: Kernel,
+    *,
+    degree: int | None = ...,
+    method: Method = ...,
+    mesh: Mesh | None = ...,
+    dtype: DTypeLike = ...,
+    progress: bool = ...,
+    throw: bool = ...,
+) -> tuple[SparseOperator, ...]: ...
+def discretize(
+    op: Operator | Operators,
     stencils: Stencils,
     kernel: Kernel,
     *,
@@ -93,7 +133,8 @@ def discretize(
     mesh: Mesh | None = None,
     dtype: DTypeLike = np.float64,
     progress: bool = False,
-) -> Any:
+    throw: bool = True,
+) -> SparseOperator | tuple[SparseOperator, ...]:
     """The sparse operator whose row i holds the weights of `op` on stencil i.
 
     Args:
@@ -106,18 +147,30 @@ def discretize(
         dtype: that of the weights. float32 also solves in float32, for three digits or more,
             where the error estimate allows it.
         progress: show a progress bar, outside `jit` on the CPU. It needs tqdm.
+        throw: False gives NaN for a failed or badly conditioned row, in place of an error or a
+            warning. The program then has no host callback, and can be cached and exported.
 
     Differentiable in `eps`, the nodes and points of the stencils, and the operator's coefficients.
     """
     if not isinstance(stencils, Stencils):
         raise TypeError(f"`stencils` is a {type(stencils).__name__}. Pass rj.nearest(nodes, size).")
-    (columns, dim), dtype = stencils.nodes.shape, _as_dtype(dtype)
+    (columns, dim), single = stencils.nodes.shape, _as_dtype(dtype) == np.float32
     ops, layout = as_operators(op, dim), Layout.of(mesh, len(stencils.indices))
-    options = {"layout": layout, "single": dtype == np.float32, "progress": progress}
-    points = stencils.points[:, None]
-    weights = stencil_weights(ops, stencils, points, kernel, degree, method, **options)
-    if dtype == np.float32:
-        weights = _rounded(weights)
+    weights = stencil_weights(
+        ops,
+        stencils,
+        kernel,
+        degree,
+        method,
+        any_operator=True,
+        limit=_SINGLE_LIMIT if single else WEIGHTS_LIMIT,
+        layout=layout,
+        single=single,
+        throw=throw,
+        progress=progress,
+    )
+    if single:
+        weights = _rounded(weights, throw)
     indices = layout.split(stencils.indices) if layout else stencils.indices
     return shaped_like(
         op, [SparseOperator(weights[:, i, 0], indices, columns, layout) for i in range(len(ops))]

@@ -4,14 +4,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy
 from jaxtyping import Array, Inexact
 
-from ..numerics.arrays import Input, is_traced
-from ..numerics.inputs import as_array, as_field, require_float64
-from ..numerics.products import Indices, Weights, gather, scatter
-from ..numerics.sharding import Layout, over_devices, replicated
-from ..numerics.sparse_lu import to_csr
+from ..arrays import ArrayLike, Input, as_jax, is_traced
+from ..checks.inputs import as_array, as_field, require_float64
+from ..execution.sharding import Layout, over_devices, replicated
+from ..linalg.products import Indices, Weights, gather, scatter
+from ..linalg.sparse_lu import to_csr
 
 
 class SparseOperator(eqx.Module):
@@ -29,8 +29,10 @@ class SparseOperator(eqx.Module):
 
     __array_ufunc__ = None  # NumPy arrays then defer to __rmul__ and __rmatmul__.
 
-    def __init__(self, weights: Input, indices: Input, columns: int, _layout: Layout | None = None):
-        self._weights, self._indices = jnp.asarray(weights), jnp.asarray(indices)
+    def __init__(
+        self, weights: ArrayLike, indices: ArrayLike, columns: int, _layout: Layout | None = None
+    ):
+        self._weights, self._indices = map(as_jax, (weights, indices))
         self.columns, self._layout = columns, _layout
         shapes = self._weights.shape, self._indices.shape
         if len(shapes[0]) != 2 or shapes[0] != shapes[1] or self._indices.dtype.kind not in "iu":
@@ -82,7 +84,7 @@ class SparseOperator(eqx.Module):
         """The transpose, which has `@`, `T`, `shape` and `to_scipy`."""
         return Transpose(self)
 
-    def __matmul__(self, u: Input) -> Inexact[Array, "m ..."]:
+    def __matmul__(self, u: ArrayLike) -> Inexact[Array, "m ..."]:
         field = as_field("u", u, self.columns)
         if self._layout is None:
             return gather(self._weights, self._indices, field)
@@ -92,7 +94,7 @@ class SparseOperator(eqx.Module):
         arrays = self._weights, self._indices
         return layout.split(self._whole(*arrays)) if layout and layout != self._layout else arrays
 
-    def __add__(self, other: Input) -> "SparseOperator":
+    def __add__(self, other: "SparseOperator") -> "SparseOperator":
         if not isinstance(other, SparseOperator) or other.shape != self.shape:
             found = other.shape if isinstance(other, SparseOperator) else type(other).__name__
             raise ValueError(
@@ -106,25 +108,25 @@ class SparseOperator(eqx.Module):
             return self._with(a + b, i)
         return self._with(jnp.concatenate([a, b], axis=1), jnp.concatenate([i, j], axis=1))
 
-    def __radd__(self, other: Input) -> "SparseOperator":
-        return self if np.isscalar(other) and other == 0 else self.__add__(other)
+    def __radd__(self, other: "SparseOperator | int") -> "SparseOperator":
+        return self if np.isscalar(other) and other == 0 else self.__add__(other)  # pyright: ignore
 
-    def __mul__(self, factor: Input) -> "SparseOperator":
-        factor, rows = as_array("factor", factor, complex_ok=True), self.shape[0]
-        if factor.shape not in ((), (rows,), (rows, 1)):
+    def __mul__(self, factor: ArrayLike) -> "SparseOperator":
+        c, rows = as_array("factor", factor, complex_ok=True), self.shape[0]
+        if c.shape not in ((), (rows,), (rows, 1)):
             raise ValueError(
-                f"`factor` has shape {factor.shape}, but must be a scalar or have one entry for "
+                f"`factor` has shape {c.shape}, but must be a scalar or have one entry for "
                 f"each of the {rows} rows. To apply the operator to a field, write A @ u."
             )
-        if self._layout and factor.ndim:
-            factor = self._layout.split(factor)
-        dtype = jnp.result_type(self._weights, 1j if np.iscomplexobj(factor) else 1.0)
-        return self._with(factor.reshape(-1, 1).astype(dtype) * self._weights, self._indices)
+        if self._layout and c.ndim:
+            c = self._layout.split(c)
+        dtype = jnp.result_type(self._weights, 1j if np.iscomplexobj(c) else 1.0)
+        return self._with(c.reshape(-1, 1).astype(dtype) * self._weights, self._indices)
 
-    def __rmul__(self, factor: Input) -> "SparseOperator":
+    def __rmul__(self, factor: ArrayLike) -> "SparseOperator":
         return self * factor
 
-    def __truediv__(self, divisor: Input) -> "SparseOperator":
+    def __truediv__(self, divisor: ArrayLike) -> "SparseOperator":
         return self * (1 / as_array("divisor", divisor, complex_ok=True))
 
     def __neg__(self) -> "SparseOperator":
@@ -133,7 +135,7 @@ class SparseOperator(eqx.Module):
     def __sub__(self, other: "SparseOperator") -> "SparseOperator":
         return self + -other
 
-    def to_scipy(self) -> scipy.sparse.csr_array:
+    def to_scipy(self) -> "scipy.sparse.csr_array":
         """A copy in SciPy's CSR format. Needs concrete values."""
         weights, indices = self._whole(self._weights, self._indices)
         return to_csr(np.asarray(weights), np.asarray(indices), self.columns)
@@ -148,13 +150,13 @@ class Transpose(eqx.Module):
     def shape(self) -> tuple[int, int]:
         return (self.T.shape[1], self.T.shape[0])
 
-    def __matmul__(self, u: Input) -> Inexact[Array, "n ..."]:
+    def __matmul__(self, u: ArrayLike) -> Inexact[Array, "n ..."]:
         a, field = self.T, as_field("u", u, self.shape[1])
         if a._layout is None:
             return scatter(a._weights, a._indices, field, a.columns)
         return _scatter_on_mesh(a._layout, a._weights, a._indices, field, a.columns)
 
-    def to_scipy(self) -> scipy.sparse.csr_array:
+    def to_scipy(self) -> "scipy.sparse.csr_array":
         return scipy.sparse.csr_array(self.T.to_scipy().T)
 
 

@@ -1,57 +1,110 @@
 """Weights and differentiation matrices on one set of nodes."""
 
 import dataclasses
-from typing import Any
+from typing import overload
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from ..bases.collocation import Collocation
-from ..bases.dense import lies_on_sphere, pose, solve_differentiably
-from ..bases.diagnosis import evaluation_fault
-from ..bases.kinks import guard_kinks
-from ..bases.methods import Method
-from ..bases.plan import LARGE, on_sphere
-from ..bases.problem import Problem, Task
+from ..arrays import ArrayLike, on_host
+from ..checks.inputs import as_array, as_nodes, as_points
 from ..kernels.base import Kernel
-from ..numerics.arrays import Code, Input, Points, Scalar
-from ..numerics.inputs import as_array, as_nodes, as_points
-from ..operators.base import Operator, as_operators, derivatives_in, shaped_like
+from ..operators.base import Operator, Operators, as_operators, derivatives_in, shaped_like
+from ..solver.batch import solve_batch
+from ..solver.dense import dense_planner, lies_on_sphere, pose
+from ..solver.kinks import guard_kinks
+from ..solver.methods import Method
+from ..solver.plan import LARGE, on_sphere
+from ..solver.report import WEIGHTS_LIMIT
+from ..solver.stencil import Batch, Common, Rows
+from ..solver.tasks import as_coefficients, has_composite
 
-# Weights with a larger estimated relative error come with a warning.
-WARNING_LEVEL = 1e-6
-
-
-class Weights(Task):
-    """The weights of several operators at several points."""
-
-    ops: tuple[Operator, ...]
-    points: Points
-
-    def blank(self, problem: Problem) -> Float[Array, "ops m n"]:
-        return jnp.zeros((len(self.ops), len(self.points), len(problem.sites)))
-
-    def __call__(self, system: Collocation) -> tuple[Float[Array, "ops m n"], Scalar]:
-        samples = [system.sample(op, self.points) for op in self.ops]
-        weights, error = system.weights(jnp.concatenate(samples))
-        return weights.reshape(len(self.ops), len(self.points), -1), error
-
-    def fault(self, problem: Problem) -> Code:
-        faults = [evaluation_fault(problem, op, self.points, problem.sphere) for op in self.ops]
-        return jnp.stack(faults).max()
+Matrix = Float[Array, "m n"]
+Row = Float[Array, " n"]
 
 
+def _matrices(
+    op: Operator | Operators,
+    points: ArrayLike,
+    nodes: ArrayLike,
+    kernel: Kernel,
+    degree: int | None,
+    centers: ArrayLike | None,
+    method: Method,
+    throw: bool,
+) -> Float[Array | np.ndarray, "ops m n"]:
+    """All the nodes are one stencil."""
+    problem = pose(nodes, kernel, centers, throw=throw)
+    size, dim = problem.nodes.shape
+    ops, x = as_operators(op, dim), as_points("points", points, dim)
+    derivatives = derivatives_in(ops)
+    values_on_sphere = (
+        method is None
+        and len(problem.sites) > LARGE
+        and not any(d.order for d in derivatives)
+        and all(map(lies_on_sphere, (problem.nodes, problem.sites, x)))
+    )
+    sphere = on_sphere(method, derivatives) or values_on_sphere
+    if len(x) == 0:
+        return np.zeros((len(ops), 0, len(problem.sites)))
+    problem = dataclasses.replace(problem, sphere=sphere)
+    planner, needed = dense_planner(
+        problem,
+        degree,
+        method,
+        len(x) * len(ops),
+        explicit=centers is not None or has_composite(ops),
+    )
+    x = guard_kinks(x, problem.nodes, kernel, ops, throw)
+    rows = Rows(np.arange(size, dtype=np.int32)[None], x[None], problem.kernel.eps[None], None)
+    common = Common.of(
+        as_coefficients(ops, kernel, dim),
+        kernel,
+        problem.rounding,
+        data=problem.data,
+        sphere=sphere,
+    )
+    batch = on_host(Batch(problem.nodes, rows, common))
+    found, report = solve_batch(planner, batch, needed, throw=throw)
+    return report.enforce(found, WEIGHTS_LIMIT, throw)[0]
+
+
+@overload
 def differentiation_matrix(
-    op: Operator | tuple[Operator, ...],
-    points: Input,
-    nodes: Input,
+    op: Operator,
+    points: ArrayLike,
+    nodes: ArrayLike,
+    kernel: Kernel,
+    *,
+    degree: int | None = ...,
+    centers: ArrayLike | None = ...,
+    method: Method = ...,
+    throw: bool = ...,
+) -> Matrix: ...
+@overload
+def differentiation_matrix(
+    op: Operators,
+    points: ArrayLike,
+    nodes: ArrayLike,
+    kernel: Kernel,
+    *,
+    degree: int | None = ...,
+    centers: ArrayLike | None = ...,
+    method: Method = ...,
+    throw: bool = ...,
+) -> tuple[Matrix, ...]: ...
+def differentiation_matrix(
+    op: Operator | Operators,
+    points: ArrayLike,
+    nodes: ArrayLike,
     kernel: Kernel,
     *,
     degree: int | None = None,
-    centers: Input = None,
+    centers: ArrayLike | None = None,
     method: Method = None,
-) -> Any:
+    throw: bool = True,
+) -> Matrix | tuple[Matrix, ...]:
     """The dense (m, n) matrix D for which D @ u is `op` of u's interpolant, at the points.
 
     Args:
@@ -62,53 +115,59 @@ def differentiation_matrix(
         degree: the degree of added polynomials. None is the least the kernel needs.
         centers: fewer centres than nodes replace the interpolant by the least-squares fit.
         method: None picks the most accurate of RBF-QR and a direct solve.
+        throw: False gives NaN for a failed or badly conditioned row, in place of an error or a
+            warning. The program then has no host callback, and can be cached and exported.
 
     Differentiable in `eps`, the points, the nodes and the operator's coefficients.
     """
-    problem = pose(nodes, kernel, centers)
-    n, dim = problem.sites.shape
-    ops, points = as_operators(op, dim), as_points("points", points, dim)
-    task = Weights(ops, guard_kinks(points, problem.nodes, kernel, ops))
-    derivatives = derivatives_in(task.ops)
-    values_on_sphere = (
-        method is None
-        and n > LARGE
-        and not any(d.order for d in derivatives)
-        and all(map(lies_on_sphere, (problem.nodes, problem.sites, task.points)))
-    )
-    problem = dataclasses.replace(
-        problem, sphere=on_sphere(method, derivatives) or values_on_sphere
-    )
-    if len(task.points) == 0:
-        return shaped_like(op, [jnp.zeros((0, n))] * len(task.ops))
-    rows = len(task.points) * len(task.ops)
-    result = solve_differentiably(problem, task, degree, method, rows, WARNING_LEVEL)
-    return shaped_like(op, list(result))
+    matrices = _matrices(op, points, nodes, kernel, degree, centers, method, throw)
+    return shaped_like(op, jax.device_put(list(matrices)))
 
 
+@overload
 def weights(
-    op: Operator | tuple[Operator, ...],
-    center: Input,
-    nodes: Input,
+    op: Operator,
+    center: ArrayLike,
+    nodes: ArrayLike,
+    kernel: Kernel,
+    *,
+    degree: int | None = ...,
+    method: Method = ...,
+    throw: bool = ...,
+) -> Row: ...
+@overload
+def weights(
+    op: Operators,
+    center: ArrayLike,
+    nodes: ArrayLike,
+    kernel: Kernel,
+    *,
+    degree: int | None = ...,
+    method: Method = ...,
+    throw: bool = ...,
+) -> tuple[Row, ...]: ...
+def weights(
+    op: Operator | Operators,
+    center: ArrayLike,
+    nodes: ArrayLike,
     kernel: Kernel,
     *,
     degree: int | None = None,
     method: Method = None,
-) -> Any:
+    throw: bool = True,
+) -> Row | tuple[Row, ...]:
     """The (n,) weights w for which w @ u approximates `op` of u at `center`.
 
     `center` has shape (dim,) and need not be a node. The other arguments are those of
     `differentiation_matrix`. The function is pure: `jit`, `vmap` and `grad` apply.
     """
     dim = as_nodes("nodes", nodes).shape[1]
-    center = as_array("center", center)
-    if center.size != dim:
+    point = as_array("center", center)
+    if point.size != dim:
         raise ValueError(
-            f"`center` has shape {center.shape}, but must be ({dim},) because `nodes` has {dim} "
+            f"`center` has shape {point.shape}, but must be ({dim},) because `nodes` has {dim} "
             "columns. If `nodes` is transposed, pass `nodes.T`; for several points use "
             "rj.differentiation_matrix or jax.vmap."
         )
-    rows = differentiation_matrix(
-        op, center.reshape(1, dim), nodes, kernel, degree=degree, method=method
-    )
-    return jax.tree.map(lambda row: row[0], rows)
+    matrices = _matrices(op, point.reshape(1, dim), nodes, kernel, degree, None, method, throw)
+    return shaped_like(op, jax.device_put(list(matrices[:, 0])))

@@ -1,0 +1,93 @@
+"""Array aliases.
+
+Axes: `dim` space, `n` nodes, `m` evaluation points, `terms` expansion functions.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Iterable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpy.typing as npt
+from jaxtyping import Array, Bool, Float, Int
+
+Scalar = Float[Array, ""]
+Flag = Bool[Array, ""]
+Code = Int[Array, ""]
+Point = Float[Array, " dim"]
+Nodes = Float[Array, "n dim"]
+Points = Float[Array, "m dim"]
+Terms = Float[Array, " terms"]
+Matrix = Float[Array, "rows columns"]
+HostNodes = Float[np.ndarray, "n dim"]
+# What users may pass for an array: a number, nested lists, a data frame, a JAX tracer and so on.
+ArrayLike = Array | npt.ArrayLike
+# An argument that has not been checked yet.
+Input = Any
+
+T = TypeVar("T")
+
+EPSILON = float(np.finfo(np.float64).eps)
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is a JAX tracer, so that its value cannot be inspected."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore
+
+
+def namespace(*trees: Any) -> Any:
+    """jax.numpy if any leaf is traced, and otherwise NumPy, which has nothing to compile."""
+    return jnp if is_traced(trees) else np
+
+
+def on_host(tree: Any) -> Any:
+    """The tree with its concrete arrays in NumPy, where they stay concrete inside a `jit` too."""
+    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), tree)
+
+
+def as_jax(value: Input) -> Array:
+    """`jnp.asarray`, which would compile a program for each shape of NumPy array."""
+    if isinstance(value, np.ndarray | np.generic):
+        return jax.device_put(np.array(value))  # A copy, or JAX might share the user's memory.
+    return jnp.asarray(value)
+
+
+def detached(tree: T) -> T:
+    """The tree without gradients. Outside `jit` and `vmap` that makes its leaves concrete."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
+def by_row(flags: Any, like: Any) -> Any:
+    """The flags, with axes appended so that they broadcast along the leading axes of `like`."""
+    return flags.reshape(flags.shape + (1,) * (np.ndim(like) - flags.ndim))
+
+
+def total(terms: Iterable[Any]) -> Array:
+    """A sum written out, which XLA runs three times as fast as a reduction."""
+    return functools.reduce(operator.add, terms)
+
+
+def dot(x: Float[Array, "... dim"], y: Float[Array, "... dim"]) -> Float[Array, "..."]:
+    """Scalar product over the last axis, written out so that XLA vectorises the other axes."""
+    total = x[..., 0] * y[..., 0]
+    for axis in range(1, x.shape[-1]):
+        total = total + x[..., axis] * y[..., axis]
+    return total
+
+
+def scrambled(shape: tuple[int, ...]) -> Float[Array, "..."]:
+    """Fixed numbers in [-1/2, 1/2) that look random, computed rather than stored."""
+    index = jnp.arange(math.prod(shape), dtype=float).reshape(shape) % 8191 + 1
+    return index**2 * 0.6180339887 % 1 - 0.5
+
+
+def brief(value: Any) -> str:
+    """A number itself, and the shape of anything larger or traced."""
+    if not hasattr(value, "shape"):  # Tree maps put any object in a leaf.
+        return getattr(value, "__name__", None) or repr(value)
+    known = isinstance(value, jax.Array | np.ndarray | np.generic) and not is_traced(value)
+    return f"{value.item():.6g}" if known and value.shape == () else f"<array {value.shape}>"

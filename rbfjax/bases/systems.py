@@ -1,0 +1,85 @@
+"""The saddle-point systems of a direct solve and of RBF-QR, with their right-hand sides."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..arrays import Scalar, dot
+from ..expansions.monomials import remainder
+from ..features.base import Frame, Functions
+from ..features.expansion import ExpansionFeatures
+from ..series.powers import power
+from .collocation import collocated
+from .direct import direct_basis
+from .problem import Problem
+from .saddle import Blocks, Saddle
+
+Samples = Float[Array, "m features"]
+
+
+class StencilSystem(NamedTuple):
+    """`blocks` turns an operator on the functions of `basis` into a right-hand side."""
+
+    basis: Functions
+    saddle: Saddle
+    blocks: Callable[[Samples], Blocks]
+
+    def weights(self, samples: Samples) -> tuple[Float[Array, "m n"], Scalar]:
+        return self.saddle.weights(self.blocks(samples))
+
+
+def direct_system(problem: Problem, added: int) -> StencilSystem:
+    """The usual system, for any kernel, with polynomials up to degree `added`."""
+    basis, n = direct_basis(problem, added), len(problem.nodes)
+
+    def blocks(samples: Samples) -> Blocks:
+        return Blocks(samples[:, :n], samples[:, n:])
+
+    return StencilSystem(basis, Saddle(blocks(collocated(basis, problem))), blocks)
+
+
+def gaussian_system(
+    frame: Frame, terms: ExpansionFeatures, top: int, reach: Scalar
+) -> StencilSystem:
+    """The system of RBF-QR with P = `top`, for `reach` = εR. Everything is divided by d_P.
+
+    Explicit terms above degree P lead the tail. The factors exp(−s|x|²) are left to `units`.
+    """
+    expansion, x, added = terms.expansion, terms.centers, terms.added
+    degrees, logs = expansion.degrees, expansion.log_scales()
+    count, last = np.sum(degrees <= top), expansion.degree
+    roots = np.exp((logs[count - 1] - logs) / 2)  # √(d_P / d_α) at εR = 1, and last for the tail
+    # Polynomial β is Σ_α F_αβ g_α and a remainder, which starts 1 or 2 degrees after the last α.
+    # With G_αβ = √(d_P / d_α) F_αβ, the terms up to P go into Λ, and the others into a column of C.
+    sums = roots[:-1, None] * (expansion.polynomials(added) if added >= 0 else np.zeros((1, 0)))
+    beyond = last - top + 2 - (last - degrees[degrees <= added]) % 2
+
+    def scale(exponents: np.ndarray | int) -> Array:
+        return power(reach, np.asarray(exponents), 2 * (last - top + 1))
+
+    def scaled(explicit: Samples, tails: Samples, remainders: Samples) -> Blocks:
+        leading = explicit[:, count:] * (scale(degrees[count:] - top) / roots[count:-1])
+        columns = explicit[:, :count]
+        if added >= 0:
+            columns = jnp.hstack([columns, leading @ sums[count:] + scale(beyond) * remainders])
+        tails = tails * (scale(2 * (last + 1 - top)) * roots[-1] ** -2)
+        return Blocks(tails, columns, leading if last > top else None)
+
+    def blocks(samples: Samples) -> Blocks:
+        return scaled(*jnp.split(samples, [len(degrees), len(degrees) + len(x)], axis=1))
+
+    at_nodes = scaled(
+        jax.vmap(expansion.columns)(x),
+        remainder(dot(x[:, None], x), expansion.s, last),
+        jax.vmap(lambda y: expansion.polynomial_remainders(y, added))(x) if added >= 0 else x,
+    )
+    # Λ = Bᵀ B, where B = [√(d_P / d_α), −G]. Without added polynomials it is diag(d_P / d_α).
+    factor = np.c_[np.diag(roots[:count]), -sums[:count]]
+    powers = power(reach, np.pad(top - degrees[:count], (0, len(beyond))), top)
+    slack = powers[:, None] * (factor.T @ factor) * powers
+    saddle = Saddle(at_nodes, slack, jnp.exp(expansion.s * dot(x, x)))
+    return StencilSystem(Functions(frame, terms), saddle, blocks)

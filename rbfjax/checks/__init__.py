@@ -1,0 +1,1 @@
+"""What the library refuses or warns about: inputs, failures, missing extras."""

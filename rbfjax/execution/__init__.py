@@ -1,0 +1,1 @@
+"""Where and how arrays are worked on: batches, devices, host threads."""

@@ -1,0 +1,70 @@
+"""Control flow that keeps its savings under `vmap`, where `lax.cond` would run both branches."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array
+
+from ..arrays import Flag, by_row, is_traced, namespace
+
+T = TypeVar("T")
+
+
+@custom_vmap
+def batch_max(x: Array) -> Array:
+    """The largest entry, over every enclosing `vmap` too. Takes no gradient."""
+    return jnp.max(x)
+
+
+@batch_max.def_vmap
+def _(axis_size: int, in_batched: Any, x: Array) -> tuple[Array, bool]:
+    return (batch_max(x) if x.size else jnp.zeros((), x.dtype)), False
+
+
+def select(flags: Any, on_true: T, on_false: T) -> T:
+    """`where` over two pytrees, by their leading axes. A concrete flag picks one whole."""
+    if not is_traced(flags) and np.ndim(flags) == 0:
+        return on_true if flags else on_false
+    where = namespace(flags, on_true, on_false).where
+    return jax.tree.map(lambda a, b: where(by_row(flags, a), a, b), on_true, on_false)
+
+
+def where_needed(needed: Any, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` where `needed`; it is skipped unless some member of the batch needs it."""
+    if not is_traced(needed):
+        return select(needed, compute(), otherwise) if np.any(needed) else otherwise
+    return lax.cond(
+        batch_max(needed), lambda: select(needed, compute(), otherwise), lambda: otherwise
+    )
+
+
+def gradient_only_if(flag: Flag, tree: T) -> T:
+    """The identity, passing derivatives only where `flag` holds.
+
+    A branch that `where_needed` discards may hold NaN, which reverse mode would otherwise carry
+    back to its inputs.
+    """
+    return select(flag, tree, lax.stop_gradient(tree))
+
+
+def in_chunks(function: Callable[[Any], T], rows: Any, chunk: int) -> T:
+    """A function of many rows, applied to one chunk at a time, in reverse mode too.
+
+    Copies of the last row fill the last chunk.
+    """
+    count = len(jax.tree.leaves(rows)[0])
+    chunks = -(-count // chunk)
+    # Even chunks waste least, and multiples of 16 fill the vector lanes.
+    chunk = min(chunk, -(-count // (16 * chunks)) * 16 if count > 16 else count)
+
+    def split(x: Array) -> Array:
+        padded = jnp.pad(x, [(0, chunks * chunk - count)] + [(0, 0)] * (x.ndim - 1), mode="edge")
+        return padded.reshape(chunks, chunk, *x.shape[1:])
+
+    results = lax.map(jax.checkpoint(function), jax.tree.map(split, rows))  # pyright: ignore
+    return jax.tree.map(lambda x: x.reshape(chunks * chunk, *x.shape[2:])[:count], results)

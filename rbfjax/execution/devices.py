@@ -1,0 +1,108 @@
+"""What depends on the hardware: the platform, the host's cores and the compiler's options."""
+
+import enum
+import os
+from collections.abc import Callable, Hashable
+from functools import cache
+from typing import Any
+
+import jax
+
+from ..arrays import is_traced
+
+
+class Tuning(enum.Enum):
+    """What XLA should favour in a program that runs on the CPU, outside any `jit`."""
+
+    # Half the compile time, at little cost to programs that spend their time in LAPACK.
+    LATENCY = enum.auto()
+    # Wide vectors, for programs that have the batch on the lanes.
+    LANES = enum.auto()
+    DEFAULT = enum.auto()
+
+
+# Host threads share the work, so XLA's own splitting of small loops would only get in the way.
+_ONE_THREAD = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,
+}
+_OPTIONS = {
+    Tuning.LATENCY: _ONE_THREAD
+    | {
+        "xla_backend_optimization_level": 2,
+        "xla_cpu_parallel_codegen_split_count": 2,
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_llvm_disable_expensive_passes": True,
+    },
+    Tuning.LANES: _ONE_THREAD | {"xla_cpu_prefer_vector_width": 512},
+    Tuning.DEFAULT: {},
+}
+
+
+class Static:
+    """A function with some leading arguments. Unlike `partial`, it compares equal by value."""
+
+    def __init__(self, function: Callable, *settings: Hashable):
+        self.function, self.settings = function, settings
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*self.settings, *arguments)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Static) and vars(self) == vars(other)
+
+    def __hash__(self) -> int:
+        return hash((self.function, self.settings))
+
+
+def default_device() -> Any:
+    """The device or platform that the user has made the default, or None."""
+    return jax.config.jax_default_device  # pyright: ignore
+
+
+def on_cpu() -> bool:
+    """Whether work goes to the CPU: JAX's default device, if one is set, or its default backend."""
+    device = default_device()
+    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def is_eager(*trees: Any) -> bool:
+    """Whether these are concrete, and no enclosing `jit` records operations on them."""
+    return not is_traced(trees, jax.device_put(0))
+
+
+def _xla_knows(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda x: x).lower(1.0).compile(options)
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+@cache
+def _known_options(tuning: Tuning) -> dict[str, Any]:
+    options = _OPTIONS[tuning]
+    if not options or _xla_knows(options):
+        return options
+    return {name: value for name, value in options.items() if _xla_knows({name: value})}
+
+
+@cache
+def _caller(tuning: Tuning) -> Callable:
+    def call(function: Callable, *arguments: Any) -> Any:
+        return function(*arguments)
+
+    return jax.jit(call, static_argnums=0, compiler_options=_known_options(tuning) or None)
+
+
+def run_compiled(function: Callable, *arguments: Any, tuning: Tuning) -> Any:
+    """function(*arguments) under `jit`. Equal functions share their programs."""
+    untuned = jax.config.values.get("jax_disable_most_optimizations") or not on_cpu()
+    if untuned or not is_eager(arguments):
+        tuning = Tuning.DEFAULT
+    return _caller(tuning)(function, *arguments)

@@ -1,0 +1,105 @@
+"""A function of rows, on all cores of the host, compiled once for any number of rows."""
+
+import dataclasses
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int
+
+from . import devices
+
+Places = Int[np.ndarray, " rows"]
+
+
+@dataclasses.dataclass(frozen=True)
+class RowProgram:
+    """function(rows, common) for a tile of rows, or for a single row if `tile` is ().
+
+    A call has room for `tiles` of them and works on those that are filled, so that its shape does
+    not depend on the number of rows.
+    """
+
+    function: Callable[[Any, Any], Any]
+    tile: tuple[int] | tuple[()]
+    tiles: int
+    tuning: devices.Tuning
+
+    @property
+    def _capacity(self) -> int:
+        return self.tiles * max(self.tile, default=1)
+
+    def __call__(self, rows: Any, common: Any, filled: Array) -> Any:
+        function = jax.jit(lambda rows: self.function(rows, common), inline=True)
+        shapes = function.eval_shape(
+            jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows)
+        )
+
+        def step(i: Array, results: Any) -> Any:
+            take = dict(index=i, axis=0, allow_negative_indices=False)
+            found = function(
+                jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, **take, keepdims=False), rows)
+            )
+            return jax.tree.map(
+                lambda x, part: lax.dynamic_update_index_in_dim(x, part, **take), results, found
+            )
+
+        blank = jax.tree.map(lambda x: jnp.zeros((self.tiles, *x.shape), x.dtype), shapes)
+        return lax.fori_loop(0, filled, step, blank)
+
+    def _start(self, take: Callable[[Places], Any], places: Places, common: Any) -> Any:
+        padded = np.resize(places if len(places) else 0, self._capacity)
+        rows = take(padded.reshape(self.tiles, *self.tile))
+        filled = -(-len(places) * self.tiles // self._capacity)
+        return devices.run_compiled(self, rows, common, filled, tuning=self.tuning)
+
+    def compile_aside(self, take: Callable[[Places], Any], common: Any) -> Callable[[], Any]:
+        """Start to compile on another thread. The returned function waits for the end."""
+        pool = ThreadPoolExecutor(1)
+        compiling = pool.submit(_with_settings(self._start), take, np.arange(0), common)
+        pool.shutdown(wait=False)
+        return compiling.result
+
+    def run(
+        self,
+        take: Callable[[Places], Any],
+        places: Places,
+        common: Any,
+        store: Callable[[Places, Any], Any],
+    ) -> None:
+        """Call store(part, results) for parts of `places`, whose rows are take(part).
+
+        The results are NumPy arrays. Several threads may store at once.
+        """
+
+        def finish(part: Places) -> None:
+            def filled(x: Array) -> np.ndarray:
+                shape = self._capacity, *x.shape[1 + len(self.tile) :]
+                return np.asarray(x).reshape(shape)[: len(part)]
+
+            store(part, jax.tree.map(filled, self._start(take, part, common)))
+
+        if len(places) == 0:
+            return
+        first, *others = np.split(places, range(self._capacity, len(places), self._capacity))
+        if not others:
+            return finish(first)
+        common = jax.device_put(common)
+        self._start(take, places[:0], common)  # The threads would each compile it.
+        with ThreadPoolExecutor(devices.cores()) as pool:
+            list(pool.map(_with_settings(finish), [first, *others]))
+
+
+def _with_settings(function: Callable) -> Callable:
+    """For another thread: the caller's settings may be local to its own."""
+    device = devices.default_device()
+
+    def wrapped(*arguments: Any) -> Any:
+        with jax.enable_x64(True), jax.default_device(device):
+            return function(*arguments)
+
+    return wrapped

@@ -1,0 +1,89 @@
+"""What all features share: the frame that they live in, and how an operator acts on them."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..arrays import Nodes, Point, Points, Scalar, detached, dot, namespace
+from ..operators.base import Derivative
+from ..operators.cartesian import Laplacian
+from ..operators.surface import LaplaceBeltrami, SurfaceDerivative
+from ..storage.pickles import Storable
+
+
+def bounding_box(nodes: Float[Array | np.ndarray, "*sets n dim"]) -> tuple[Any, Any]:
+    # NumPy reduces ten times as fast along the first axis of a contiguous array.
+    x = namespace(nodes).moveaxis(nodes, -2, 0).copy()
+    return x.min(axis=0), x.max(axis=0)
+
+
+def bounding_ball(nodes: Float[Array | np.ndarray, "*sets n dim"]) -> tuple[Any, Any]:
+    """The centre of the bounding box, and the distance to the farthest node; 1 for a lone node."""
+    xp, (low, high) = namespace(nodes), bounding_box(nodes)
+    center, extent = (low + high) / 2, (high - low).max(axis=-1)
+    offsets = (nodes - center[..., None, :]) / xp.where(extent > 0, extent, 1)[..., None, None]
+    radius = extent * xp.sqrt(dot(offsets, offsets).max(axis=-1))
+    return center, xp.where(radius > 0, radius, 1)
+
+
+class Frame(eqx.Module):
+    """Coordinates in which the nodes fill the unit ball. Results do not depend on the choice."""
+
+    center: Point
+    radius: Scalar
+    # On the unit sphere the frame only projects points onto it.
+    sphere: bool = eqx.field(static=True, default=False)
+
+    @staticmethod
+    def around(nodes: Nodes) -> "Frame":
+        return Frame(*bounding_ball(detached(nodes)))
+
+    def __call__(self, points: Points) -> Points:
+        if self.sphere:
+            return points / jnp.sqrt(dot(points, points))[..., None]
+        return (points - self.center) / self.radius
+
+
+class Features(eqx.Module):
+    """The functions from which a basis is combined."""
+
+    @property
+    def translates(self) -> slice | None:
+        """The features whose coefficients are proportional to those of the kernel's translates."""
+        return None
+
+    @abc.abstractmethod
+    def values(self, x: Point) -> Float[Array, " features"]:
+        """The functions at a point of the frame."""
+
+    @abc.abstractmethod
+    def laplacian_power(self, k: int, x: Point) -> Float[Array, " features"]:
+        """Δ^k of the functions in closed form. On the sphere Δ is the Laplace–Beltrami operator."""
+
+    def __call__(self, derivative: Derivative, x: Point) -> Float[Array, " features"]:
+        if isinstance(derivative, Laplacian | LaplaceBeltrami) and derivative.power > 1:
+            return self.laplacian_power(derivative.power, x)
+        return derivative(self.values)(x)
+
+
+class Functions(Storable):
+    """Features in their frame, as functions of points in the nodes' own units."""
+
+    frame: Frame
+    features: Features
+
+    def values(self, x: Point) -> Float[Array, " features"]:
+        """The features at a point in the nodes' own units."""
+        return self.features.values(self.frame(x))
+
+    def sample(self, derivative: Derivative, points: Points) -> Float[Array, "m features"]:
+        """The derivative of each feature, with points and derivative in the nodes' own units."""
+        if isinstance(derivative, SurfaceDerivative) and not self.frame.sphere:
+            return jax.vmap(derivative(self.values))(points)
+        local = jax.vmap(lambda x: self.features(derivative, x))(self.frame(points))
+        return local / self.frame.radius**derivative.order

@@ -1,0 +1,43 @@
+"""RBF-QR for Gaussians some of whose centres carry a Laplacian.
+
+Each centre has one more coordinate, which is 1 where the Laplacian acts. The columns then depend
+on s, so that on lattices the error grows as a negative power of s.
+"""
+
+from collections.abc import Callable
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..arrays import Nodes, Point, Scalar, Terms, dot
+from ..expansions.monomials import monomials, remainder
+from ..kernels.base import Kernel
+from ..operators.cartesian import Laplacian
+from .gaussian import TaylorExpansion
+
+
+class HermiteExpansion(TaylorExpansion):
+    inexact: ClassVar[bool] = True
+
+    @classmethod
+    def of(cls, kernel: Kernel, radius: Scalar, centers: Nodes, degree: int, added: int) -> Self:
+        return super().of(kernel, radius, centers[:, :-1], degree, added)
+
+    def _functional(self, function: Callable[[Point], Array], center: Point) -> Array:
+        def weighted(y: Point) -> Array:
+            return jnp.exp(-self.s * dot(y, y)) * function(y)
+
+        y = center[:-1]
+        return jnp.where(center[-1] > 0, Laplacian()(weighted)(y), weighted(y))
+
+    def columns(self, y: Point) -> Terms:
+        return self._functional(lambda y: monomials(y, self.degree), y)
+
+    def features(self, x: Point, centers: Nodes, added: int) -> Float[Array, " features"]:
+        def tail(center: Point) -> Scalar:
+            return self._functional(lambda y: remainder(dot(x, y), self.s, self.degree), center)
+
+        functions = jnp.concatenate([monomials(x, self.degree), jax.vmap(tail)(centers)])
+        return jnp.exp(-self.s * dot(x, x)) * functions

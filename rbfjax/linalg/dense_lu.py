@@ -1,0 +1,178 @@
+"""LU factors that are reused by derivatives and are safe to batch.
+
+Two large batched LAPACK calls that run at once deadlock jaxlib 0.10 on the CPU. Every LAPACK
+call of this package is therefore made here, one matrix at a time.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float, Int
+
+from ..arrays import EPSILON, Flag, Matrix
+from ..execution.platforms import one_at_a_time
+
+# OpenBLAS starts threads for a triangular solve with more entries. On small systems they only
+# spin, and take the cores from the other stencils.
+_THREADED_ENTRIES = 1023
+_SMALL = 80
+
+
+class LU(eqx.Module):
+    """matrix[rows] = L U, with L and U in one array. The factors take no gradient."""
+
+    packed: Matrix
+    rows: Int[Array, " rows"]
+    inverse_rows: Int[Array, " rows"]
+
+
+@one_at_a_time
+def _getrf(matrix: Matrix) -> tuple[Matrix, Int[Array, " swaps"]]:
+    packed, swaps, _ = lax.linalg.lu(matrix)
+    return packed, swaps
+
+
+def factor(matrix: Matrix) -> LU:
+    """LU with row pivoting, of a square or tall matrix."""
+    n, columns = matrix.shape
+    index = jnp.arange(n, dtype=jnp.int32)
+    packed, swaps = _getrf(lax.stop_gradient(matrix))
+
+    def follow(place: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+        i, j = step
+        return jnp.where(place == i, j, jnp.where(place == j, i, place)), None
+
+    place, _ = lax.scan(follow, index, (index[:columns], swaps), unroll=4)
+    rows = jnp.zeros_like(index).at[place].set(index, unique_indices=True)
+    return LU(packed, rows, place)
+
+
+def factor_leading(matrix: Matrix, columns: int | Array) -> tuple[LU, Matrix]:
+    """A square matrix with the same leading columns and the same L, and its factors.
+
+    Its other columns are those of L, so it is regular whatever the matrix holds there.
+    """
+    lu = factor(matrix)
+    leading, lower = (
+        np.arange(len(matrix)) < columns,
+        jnp.tril(lu.packed, -1) + jnp.eye(len(matrix)),
+    )
+    packed = jnp.where(leading, lu.packed, lower)
+    square = jnp.where(leading, matrix, _rows(lower, lu.inverse_rows))
+    return LU(packed, lu.rows, lu.inverse_rows), square
+
+
+def without_zero_pivots(lu: LU) -> tuple[LU, Flag]:
+    """The factors of a matrix within rounding of this one, and whether any pivot was zero.
+
+    A kernel matrix hits a zero by chance, as it hits any noise.
+    """
+    zero = np.eye(len(lu.packed), dtype=bool) & (lu.packed == 0)
+    packed = jnp.where(zero, EPSILON * abs(lu.packed[0]).max(), lu.packed)
+    return LU(packed, lu.rows, lu.inverse_rows), (jnp.diagonal(lu.packed) == 0).any()
+
+
+def probes(size: int) -> Float[np.ndarray, "size 3"]:
+    """Fixed random residuals. Each may miss the worst direction by chance, but hardly all."""
+    return np.random.default_rng(0).uniform(-1, 1, (size, 3))
+
+
+def _lower(packed: Matrix, rhs: Matrix, trans: int = 0) -> Matrix:
+    return solve_triangular(packed, rhs, trans=trans, lower=True, unit_diagonal=True)
+
+
+def _by_groups(function: Callable[..., Matrix], *arrays: Array) -> Matrix:
+    """Apply a function to groups of columns that are too small to wake OpenBLAS's threads."""
+    n, columns = arrays[0].shape
+    groups = -(-columns // (_THREADED_ENTRIES // n)) if n <= _SMALL else 1
+    if groups <= 1:
+        return function(*arrays)
+    if groups <= 4:
+        parts = zip(*(jnp.array_split(x, groups, axis=1) for x in arrays), strict=True)
+        return jnp.concatenate([function(*part) for part in parts], axis=1)
+    padded = [jnp.pad(x.T, ((0, -columns % groups), (0, 0))) for x in arrays]
+    stacked = [x.reshape(groups, -1, x.shape[1]) for x in padded]
+    solved = lax.map(lambda part: function(*(x.T for x in part)).T, stacked)
+    return solved.reshape(-1, n)[:columns].T
+
+
+@one_at_a_time
+def _forward(packed: Matrix, rhs: Matrix) -> Matrix:
+    return _by_groups(lambda b: solve_triangular(packed, _lower(packed, b)), rhs)
+
+
+@one_at_a_time
+def _transposed(packed: Matrix, rhs: Matrix) -> Matrix:
+    return _by_groups(lambda b: _lower(packed, solve_triangular(packed, b, trans=1), trans=1), rhs)
+
+
+@one_at_a_time
+def _truncated(packed: Matrix, rhs: Matrix, rank: Int[Array, " columns"]) -> Matrix:
+    def part(b: Matrix, rank: Array) -> Matrix:
+        inside = jnp.arange(len(packed))[:, None] < rank
+        return solve_triangular(packed, jnp.where(inside, _lower(packed, b), 0))
+
+    return _by_groups(part, rhs, rank[None])
+
+
+def _rows(matrix: Matrix, index: Int[Array, " rows"]) -> Matrix:
+    return matrix.at[index].get(mode="promise_in_bounds", unique_indices=True)
+
+
+def substitute(lu: LU, rhs: Matrix, *, transpose: bool = False) -> Matrix:
+    """matrix⁻¹ rhs (or matrix⁻ᵀ rhs), for a right-hand side that takes no gradient."""
+    if transpose:
+        return _rows(_transposed(lu.packed, rhs), lu.inverse_rows)
+    return _forward(lu.packed, _rows(rhs, lu.rows))
+
+
+def solve(lu: LU, matrix: Matrix, rhs: Matrix, *, transpose: bool = False) -> Matrix:
+    """`substitute`, differentiable to any order with the same factors."""
+    return lax.custom_linear_solve(
+        partial(jnp.matmul, matrix.T if transpose else matrix),
+        rhs,
+        lambda _, b: substitute(lu, b, transpose=transpose),
+        lambda _, b: substitute(lu, b, transpose=not transpose),
+    )
+
+
+@jax.custom_jvp
+def solve_truncated(lu: LU, matrix: Matrix, rhs: Matrix, rank: Int[Array, " columns"]) -> Matrix:
+    """`solve`, where column j of rhs is known to lie in the span of the first rank[j] columns.
+
+    The other entries of the solution are exactly zero, but keep their tangents.
+    """
+    return _truncated(lu.packed, _rows(rhs, lu.rows), rank)
+
+
+@solve_truncated.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
+    lu, matrix, _, _ = primals
+    _, d_matrix, d_rhs, _ = tangents
+    solution = solve_truncated(*primals)
+    return solution, solve(lu, matrix, d_rhs - d_matrix @ solution)
+
+
+def residual(matrix: Matrix, solution: Matrix, rhs: Matrix) -> Matrix:
+    """rhs − matrix @ solution without the rounding of long sums, and without a gradient.
+
+    The leading 18 bits of each factor multiply and add exactly.
+    """
+    matrix, solution, rhs = lax.stop_gradient((matrix, solution, rhs))
+    if len(solution) <= _SMALL:
+        return rhs - matrix @ solution
+
+    def leading(x: Matrix, axis: int) -> Matrix:
+        size = jnp.maximum(abs(x).max(axis=axis, keepdims=True), 1e-290)
+        unit = jnp.ldexp(1.0, jnp.frexp(size)[1] - 18)
+        return jnp.round(x / unit) * unit
+
+    a, x = leading(matrix, 1), leading(solution, 0)
+    exact = lax.optimization_barrier(rhs - a @ x)
+    return exact - (a @ (solution - x) + (matrix - a) @ solution)

@@ -1,0 +1,123 @@
+"""Saddle-point systems by the method of multipliers, many at once and with no pivoting.
+
+    [ T   C ] [w]   [t]
+    [ Cᵀ −Λ ] [z] = [b],    Λ diagonal, non-negative and perhaps zero.
+
+With Λ raised to a floor, eliminating z leaves a positive definite matrix of moderate condition.
+Its Cholesky factor drives iterative refinement of the true system. docs/method.md has more.
+"""
+
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .lanes import Matrices, Vectors, contract, inverse_cholesky
+
+Pair = tuple[Vectors, Vectors]
+Pairs = tuple[Float[Array, "k n batch"], Float[Array, "k terms batch"]]
+PerSystem = Float[Array, " batch"]
+
+_MOST_STEPS = 40
+# The probe has shown that every mode contracts once it has converged this far.
+_PROBE_TOLERANCE = 1e-3
+
+
+def _size(x: Vectors) -> PerSystem:
+    return jnp.maximum(abs(x).max(axis=0), jnp.finfo(x.dtype).tiny)
+
+
+class Saddle(eqx.Module):
+    """T, Cᵀ and Λ, and what the iteration uses, which takes no gradient."""
+
+    kernel: Float[Array, "n n batch"]
+    polynomials: Float[Array, "terms n batch"]
+    slack: Float[Array, "terms batch"]
+    # The inverse of the raised Λ, and the inverse Cholesky factor of T + C penalty Cᵀ.
+    penalty: Float[Array, "terms batch"]
+    factor: Float[Array, "n n batch"]
+    # Errors count in units * w.
+    units: Float[Array, "n batch"]
+
+    @staticmethod
+    def of(
+        kernel: Matrices,
+        polynomials: Matrices,
+        slack: Vectors,
+        penalty: Vectors,
+        penalised: Matrices,
+        units: Vectors,
+    ) -> "Saddle":
+        """`penalised` is C penalty Cᵀ."""
+        penalty, matrix, units = lax.stop_gradient((penalty, kernel + penalised, units))
+        return Saddle(kernel, polynomials, slack, penalty, inverse_cholesky(matrix), units)
+
+    def _iterate(
+        self, rhs: Pair, tolerance: PerSystem, is_probe: Array | bool = False
+    ) -> tuple[Pair, PerSystem]:
+        """The solution, and the relative size of its last correction or constraint residual.
+
+        It stops when each system has converged or has ceased to.
+        """
+        t, b = rhs
+
+        def step(state: tuple) -> tuple:
+            count, w, z, ahead, change, active = state
+            residual = t - contract(self.kernel, w, 0) - contract(self.polynomials, ahead, 0)
+            correction = contract(self.factor, contract(self.factor, residual, 1), 0)
+            w = w + correction
+            missed = contract(self.polynomials, w, 1) - b
+            gap = missed - self.slack * z
+            z = z + self.penalty * gap
+            ahead = z + self.penalty * (missed - self.slack * z)
+            reference = _size(b) + jnp.where(is_probe, 0, _size(w))
+            new = jnp.maximum(
+                _size(self.units * correction) / _size(self.units * w), _size(gap) / reference
+            )
+            active &= (new > tolerance) & ((new < 0.8 * change) | (count < 3))
+            return count + 1, w, z, ahead, new, active
+
+        zeros, ones = jnp.zeros_like, jnp.ones_like(tolerance)
+        start = (0, zeros(t), zeros(b), -self.penalty * b, ones, tolerance < 1)
+        _, w, z, _, change, _ = lax.while_loop(
+            lambda state: (state[0] < _MOST_STEPS) & state[-1].any(), step, start
+        )
+        return (w, z), change
+
+    def solve(self, rhs: Pairs, tolerance: PerSystem) -> Pairs:
+        """The solutions for k right-hand sides."""
+        return lax.map(lambda each: self._iterate(each, tolerance)[0], rhs)
+
+    def _noise(self, w: Vectors, z: Vectors) -> Pair:
+        """A random residual of the size that rounding leaves, over the machine's epsilon."""
+        top = contract(abs(self.kernel), w, 0) + contract(abs(self.polynomials), z, 0)
+        draws = np.random.default_rng(0).uniform(0.25, 0.75, len(w) + len(z))
+        draws = (draws * np.random.default_rng(1).choice([-1, 1], len(draws))).astype(w.dtype)
+        return top * draws[: len(w), None], _size(w) * draws[len(w) :, None]
+
+    def solve_checked(self, rhs: Pairs, tolerance: PerSystem) -> tuple[Pairs, PerSystem]:
+        """The solutions and their largest estimated relative error.
+
+        One more solve, for noise, measures the conditioning. It also meets any mode that the
+        iteration leaves unresolved, as on a lattice, and the error is then infinite.
+        """
+        k, epsilon = len(rhs[0]), jnp.finfo(tolerance.dtype).eps
+
+        def solve(sizes: Pair, item: tuple) -> tuple[Pair, tuple[Pair, PerSystem]]:
+            is_probe, given = item
+            given = lax.cond(is_probe, lambda: self._noise(*sizes), lambda: given)
+            loose = jnp.where(is_probe, jnp.maximum(tolerance, _PROBE_TOLERANCE), tolerance)
+            (w, z), change = self._iterate(given, loose, is_probe)
+            scale = _size(self.units * w)
+            noise = jnp.where(change <= _PROBE_TOLERANCE, epsilon * scale, jnp.inf)
+            sizes = jax.tree.map(lambda a, b: jnp.maximum(a, abs(b) / scale), sizes, (w, z))
+            return sizes, ((w, z), jnp.where(is_probe, noise, change))
+
+        padded = jax.tree.map(partial(jnp.pad, pad_width=((0, 1), (0, 0), (0, 0))), rhs)
+        start = jnp.zeros_like(rhs[0][0]), jnp.zeros_like(rhs[1][0])
+        _, ((w, z), errors) = lax.scan(solve, start, (np.arange(k + 1) == k, padded))
+        return (w[:k], z[:k]), jnp.where(jnp.isnan(errors), jnp.inf, errors).max(axis=0)

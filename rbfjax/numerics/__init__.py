@@ -1,1 +1,0 @@
-"""Array helpers that know nothing of radial basis functions."""

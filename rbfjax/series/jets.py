@@ -1,0 +1,71 @@
+"""Truncated Taylor series, for derivatives that nested autodiff cannot reach.
+
+A jet holds f^(i)(x₀) / i! along its last axis.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .powers import power
+
+Jet = Float[Array, "*batch order"]
+
+
+def times_variable(jet: Jet, at: Array) -> Jet:
+    """The jet of x f(x) about x = at."""
+    return at * jet + jnp.concatenate([jnp.zeros_like(jet[..., :1]), jet[..., :-1]], axis=-1)
+
+
+def product(a: Jet, b: Jet) -> Jet:
+    i = np.arange(a.shape[-1])
+    return jnp.sum(a[..., None, :] * jnp.where(i[:, None] >= i, b[..., i[:, None] - i], 0), axis=-1)
+
+
+def exponential(rate: Array, at: Array, length: int) -> Jet:
+    """The jet of exp(rate · x)."""
+    i = np.arange(length)
+    return jnp.exp(rate * at)[..., None] * power(rate, i, length) / scipy.special.factorial(i)
+
+
+def monomial(exponent: Int[np.ndarray, "*batch"], at: Array, length: int) -> Jet:
+    """The jet of x ** exponent."""
+    i, k = np.arange(length), exponent[..., None]
+    return power(at, np.maximum(k - i, 0), int(k.max(initial=0))) * scipy.special.comb(k, i)
+
+
+def _slope(jet: Jet) -> Jet:
+    return jnp.roll(jet * np.arange(jet.shape[-1]), -1, axis=-1)
+
+
+def laplacian_factors(
+    jet: Jet, q: Array, degree: Int[np.ndarray, "..."] | int, dim: int, k: int, terms: int = 1
+) -> Float[Array, "terms *batch"]:
+    """F_i for i < terms, where Δ^k [G(|x|²) p(x)] = Σ_i F_i Δ^i p and p is homogeneous.
+
+    `jet` is that of G about q = |x|², of length 2k + 1, and `degree` is that of p. This is the
+    recursion (A.57) to (A.65) of Larsson et al. (2013), written in q so that r = 0 is regular:
+    Δ [G p] = (4 q G'' + (4 degree + 2 dim) G') p + G Δp.
+    """
+    batch = jnp.broadcast_shapes(jet.shape[:-1], np.shape(degree))
+    lowered = np.arange(terms).reshape(-1, *[1] * len(batch))
+    factor = (4 * (degree - 2 * lowered) + 2 * dim)[..., None]
+    start = jnp.zeros((terms, *batch, jet.shape[-1])).at[0].set(jet)
+
+    def step(state: Jet, _: None) -> tuple[Jet, None]:
+        new = 4 * times_variable(_slope(_slope(state)), q[..., None]) + factor * _slope(state)
+        return new.at[1:].add(state[:-1]), None
+
+    return lax.scan(step, start, length=k)[0][..., 0]
+
+
+def zonal_laplacian(jet: Jet, q: Array, k: int) -> Array:
+    """The k-th power of the Laplace–Beltrami operator on G(q), q = |x - y|², on the unit sphere."""
+
+    def step(state: Jet, _: None) -> tuple[Jet, None]:
+        inner = times_variable(_slope(state), q[..., None])
+        return _slope(4 * inner - times_variable(inner, q[..., None])), None
+
+    return lax.scan(step, jet, length=k)[0][..., 0]

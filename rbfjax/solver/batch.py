@@ -1,0 +1,126 @@
+"""The weights of a batch of stencils: the way in for `discretize`, `weights` and the rest."""
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from ..arrays import detached, is_traced, on_host
+from ..execution import devices
+from ..execution.sharding import Layout
+from ..geometry.congruence import first_translates
+from .derivatives import Repeat, tangent_of, with_derivatives
+from .host import solve_on_host
+from .job import Job
+from .ladder import Outcome
+from .multipliers import suitable_multipliers
+from .plan import Plan, Planner, needs_pivoting
+from .report import Choice, Report
+from .stencil import Batch, BatchWeights
+from .traced import repeat_traced, solve_traced
+
+# Sorting more stencils than this on the host takes longer than compiling the pivoted path.
+_MOST_SORTED = 50_000
+
+
+def _solve(job: Job, batch: Batch) -> Outcome:
+    batch = detached(batch)
+    if job.mesh is None and devices.on_cpu() and devices.is_eager(batch):
+        return solve_on_host(job, on_host(batch))
+    return solve_traced(job, batch)
+
+
+@eqx.filter_custom_jvp
+def _differentiable(batch: Batch, *, job: Job) -> tuple[BatchWeights, Report]:
+    outcome = _solve(job, batch)
+    return jax.device_put((outcome.result, outcome.report))
+
+
+def _repeat(job: Job, report: Report, with_slope: bool) -> Repeat:
+    again = Job(job.plan.taken(report), mesh=job.mesh, with_slope=with_slope)
+    return Repeat(devices.Static(repeat_traced, again), job.throw)
+
+
+@jax.jit
+def _by_row(slope: BatchWeights, change: Array) -> BatchWeights:
+    return slope * change[:, None, None, None]
+
+
+@_differentiable.def_jvp
+def _(primals: tuple, tangents: tuple, *, job: Job) -> tuple[tuple, tuple]:
+    (batch,), (changes,) = primals, tangents
+    # Each row has one ε, so forward mode beside the weights serves reverse mode too.
+    change = changes.rows.eps if len(jax.tree.leaves(changes)) == 1 else None
+    weights, slope, report = jax.device_put(_solve(job.asking_slope(change is not None), batch))
+    weights = with_derivatives(weights, batch, report, repeat=_repeat(job, report, False))
+    if change is None:
+        tangent = tangent_of(_repeat(job, report, False), batch, changes, report, weights)
+    else:
+        slope = with_derivatives(slope, batch, report, repeat=_repeat(job, report, True))
+        tangent = _by_row(slope, change)
+    return (weights, report), (tangent, Report(None, None, None, None))  # pyright: ignore
+
+
+def _geometry_is_concrete(batch: Batch) -> bool:
+    rows, common = batch.rows, batch.common
+    return not is_traced(batch.nodes, rows.indices, rows.points, common.rounding, common.period)
+
+
+def _distinct_rows(batch: Batch) -> tuple[np.ndarray, np.ndarray] | None:
+    """One of each set of translates, as on a grid, and for each row the place of its own."""
+    if not _geometry_is_concrete(batch) or batch.rows.smoothing is not None or batch.common.sphere:
+        return None
+    first = first_translates(*on_host((batch.nodes, batch.rows.indices, batch.rows.points)))
+    return None if first is None else np.unique(first, return_inverse=True)
+
+
+def _without_needless_pivoting(plan: Plan, batch: Batch) -> Plan:
+    """Whether a stencil needs it does not depend on ε, so concrete ones can be sorted at once."""
+    count = batch.shape[0]
+    if not _geometry_is_concrete(batch) or count > _MOST_SORTED or plan.pivoted is None:
+        return plan
+    parts = np.split(np.arange(count), range(1000, count, 1000))
+    if any(needs_pivoting(batch, part).any() for part in parts):
+        return plan
+    return plan.only(set(Choice) - {Choice.PIVOTED})
+
+
+def solve_batch(
+    planner: Planner,
+    batch: Batch,
+    needed_degree: int | None,
+    *,
+    same_eps: bool = False,
+    layout: Layout | None = None,
+    single: bool = False,
+    throw: bool = True,
+    progress: bool = False,
+) -> tuple[BatchWeights, Report]:
+    """The weights, differentiable to any order in all inputs, and a report for each row.
+
+    Concrete arrays of the batch should be in NumPy, and so are the results if all are concrete.
+    With a layout, the weights include its padding.
+    """
+    if same_eps and layout is None and (distinct := _distinct_rows(batch)) is not None:
+        kept, places = distinct
+        fewer = batch._replace(rows=jax.tree.map(lambda x: x[kept], batch.rows))
+        found = solve_batch(
+            planner, fewer, needed_degree, single=single, throw=throw, progress=progress
+        )
+        return jax.tree.map(lambda x: x[places], found)
+
+    multipliers = suitable_multipliers(planner, batch, single)
+    by_rows = layout is None and devices.on_cpu() and devices.is_eager(detached(batch))
+    split = batch._replace(rows=layout.split(batch.rows)) if layout else batch
+
+    def solve(plan: Plan) -> tuple[BatchWeights, Report]:
+        plan = plan if by_rows else _without_needless_pivoting(plan, batch)
+        job = Job(plan, multipliers, layout and layout.mesh, throw=throw, progress=progress)
+        if not is_traced(split):
+            weights, _, report = _solve(job, split)
+            return weights, report
+        weights, report = _differentiable(split, job=job)
+        return weights, detached(report)
+
+    weights, report, _ = planner.run(needed_degree, solve)
+    return weights, report

@@ -1,0 +1,122 @@
+"""The causes of a failed solve, found from traced values."""
+
+import functools
+import operator
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from ..arrays import Code, Flag, Nodes, Points, dot
+from ..bases.problem import HIDDEN_ROUNDING, Problem
+from ..execution.batching import where_needed
+from ..features.translates import polynomials
+from ..linalg import dense_lu
+from ..operators.base import Operator, derivatives_in
+from ..operators.composite import Composite
+from .paths import Flags, Scales
+from .report import Fault, Report
+from .tasks import Task, Weights
+
+# Duplicate nodes, and polynomials that the nodes cannot carry, leave a larger error than this.
+_SUSPECT_ERROR = 1e-9
+SPHERE_TOLERANCE = 1e-6
+
+
+def _coincide(problem: Problem, points: Points, nodes: Nodes, distance: float) -> Array:
+    """For each point, the number of nodes that are at most this far away in the frame."""
+    offsets = (points[:, None] - nodes) / problem.frame.radius
+    return jnp.sum(dot(offsets, offsets) <= distance**2, axis=1)
+
+
+def _has_duplicates(problem: Problem) -> Flag:
+    nodes = problem.nodes
+    return _coincide(problem, nodes, nodes, 10 * HIDDEN_ROUNDING).max() > 1
+
+
+def _carries_polynomials(problem: Problem, degree: int) -> Flag:
+    x = problem.frame(problem.nodes)
+    extent = jnp.ones(3) if problem.sphere else jnp.maximum(abs(x).max(axis=0), 1e-300)
+    lu = dense_lu.factor(jax.vmap(lambda y: polynomials(y, degree, problem.sphere))(x / extent))
+    noise = 8 * degree * jnp.max(problem.local_rounding() / extent)
+    return jnp.all(abs(jnp.diagonal(lu.packed)) > noise)
+
+
+def _off_sphere(points: Points) -> Flags:
+    return abs(dot(points, points) - 1) > SPHERE_TOLERANCE
+
+
+def _worst(causes: dict) -> Array:
+    codes = (jnp.where(found, np.int32(code), np.int32(0)) for code, found in causes.items())
+    return functools.reduce(jnp.maximum, codes)
+
+
+def _lacks_derivative(problem: Problem, op: Operator, points: Points) -> Flags | bool:
+    lacks = False
+    for _, d in op.terms():
+        if isinstance(d, Composite):
+            lacks |= _lacks_derivative(problem, d.outer, points)
+            lacks |= jnp.any(_lacks_derivative(problem, d.inner, problem.sites))
+        elif d.order > problem.kernel.smoothness:
+            lacks |= _coincide(problem, points, problem.nodes, 1e-15) > 0
+    return lacks
+
+
+def evaluation_faults(
+    problem: Problem, op: Operator, points: Points, surface: bool
+) -> Int[Array, " m"]:
+    """What is wrong with applying the operator at each point."""
+    return _worst(
+        {
+            Fault.NOT_SMOOTH: _lacks_derivative(problem, op, points),
+            Fault.OFF_SPHERE: surface and _off_sphere(points),
+            Fault.NOT_FINITE: ~jnp.isfinite(points).all(axis=1),
+        }
+    )
+
+
+def _operators(task: Task) -> tuple[Operator, ...]:
+    """Those that may ask for more derivatives than the kernel has."""
+    return task.ops if isinstance(task, Weights) and isinstance(task.ops, tuple) else ()
+
+
+def _is_suspect(report: Report, scales: Scales) -> Flags:
+    return (report.error > _SUSPECT_ERROR) | scales.may_hide_lattice(report)
+
+
+def needs_diagnosis(problem: Problem, task: Task, report: Report, scales: Scales) -> Flags:
+    """Where `diagnose` could find a fault in concrete inputs, which were checked on entry."""
+    kinks = any(d.order > problem.kernel.smoothness for d in derivatives_in(_operators(task)))
+    return _is_suspect(report, scales) | kinks | problem.sphere
+
+
+def diagnose(
+    added: int, problem: Problem, task: Task, report: Report, scales: Scales | None = None
+) -> Report:
+    """The report with the fault that explains most."""
+
+    def bad_nodes() -> Code:
+        may_repeat = problem.smoothing is not None or problem.hermite > 0
+        return _worst(
+            {
+                Fault.POLYNOMIALS: added > 0 and ~_carries_polynomials(problem, added),
+                Fault.DUPLICATES: not may_repeat and _has_duplicates(problem),
+            }
+        )
+
+    inputs = jax.tree.leaves(eqx.filter((problem, task), eqx.is_inexact_array))
+    points = [problem.nodes, problem.sites] + ([task.points] if isinstance(task, Weights) else [])
+    causes = {
+        Fault.SINGULAR: report.error >= jnp.where(problem.kernel.eps == 0, 1, jnp.inf),
+        Fault.OFF_SPHERE: problem.sphere and _off_sphere(jnp.concatenate(points)).any(),
+        Fault.NEGATIVE: problem.kernel.eps < 0,
+        Fault.NOT_FINITE: ~jnp.isfinite(jnp.concatenate([x.ravel() for x in inputs])).all(),
+    }
+    if isinstance(task, Weights):
+        lacks = [jnp.any(_lacks_derivative(problem, op, task.points)) for op in _operators(task)]
+        causes[Fault.NOT_SMOOTH] = functools.reduce(operator.or_, lacks, False)
+    suspect = _is_suspect(report, scales or Scales.of(problem))
+    found = jnp.maximum(_worst(causes), where_needed(suspect, bad_nodes, np.int32(Fault.NONE)))
+    return report._replace(fault=jnp.maximum(report.fault, found))

@@ -1,0 +1,140 @@
+"""A batch of concrete stencils on the CPU, one path after the other.
+
+Each path sees only the rows that the earlier ones left, and compiles when a row first needs it.
+Its program then serves any number of rows, and every operator of order at most 2.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..checks.optional import progress_bar
+from ..execution.devices import Static, Tuning
+from ..execution.threads import Places, RowProgram
+from ..operators.second_order import SecondOrder
+from .diagnosis import diagnose, needs_diagnosis
+from .job import Job
+from .ladder import Outcome, attempt, better
+from .multipliers import Multipliers
+from .paths import Path, PivotedPath, Scales
+from .plan import LARGE, needs_pivoting
+from .report import Choice, Report
+from .stencil import Batch, Common, Stencil
+
+# The work of one call: enough to hide Python, and little enough to share evenly.
+_TILES, _ROWS, _WEIGHTS = 16, 128, 1 << 15
+# Tuples of operators are padded to a multiple of this, so that short ones share a program.
+_OPERATORS = 4
+# Nodes in general position gain little from pivoting, so they compile it only above this error.
+_WORTH_PIVOTING = 1e-7
+
+
+def _attempt(path: Path, with_slope: bool, stencil: Stencil, common: Common) -> Outcome:
+    return attempt(path, common.problem(stencil), common.task(stencil), with_slope)
+
+
+def _diagnose(added: int, row: tuple[Stencil, Report], common: Common) -> Report:
+    stencil, report = row
+    return diagnose(added, common.problem(stencil), common.task(stencil), report)
+
+
+def _rows(tree: Any, places: Places) -> Any:
+    return jax.tree.map(lambda x: x[places] if np.ndim(x) else x, tree)
+
+
+def _assign(tree: Any, places: Places, parts: Any) -> None:
+    for whole, part in zip(jax.tree.leaves(tree), jax.tree.leaves(parts), strict=True):
+        whole[places] = part
+
+
+class _Solver:
+    """Fills `outcome` in place."""
+
+    def __init__(self, job: Job, batch: Batch, advance: Callable[[int], Any]):
+        self.job, self.batch, self.advance = job, batch, advance
+        count, ops, points, _ = batch.shape
+        slope = np.zeros(batch.shape) if job.with_slope else None
+        self.outcome = Outcome(np.zeros(batch.shape), slope, Report.unsolved(count))
+        self.common = batch.common
+        if isinstance(self.common.ops, SecondOrder) and points == 1:
+            padded = self.common.ops.padded(-ops % _OPERATORS)
+            self.common = dataclasses.replace(self.common, ops=padded)
+
+    def _program(self, function: Callable) -> RowProgram:
+        _, _, points, size = self.batch.shape
+        rows = int(np.clip(_WEIGHTS // (_OPERATORS * points * size), 1, _ROWS))
+        return RowProgram(function, (), rows, Tuning.LATENCY if size <= LARGE else Tuning.DEFAULT)
+
+    def _unsolved(self) -> Places:
+        return np.flatnonzero(self.outcome.report.choice == Choice.NONE)
+
+    def by_multipliers(self, solver: Multipliers) -> None:
+        def store(places: Places, found: Outcome) -> None:
+            _assign(self.outcome, places, found)
+            self.advance(np.sum(found.report.choice != Choice.NONE))
+
+        program = RowProgram(solver, (solver.tile,), _TILES, Tuning.LANES)
+        program.run(self.batch.take, self._unsolved(), self.batch.common, store)
+
+    def compile_aside(self, choice: Choice) -> Callable[[], Any]:
+        (path,) = self.job.plan.only({choice}).paths
+        program = self._program(Static(_attempt, path, self.job.with_slope))
+        return program.compile_aside(self.batch.take, self.common)
+
+    def _scales(self, places: Places) -> Scales:
+        """Those of the given rows, in arrays over all rows."""
+        parts = np.array_split(places, -(-len(places) // _WEIGHTS))
+        found = [Scales.of(self.common.problem(self.batch.take(part))) for part in parts]
+        reach, coarseness = np.ones((2, self.batch.shape[0]))
+        for part, each in zip(parts, found, strict=True):
+            reach[part], coarseness[part] = each.reach, each.coarseness
+        return Scales(reach, coarseness, found[0].tolerance)
+
+    def by_path(self, path: Path, places: Places, scales: Scales) -> None:
+        def store(places: Places, found: Outcome) -> None:
+            best, ops = _rows(self.outcome, places), self.batch.shape[1]
+            result, slope = jax.tree.map(lambda x: x[:, :ops], (found.result, found.slope))
+            found = Outcome(result, slope, found.report)
+            _assign(self.outcome, places, better(path, found, best, _rows(scales, places)))
+            self.advance(np.sum(best.report.choice == Choice.NONE))
+
+        report = self.outcome.report
+        places = places[path.wanted(_rows(report, places), _rows(scales, places))]
+        if isinstance(path, PivotedPath) and len(places):
+            useful = needs_pivoting(self.batch, places)
+            places = places[useful | (report.error[places] > _WORTH_PIVOTING)]
+        program = self._program(Static(_attempt, path, self.job.with_slope))
+        program.run(self.batch.take, places, self.common, store)
+
+    def by_ladder(self) -> None:
+        places, report = self._unsolved(), self.outcome.report
+        if len(places) == 0:
+            return
+        scales = self._scales(places)
+        for path in self.job.plan.paths:
+            self.by_path(path, places, scales)
+        one = self.batch.take(places[0])
+        suspect = needs_diagnosis(self.common.problem(one), self.common.task(one), report, scales)
+        self._program(Static(_diagnose, self.job.plan.added)).run(
+            lambda places: (self.batch.take(places), _rows(report, places)),
+            places[suspect[places]],
+            self.common,
+            lambda places, found: _assign(report, places, found),
+        )
+
+
+def solve_on_host(job: Job, batch: Batch) -> Outcome:
+    """The outcome in NumPy, for a batch in NumPy."""
+    with progress_bar(job.progress, total=batch.shape[0], unit=" stencils") as advance:
+        solver = _Solver(job, batch, advance)
+        if job.multipliers:
+            # So many rows nearly always leave some to the LU, which can compile meanwhile.
+            compiled = solver.compile_aside(job.multipliers[0].path.choice)
+            for each in job.multipliers:
+                solver.by_multipliers(each)
+            compiled()
+        solver.by_ladder()
+    return solver.outcome

@@ -1,0 +1,224 @@
+"""Paths from nodes to a result: each sets up a linear system, and says when it is wanted."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..arrays import EPSILON, namespace
+from ..bases.basis import Basis
+from ..bases.collocation import Collocation
+from ..bases.direct import direct_basis
+from ..bases.graded import graded_basis
+from ..bases.newton import newton_basis
+from ..bases.problem import Problem
+from ..bases.reduction import (
+    Pivots,
+    choose_pivots,
+    reduce_in_order,
+    reduce_with_pivots,
+    sensitivity,
+)
+from ..bases.systems import StencilSystem, direct_system, gaussian_system
+from ..features.base import bounding_box
+from ..features.expansion import Expansion, ExpansionFeatures
+from ..geometry.unisolvence import generic_degree
+from .report import Choice, Fault, Report
+from .tasks import Task
+
+Flags = Bool[Array | np.ndarray, "*stencils"]
+
+# Added polynomials on non-unisolvent nodes bring negative powers of s: this s stands in for 0.
+_LEAST_S = 1e-20
+_LEAST_CLEARANCE = 100
+# If the rounding of the coordinates can move the result by this much, they may be a lattice.
+LATTICE_SUSPICION = 1e-3
+
+
+class Scales(NamedTuple):
+    """What decides, beside the error so far, whether a path is worth trying.
+
+    `reach` is εR. `coarseness` is the rounding of the coordinates relative to their range, in
+    units of float64's. `tolerance` is the error that is as good as this many nodes allow.
+    """
+
+    reach: Float[Array | np.ndarray, "*stencils"]
+    coarseness: Float[Array | np.ndarray, "*stencils"]
+    tolerance: float
+
+    @staticmethod
+    def of(problem: Problem) -> "Scales":
+        """The problem may hold a batch of node sets in NumPy, with an ε for each."""
+        nodes, eps = problem.nodes, problem.kernel.eps
+        xp = namespace(nodes, eps, problem.rounding)
+        tolerance = min(1e-12 * max(nodes.shape[-2] / 56, 1) ** 5, 1e-9)
+        if problem.sphere:
+            return Scales(eps, xp.ones_like(eps), tolerance)
+        (low, high), radius = bounding_box(nodes), problem.frame.radius
+        least = EPSILON * radius[..., None]
+        extent = xp.maximum(high - low, least)
+        coarseness = (xp.maximum(problem.rounding, least) / extent).max(axis=-1) / EPSILON
+        return Scales(eps * radius, coarseness, tolerance)
+
+    def may_hide_lattice(self, best: Report) -> Flags:
+        """Coarse coordinates can hide a lattice behind a merely sensitive system."""
+        return best.error * self.coarseness > LATTICE_SUSPICION
+
+
+@dataclasses.dataclass(frozen=True)
+class Path(abc.ABC):
+    """`added` is the degree of the added polynomials."""
+
+    added: int
+
+    choice: ClassVar[Choice]
+
+    @abc.abstractmethod
+    def system(self, problem: Problem) -> StencilSystem | Collocation: ...
+
+    @abc.abstractmethod
+    def wanted(self, best: Report, scales: Scales) -> Flags:
+        """Whether to try this path, after the best of the earlier ones."""
+
+    def improves(self, found: Report, best: Report, scales: Scales) -> Flags:
+        """Whether to keep what this path found."""
+        return (found.error < best.error) | (best.choice == Choice.NONE)
+
+    def solve(self, problem: Problem, task: Task) -> tuple[Any, Report]:
+        """The task's result, which is differentiable, and how the solve went."""
+        result, error = task(self.system(problem))
+        return result, Report.of(self.choice, error)
+
+
+@dataclasses.dataclass(frozen=True)
+class DirectPath(Path):
+    """The kernel matrix itself, for εR above `flat_below`. A fit needs it `explicit`."""
+
+    flat_below: float = -np.inf
+    explicit: bool = False
+
+    choice = Choice.DIRECT
+
+    def system(self, problem: Problem) -> StencilSystem | Collocation:
+        if self.explicit:
+            return Collocation.of(direct_basis(problem, self.added), problem)
+        return direct_system(problem, self.added)
+
+    def wanted(self, best: Report, scales: Scales) -> Flags:
+        return np.bool_(True) ^ (scales.reach <= self.flat_below)
+
+
+@dataclasses.dataclass(frozen=True)
+class ExpandedPath(Path):
+    """RBF-QR, in an expansion whose terms are explicit up to `degree`."""
+
+    family: type[Expansion]
+    degree: int
+
+    def _expansion(self, problem: Problem) -> Expansion:
+        """Out of its range s is made harmless, since under `vmap` every member takes the path."""
+        radius, centers = problem.frame.radius, problem.centers()
+        expansion = self.family.of(problem.kernel, radius, centers, self.degree, self.added)
+        return expansion.with_s(jnp.where(expansion.in_range, expansion.s, 1))
+
+    def wanted(self, best: Report, scales: Scales) -> Flags:
+        return (best.error > scales.tolerance) & (scales.reach < self.family.useless_above)
+
+
+@dataclasses.dataclass(frozen=True)
+class SaddlePath(ExpandedPath):
+    """One LU of the saddle-point system: the path of every stencil in general position."""
+
+    choice = Choice.SADDLE
+
+    def system(self, problem: Problem) -> StencilSystem:
+        top = generic_degree(problem.nodes.shape[1], len(problem.nodes))
+        terms = ExpansionFeatures(self._expansion(problem), problem.centers(), self.added)
+        reach = problem.kernel.eps * problem.frame.radius
+        reach = jnp.where(abs(reach) < self.family.useless_above, reach, 1)
+        return gaussian_system(problem.frame, terms, top, reach)
+
+
+@dataclasses.dataclass(frozen=True)
+class EchelonPath(ExpandedPath):
+    """The explicit change of basis for nodes in general position, which a fit can keep."""
+
+    choice = Choice.ECHELON
+
+    def system(self, problem: Problem) -> Collocation:
+        expansion, centers = self._expansion(problem), problem.centers()
+        reduction = reduce_in_order(expansion, centers)
+        basis = graded_basis(problem.frame, centers, expansion, reduction, self.added)
+        return Collocation.of(basis, problem)
+
+
+@dataclasses.dataclass(frozen=True)
+class MonomialPath(EchelonPath):
+    """Monomials after Chebyshev functions, whose series cancel when εR exceeds about 2."""
+
+    choice = Choice.MONOMIAL
+
+    def improves(self, found: Report, best: Report, scales: Scales) -> Flags:
+        # Estimates are random draws, and where the two are close Chebyshev functions are better.
+        return 30 * found.error < best.error
+
+
+@dataclasses.dataclass(frozen=True)
+class PivotedPath(ExpandedPath):
+    """The change of basis with a choice of columns, which makes a dependence among them exact.
+
+    `extensible` says whether `degree` could be higher.
+    """
+
+    extensible: bool = False
+
+    choice = Choice.PIVOTED
+
+    def _pivoted(self, problem: Problem) -> tuple[Basis, Expansion, Pivots | None]:
+        frame, centers, expansion = problem.frame, problem.centers(), self._expansion(problem)
+        if centers.shape[1] == 1 and self.added < 0:
+            return newton_basis(frame, centers, expansion.s), expansion, None
+        if self.added >= 0:
+            s = expansion.s
+            expansion = expansion.with_s(s + jnp.where(s < _LEAST_S, _LEAST_S, 0))
+        pivots = choose_pivots(expansion, centers, problem.local_rounding())
+        reduction = reduce_with_pivots(expansion, centers, pivots)
+        return graded_basis(frame, centers, expansion, reduction, self.added), expansion, pivots
+
+    def system(self, problem: Problem) -> Collocation:
+        return Collocation.of(self._pivoted(problem)[0], problem)
+
+    def wanted(self, best: Report, scales: Scales) -> Flags:
+        # A cap's range follows its own radius, which `solve` checks.
+        in_range = self.family.on_quadric | (scales.reach < self.family.useless_above)
+        return ((best.error > scales.tolerance) | scales.may_hide_lattice(best)) & in_range
+
+    def improves(self, found: Report, best: Report, scales: Scales) -> Flags:
+        is_lattice = scales.may_hide_lattice(best) & (found.sensitivity > 1) & (found.error < 1e-9)
+        return (found.error < best.error) | is_lattice
+
+    def solve(self, problem: Problem, task: Task) -> tuple[Any, Report]:
+        basis, expansion, pivots = self._pivoted(problem)
+        result, error = task(Collocation.of(basis, problem))
+        if pivots is None:
+            return result, Report.of(self.choice, error)
+        complete = jnp.isfinite(pivots.weakest)
+        gain = sensitivity(expansion, pivots)
+        # On a lattice each residual is either rounding or far above it. If they fall smoothly, as
+        # on thin scattered nodes, those that were set to zero may be real.
+        unclear = (gain > 1) & (pivots.clearance < _LEAST_CLEARANCE)
+        error = jnp.where(complete, jnp.maximum(error, unclear), jnp.inf)
+        # Rounding in a tail that outweighs a chosen column drowns that column.
+        drowned = (expansion.log_weights()[-1] > pivots.weakest + 9) & (error < jnp.inf)
+        fault = jnp.where((~complete | drowned) & self.extensible, Fault.DEGREE, Fault.NONE)
+        if self.added >= 0:
+            # The side conditions blow up like a negative power of s where there is no limit.
+            unbounded = complete & (expansion.s < 2 * _LEAST_S) & ~(error < 1e-6)
+            fault = jnp.where(unbounded, Fault.NO_LIMIT, fault)
+        radius, centers = problem.frame.radius, problem.centers()
+        in_range = self.family.of(problem.kernel, radius, centers, self.degree, self.added).in_range
+        error, fault = jnp.where(in_range, error, jnp.inf), jnp.where(in_range, fault, Fault.NONE)
+        return result, Report.of(self.choice, error, fault, gain)
