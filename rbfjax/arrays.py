@@ -71,6 +71,11 @@ def total(terms: Iterable[Any]) -> Array:
     return functools.reduce(operator.add, terms)
 
 
+def stored(x: Array) -> Array:
+    """The identity. XLA will not recompute a quotient, so it keeps this in memory."""
+    return x / (1 + jnp.isnan(x))
+
+
 def dot(x: Float[Array, "... dim"], y: Float[Array, "... dim"]) -> Float[Array, "..."]:
     """Scalar product over the last axis, written out so that XLA vectorises the other axes."""
     total = x[..., 0] * y[..., 0]
@@ -79,9 +84,16 @@ def dot(x: Float[Array, "... dim"], y: Float[Array, "... dim"]) -> Float[Array, 
     return total
 
 
+def power_of_two_above(x: Array) -> Array:
+    """For x > 0. It keeps the bits of the exponent, which compiles faster than `frexp`."""
+    bits = jax.lax.bitcast_convert_type(x, np.int64) & np.int64(0x7FF << 52)
+    return 2 * jax.lax.bitcast_convert_type(bits, np.float64)
+
+
 def scrambled(shape: tuple[int, ...]) -> Float[Array, "..."]:
-    """Fixed numbers in [-1/2, 1/2) that look random, computed rather than stored."""
-    index = jnp.arange(math.prod(shape), dtype=float).reshape(shape) % 8191 + 1
+    """Fixed numbers in [-1/2, 1/2) that look random. Many are computed rather than stored."""
+    count = math.prod(shape)
+    index: Any = (np if count < 8191 else jnp).arange(count, dtype=float).reshape(shape) % 8191 + 1
     return index**2 * 0.6180339887 % 1 - 0.5
 
 

@@ -6,6 +6,7 @@ Its system is the saddle-point system whose T is the whole kernel matrix and who
 import jax
 import jax.numpy as jnp
 
+from ..arrays import power_of_two_above
 from ..expansions.monomials import monomial_laplacians
 from ..features.base import Frame
 from ..features.translates import Translates, polynomials
@@ -17,7 +18,7 @@ def direct_basis(problem: Problem, degree: int) -> Basis:
     frame, nodes = problem.frame, problem.nodes
     if not frame.sphere:
         # A power of two scales exactly, so that a point on a node is at distance 0 from it.
-        frame = Frame(frame.center, jnp.ldexp(1.0, jnp.frexp(frame.radius)[1]))
+        frame = Frame(frame.center, power_of_two_above(frame.radius))
     centers = frame(nodes)
     added = jax.vmap(lambda x: polynomials(x, degree, frame.sphere))(centers).T
     if k := problem.hermite:

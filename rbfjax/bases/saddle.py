@@ -34,10 +34,13 @@ class Blocks(NamedTuple):
 
 
 class Saddle(NamedTuple):
-    """The system at the nodes. Its unknowns w give the weights `units` * w."""
+    """The system at the nodes. Its unknowns w give the weights `units` * w.
+
+    `slack` is Λ in the last rows and columns of a matrix of zeros, or None for Λ = 0.
+    """
 
     nodes: Blocks
-    slack: Float[Array, "columns columns"] | None = None
+    slack: Float[Array, "n+columns n+columns"] | None = None
     units: Float[Array, " n"] | float = 1.0
 
     def _tail(self, rows: Blocks) -> Float[Array, "m n"]:
@@ -48,7 +51,7 @@ class Saddle(NamedTuple):
     def _matrix(self, tail: Float[Array, "n n"]) -> Matrix:
         polynomials = self.nodes.polynomials
         (n, columns), slack = polynomials.shape, self.slack
-        matrix = jnp.zeros((n + columns,) * 2) if slack is None else -jnp.pad(slack, (n, 0))
+        matrix = jnp.zeros((n + columns,) * 2) if slack is None else -slack
         # XLA vectorises writes into an array, but not concatenations.
         for corner, block in {(0, n): polynomials, (n, 0): polynomials.T, (0, 0): tail}.items():
             matrix = lax.dynamic_update_slice(matrix, block, corner) if block.size else matrix

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import Scalar, dot
+from ..arrays import Scalar, dot, stored
 from ..expansions.monomials import remainder
 from ..features.base import Frame, Functions
 from ..features.expansion import ExpansionFeatures
@@ -58,28 +58,35 @@ def gaussian_system(
     sums = roots[:-1, None] * (expansion.polynomials(added) if added >= 0 else np.zeros((1, 0)))
     beyond = last - top + 2 - (last - degrees[degrees <= added]) % 2
 
-    def scale(exponents: np.ndarray | int) -> Array:
-        return power(reach, np.asarray(exponents), 2 * (last - top + 1))
+    # All the powers of εR at once: of √(d_α / d_P) above P, on the remainders, and of √Λ.
+    exponents = [
+        degrees[count:] - top,
+        beyond,
+        np.pad(top - degrees[:count], (len(x), len(beyond))),
+    ]
+    above, on_remainders, below = jnp.split(
+        stored(power(reach, np.concatenate(exponents), max(top, last - top + 2))),
+        np.cumsum([len(each) for each in exponents[:2]]),
+    )
 
     def scaled(explicit: Samples, tails: Samples, remainders: Samples) -> Blocks:
-        leading = explicit[:, count:] * (scale(degrees[count:] - top) / roots[count:-1])
+        leading = explicit[:, count:] * (above * roots[count:-1] ** -1)
         columns = explicit[:, :count]
         if added >= 0:
-            columns = jnp.hstack([columns, leading @ sums[count:] + scale(beyond) * remainders])
-        tails = tails * (scale(2 * (last + 1 - top)) * roots[-1] ** -2)
+            columns = jnp.hstack([columns, leading @ sums[count:] + on_remainders * remainders])
+        tails = tails * (expansion.s ** (last + 1 - top) * roots[-1] ** -2)
         return Blocks(tails, columns, leading if last > top else None)
 
     def blocks(samples: Samples) -> Blocks:
         return scaled(*jnp.split(samples, [len(degrees), len(degrees) + len(x)], axis=1))
 
     at_nodes = scaled(
-        jax.vmap(expansion.columns)(x),
+        stored(jax.vmap(expansion.columns)(x)),
         remainder(dot(x[:, None], x), expansion.s, last),
         jax.vmap(lambda y: expansion.polynomial_remainders(y, added))(x) if added >= 0 else x,
     )
     # Λ = Bᵀ B, where B = [√(d_P / d_α), −G]. Without added polynomials it is diag(d_P / d_α).
-    factor = np.c_[np.diag(roots[:count]), -sums[:count]]
-    powers = power(reach, np.pad(top - degrees[:count], (0, len(beyond))), top)
-    slack = powers[:, None] * (factor.T @ factor) * powers
+    factor = np.c_[np.zeros((count, len(x))), np.diag(roots[:count]), -sums[:count]]
+    slack = below[:, None] * (factor.T @ factor) * below
     saddle = Saddle(at_nodes, slack, jnp.exp(expansion.s * dot(x, x)))
     return StencilSystem(Functions(frame, terms), saddle, blocks)

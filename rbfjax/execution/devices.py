@@ -14,6 +14,8 @@ from ..arrays import is_traced
 class Tuning(enum.Enum):
     """What XLA should favour in a program that runs on the CPU, outside any `jit`."""
 
+    # The least compile time, for work so small that running three times as long costs nothing.
+    TINY = enum.auto()
     # Half the compile time, at little cost to programs that spend their time in LAPACK.
     LATENCY = enum.auto()
     # Wide vectors, for programs that have the batch on the lanes.
@@ -21,23 +23,32 @@ class Tuning(enum.Enum):
     DEFAULT = enum.auto()
 
 
+_TINY_ENTRIES, _THREADED_SIZE = 1 << 14, 200
 # Host threads share the work, so XLA's own splitting of small loops would only get in the way.
 _ONE_THREAD = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
 }
+_QUICK = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 2,
+}
+_WIDE = {"xla_cpu_prefer_vector_width": 512}
 _OPTIONS = {
-    Tuning.LATENCY: _ONE_THREAD
-    | {
-        "xla_backend_optimization_level": 2,
-        "xla_cpu_parallel_codegen_split_count": 2,
-        "xla_cpu_prefer_vector_width": 512,
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_llvm_disable_expensive_passes": True,
-    },
-    Tuning.LANES: _ONE_THREAD | {"xla_cpu_prefer_vector_width": 512},
+    Tuning.TINY: _ONE_THREAD | _QUICK | {"xla_backend_optimization_level": 0},
+    Tuning.LATENCY: _ONE_THREAD | _QUICK | _WIDE | {"xla_backend_optimization_level": 2},
+    Tuning.LANES: _ONE_THREAD | _WIDE,
     Tuning.DEFAULT: {},
 }
+
+
+def tuning_for(size: int, count: int = 1) -> Tuning:
+    """For `count` linear systems on `size` nodes each."""
+    if count * size**2 <= _TINY_ENTRIES:
+        return Tuning.TINY
+    return Tuning.LATENCY if size <= _THREADED_SIZE else Tuning.DEFAULT
 
 
 class Static:
@@ -85,11 +96,9 @@ def _xla_knows(options: dict[str, Any]) -> bool:
 
 
 @cache
-def _known_options(tuning: Tuning) -> dict[str, Any]:
-    options = _OPTIONS[tuning]
-    if not options or _xla_knows(options):
-        return options
-    return {name: value for name, value in options.items() if _xla_knows({name: value})}
+def _unknown_options() -> set[str]:
+    every = {name: value for options in _OPTIONS.values() for name, value in options.items()}
+    return set() if _xla_knows(every) else {k for k, v in every.items() if not _xla_knows({k: v})}
 
 
 @cache
@@ -97,7 +106,8 @@ def _caller(tuning: Tuning) -> Callable:
     def call(function: Callable, *arguments: Any) -> Any:
         return function(*arguments)
 
-    return jax.jit(call, static_argnums=0, compiler_options=_known_options(tuning) or None)
+    options = {k: v for k, v in _OPTIONS[tuning].items() if k not in _unknown_options()}
+    return jax.jit(call, static_argnums=0, compiler_options=options or None)
 
 
 def run_compiled(function: Callable, *arguments: Any, tuning: Tuning) -> Any:

@@ -2,7 +2,8 @@
 
 import dataclasses
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
 from typing import Any
 
 import jax
@@ -57,12 +58,9 @@ class RowProgram:
         filled = -(-len(places) * self.tiles // self._capacity)
         return devices.run_compiled(self, rows, common, filled, tuning=self.tuning)
 
-    def compile_aside(self, take: Callable[[Places], Any], common: Any) -> Callable[[], Any]:
-        """Start to compile on another thread. The returned function waits for the end."""
-        pool = ThreadPoolExecutor(1)
-        compiling = pool.submit(_with_settings(self._start), take, np.arange(0), common)
-        pool.shutdown(wait=False)
-        return compiling.result
+    def compile_aside(self, take: Callable[[Places], Any], common: Any) -> Future:
+        """Start to compile on another thread."""
+        return _workers().submit(_with_settings(self._start), take, np.arange(0), common)
 
     def run(
         self,
@@ -85,13 +83,17 @@ class RowProgram:
 
         if len(places) == 0:
             return
-        first, *others = np.split(places, range(self._capacity, len(places), self._capacity))
-        if not others:
-            return finish(first)
-        common = jax.device_put(common)
-        self._start(take, places[:0], common)  # The threads would each compile it.
-        with ThreadPoolExecutor(devices.cores()) as pool:
-            list(pool.map(_with_settings(finish), [first, *others]))
+        parts = np.split(places, range(self._capacity, len(places), self._capacity))
+        if len(parts) > 1:
+            common = jax.device_put(common)
+            self.compile_aside(take, common).result()  # Each thread would compile it otherwise.
+        # A lone part goes to a worker too: in the caller's state, JAX might compile it again.
+        list(_workers().map(_with_settings(finish), parts))
+
+
+@cache
+def _workers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(devices.cores(), "rbfjax")
 
 
 def _with_settings(function: Callable) -> Callable:

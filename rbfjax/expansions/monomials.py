@@ -7,15 +7,19 @@ d_k = (2ε²)^k / k!.
 """
 
 import itertools
+import math
 from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
-import scipy
 from jaxtyping import Array, Float, Int
 
 from ..arrays import Point, Scalar, Terms, dot
 from ..series.powers import exp_tail, power
+
+# SciPy has these, but importing them would add a tenth to the time to a first answer.
+_factorial = np.vectorize(lambda k: float(math.factorial(k)), otypes=[float])
+_log_gamma = np.vectorize(math.lgamma, otypes=[float])
 
 
 @cache
@@ -30,10 +34,7 @@ def taylor_exponents(dim: int, degree: int) -> Int[np.ndarray, "terms dim"]:
 
 
 def monomial_norms(exponents: Int[np.ndarray, "terms dim"]) -> Float[np.ndarray, " terms"]:
-    return np.sqrt(
-        scipy.special.factorial(exponents.sum(axis=1))
-        / scipy.special.factorial(exponents).prod(axis=1)
-    )
+    return np.sqrt(_factorial(exponents.sum(axis=1)) / _factorial(exponents).prod(axis=1))
 
 
 def monomials(x: Float[Array, "dim *batch"], degree: int) -> Float[Array, "terms *batch"]:
@@ -62,7 +63,7 @@ def monomial_laplacians(x: Point, degree: int, count: int) -> Float[Array, "coun
 
 def log_scale(k: Int[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
     """log(d_k / ε^(2k))."""
-    return k * np.log(2) - scipy.special.gammaln(k + 1)
+    return k * np.log(2) - _log_gamma(k + 1)
 
 
 def remainder(u: Array, s: Array, degree: int) -> Array:

@@ -46,7 +46,7 @@ class Frame(eqx.Module):
     def __call__(self, points: Points) -> Points:
         if self.sphere:
             return points / jnp.sqrt(dot(points, points))[..., None]
-        return (points - self.center) / self.radius
+        return (points - self.center) * (1 / self.radius)
 
 
 class Features(eqx.Module):
@@ -60,6 +60,10 @@ class Features(eqx.Module):
     @abc.abstractmethod
     def values(self, x: Point) -> Float[Array, " features"]:
         """The functions at a point of the frame."""
+
+    def parts(self, x: Point) -> tuple[Array, ...]:
+        """`values` in pieces. XLA differentiates and vectorises those better than their join."""
+        return (self.values(x),)
 
     @abc.abstractmethod
     def laplacian_power(self, k: int, x: Point) -> Float[Array, " features"]:
@@ -80,6 +84,9 @@ class Functions(Storable):
     def values(self, x: Point) -> Float[Array, " features"]:
         """The features at a point in the nodes' own units."""
         return self.features.values(self.frame(x))
+
+    def parts(self, x: Point) -> tuple[Array, ...]:
+        return self.features.parts(self.frame(x))
 
     def sample(self, derivative: Derivative, points: Points) -> Float[Array, "m features"]:
         """The derivative of each feature, with points and derivative in the nodes' own units."""

@@ -61,6 +61,10 @@ class Expansion(eqx.Module):
     def features(self, x: Point, centers: Nodes, added: int) -> Float[Array, " features"]:
         """g_α(x), the tail for each centre, and the remainders of the added polynomials."""
 
+    def parts(self, x: Point, centers: Nodes, added: int) -> tuple[Array, ...]:
+        """`features` in pieces."""
+        return (self.features(x, centers, added),)
+
     @abc.abstractmethod
     def laplacian_power(self, k: int, x: Point, centers: Nodes, added: int) -> Array:
         """Δ^k of the features."""
@@ -103,6 +107,9 @@ class ExpansionFeatures(Features):
 
     def values(self, x: Point) -> Float[Array, " features"]:
         return self.expansion.features(x, self.centers, self.added)
+
+    def parts(self, x: Point) -> tuple[Array, ...]:
+        return self.expansion.parts(x, self.centers, self.added)
 
     def laplacian_power(self, k: int, x: Point) -> Float[Array, " features"]:
         return self.expansion.laplacian_power(k, x, self.centers, self.added)

@@ -27,7 +27,7 @@ from ..series.powers import exp_tails
 from . import gaussian_powers
 from .expansion import Expansion
 
-# Beyond this value of ε²r² every feature underflows, and the tail's series would overflow.
+# Beyond this value of ε²r² every feature underflows, and high powers of r may overflow.
 _FAR = 740.0
 
 
@@ -80,12 +80,13 @@ class GaussianExpansion(Expansion):
 
     def features(self, x: Point, centers: Nodes, added: int) -> Float[Array, " features"]:
         near = self.s * dot(x, x) < _FAR
-        x = jnp.where(near, x, 0)
-        r2 = dot(x, x)
+        return near * jnp.concatenate(self.parts(jnp.where(near, x, 0), centers, added))
+
+    def parts(self, x: Point, centers: Nodes, added: int) -> tuple[Array, ...]:
         parts = [self.functions(x), remainder(dot(x, centers), self.s, self.degree)]
         if added >= 0:
             parts.append(self.polynomial_remainders(x, added))
-        return jnp.where(near, jnp.exp(-self.s * r2), 0) * jnp.concatenate(parts)
+        return tuple(jnp.exp(-self.s * dot(x, x)) * part for part in parts)
 
 
 class TaylorExpansion(GaussianExpansion):

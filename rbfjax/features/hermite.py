@@ -9,7 +9,7 @@ from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..arrays import Nodes, Point, Scalar, Terms, dot
 from ..expansions.monomials import monomials, remainder
@@ -35,9 +35,9 @@ class HermiteExpansion(TaylorExpansion):
     def columns(self, y: Point) -> Terms:
         return self._functional(lambda y: monomials(y, self.degree), y)
 
-    def features(self, x: Point, centers: Nodes, added: int) -> Float[Array, " features"]:
+    def parts(self, x: Point, centers: Nodes, added: int) -> tuple[Array, ...]:
         def tail(center: Point) -> Scalar:
             return self._functional(lambda y: remainder(dot(x, y), self.s, self.degree), center)
 
-        functions = jnp.concatenate([monomials(x, self.degree), jax.vmap(tail)(centers)])
-        return jnp.exp(-self.s * dot(x, x)) * functions
+        envelope = jnp.exp(-self.s * dot(x, x))
+        return envelope * monomials(x, self.degree), envelope * jax.vmap(tail)(centers)

@@ -41,10 +41,13 @@ class Translates(Features):
         return self.kernel.scaled(self._squared_distances(x), self.radius)
 
     def values(self, x: Point) -> Float[Array, " features"]:
+        return jnp.concatenate(self.parts(x))
+
+    def parts(self, x: Point) -> tuple[Array, ...]:
         radial = self._radial(x)
         if k := self.hermite:
             radial = radial.at[-k:].set(Laplacian()(self._radial)(x)[-k:])
-        return jnp.concatenate([radial, polynomials(x, self.degree, self.sphere)])
+        return radial, polynomials(x, self.degree, self.sphere)
 
     def laplacian_power(self, k: int, x: Point) -> Float[Array, " features"]:
         r2 = self._squared_distances(x)

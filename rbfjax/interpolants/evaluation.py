@@ -15,7 +15,6 @@ from ..execution import devices
 from ..execution.batching import in_chunks
 from ..execution.threads import Places, RowProgram
 from ..operators.base import Operator
-from ..solver.dense import tuning_for
 from ..solver.diagnosis import evaluation_faults
 from ..solver.report import Choice, Fault, Report
 from ..solver.tasks import has_composite
@@ -69,7 +68,7 @@ def _on_host(points: np.ndarray, s: Evaluand) -> Checked:
         for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(found), strict=True):
             whole[places] = part
 
-    program = RowProgram(_at, (tile,), tiles, tuning_for(s.problem))
+    program = RowProgram(_at, (tile,), tiles, devices.Tuning.LATENCY)
     program.run(lambda places: points[places], np.arange(count), s, store)
     return results
 

@@ -44,6 +44,9 @@ class Fit(eqx.Module):
     def of(system: Collocation, data: Float[Array, "n k"]) -> "Fit":
         return Fit(*system.fit(data), jnp.maximum(abs(data).max(axis=0), 1e-300))
 
+    def columns(self, which: slice) -> "Fit":
+        return Fit(self.coefficients[:, which], self.errors, self.sizes[which])
+
     def at(self, system: Collocation, op: Operator, points: Points) -> Sampled:
         samples = system.sample(op, points)
         values = samples @ self.coefficients
@@ -57,17 +60,18 @@ class Fit(eqx.Module):
 class Probe(Task):
     """The error of the fit to a mixture of the columns, between some nodes and their neighbours.
 
-    The result is the system itself if `keeps_system`, which only works outside `jit`.
+    With `keeps_fit` the result is the system and its fit to the columns, which spares compiling
+    them again. Systems differ in structure, so that works only outside `jit`.
     """
 
     columns: Float[Array, "n k"]
     interpolates: bool = eqx.field(static=True)
-    keeps_system: bool = eqx.field(static=True)
+    keeps_fit: bool = eqx.field(static=True)
 
     def blank(self, problem: Problem) -> None:
         return None
 
-    def __call__(self, system: Collocation) -> tuple[Collocation | None, Scalar]:
+    def __call__(self, system: Collocation) -> tuple[tuple[Collocation, Fit] | None, Scalar]:
         scaled = self.columns / jnp.maximum(abs(self.columns).max(axis=0), 1e-300)
         mixed = scaled @ (1 + scrambled((scaled.shape[1], 1)))
         nodes = system.nodes
@@ -84,9 +88,10 @@ class Probe(Task):
             gaps = jnp.sqrt(jnp.where(earlier, dot(pairs, pairs), jnp.inf).min(axis=0))
             data = data + (gaps < _CLOSE)[:, None]
             floor = jnp.where(gaps.min() < _CLOSE, 10 * HIDDEN_ROUNDING / gaps.min(), 0)
-        found = Fit.of(system, data).at(system, Identity(), between)
+        fit = Fit.of(system, jnp.hstack([data, self.columns]) if self.keeps_fit else data)
+        found = fit.columns(slice(1)).at(system, Identity(), between)
         error = system.checked(found.error.max() / found.size.max() + floor, found.values)
-        return (system if self.keeps_system else None), error
+        return ((system, fit.columns(slice(1, None))) if self.keeps_fit else None), error
 
 
 def _if_chosen(chosen: Chosen, i: int, function: Callable, *inputs: Any) -> Any:

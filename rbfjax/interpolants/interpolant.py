@@ -8,16 +8,16 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from ..arrays import ArrayLike, Input, as_jax, brief, detached, is_traced, namespace
+from ..arrays import ArrayLike, Input, as_jax, brief, is_traced, namespace
 from ..bases.collocation import Collocation
 from ..bases.problem import Problem
 from ..checks.inputs import as_array, as_field, as_points
-from ..execution.devices import is_eager, run_compiled
+from ..execution.devices import is_eager, run_compiled, tuning_for
 from ..kernels.base import Kernel
 from ..kernels.smooth import Gaussian, Quadric
 from ..operators.base import Operator, Operators, as_operators, derivatives_in, shaped_like
 from ..operators.cartesian import Identity
-from ..solver.dense import lies_on_sphere, pose, solve_dense, tuning_for
+from ..solver.dense import lies_on_sphere, pose, solve_dense
 from ..solver.derivatives import guard_node_derivatives
 from ..solver.kinks import guard_kinks
 from ..solver.methods import Method, SphericalHarmonics
@@ -78,7 +78,12 @@ class Interpolant(Storable):
 
     def refit(self, values: ArrayLike) -> "Interpolant":
         """The fit to new values at the same nodes, without factorising again."""
-        return _fitted(self.problem, self.systems, self.chosen, values, self.throw)
+        data = _as_values(values, self.problem)
+        tuning = tuning_for(len(data))
+        fits = run_compiled(fit_all, self.systems, self.chosen, _columns(data), tuning=tuning)
+        return dataclasses.replace(
+            self, fits=fits, shape=data.shape[1:], is_complex=np.iscomplexobj(data)
+        )
 
 
 def _as_values(values: Input, problem: Problem) -> Inexact[Array, "n ..."]:
@@ -90,22 +95,13 @@ def _columns(values: Inexact[Array, "n ..."]) -> Float[Array, "n k"]:
     return namespace(flat).hstack([flat.real, flat.imag]) if np.iscomplexobj(flat) else flat
 
 
-def _fitted(
-    problem: Problem, systems: tuple[Collocation, ...], chosen: Array, values: Input, throw: bool
-) -> Interpolant:
-    values = _as_values(values, problem)
-    fits = run_compiled(fit_all, systems, chosen, _columns(values), tuning=tuning_for(problem))
-    shape, is_complex = values.shape[1:], np.iscomplexobj(values)
-    return Interpolant(problem, systems, chosen, fits, shape, is_complex, throw)
-
-
 def fit_problem(
     problem: Problem, values: Input, degree: Input, method: Method, throw: bool = True
 ) -> Interpolant:
-    columns = _columns(_as_values(values, problem))
+    data = _as_values(values, problem)
     interpolates = problem.data is None and problem.smoothing is None
-    probe = Probe(columns, interpolates, is_eager(detached((problem, columns))))
-    system, report, plan = solve_dense(problem, probe, degree, method, 0)
+    probe = Probe(_columns(data), interpolates, keeps_fit=is_eager(problem, data))
+    kept, report, plan = solve_dense(problem, probe, degree, method, 0)
     # Every evaluation checks the nodes, which carry a failure of the fit to it.
     nodes = report.enforce(problem.nodes, FIT_LIMIT, throw)
     if is_traced(nodes):
@@ -113,9 +109,12 @@ def fit_problem(
     problem, plan = dataclasses.replace(problem, nodes=nodes), plan.taken(report)
     chosen = report.choice == np.array([path.choice for path in plan.paths])
     problem, chosen = jax.tree.map(as_jax, (problem, chosen))
-    if system is None or is_traced(problem):
-        return _fitted(problem, collocate_chosen(plan, problem, chosen), chosen, values, throw)
-    return _fitted(problem, (system,), chosen, values, throw)
+    form = data.shape[1:], np.iscomplexobj(data), throw
+    if kept is None:
+        systems = collocate_chosen(plan, problem, chosen)
+        return Interpolant(problem, systems, chosen, (), *form).refit(data)
+    system, fit = kept
+    return Interpolant(problem, (system,), chosen, (fit,), *form)
 
 
 def interpolate(

@@ -15,13 +15,15 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from ..arrays import EPSILON, Flag, Matrix
+from ..arrays import EPSILON, Flag, Matrix, power_of_two_above
 from ..execution.platforms import one_at_a_time
 
 # OpenBLAS starts threads for a triangular solve with more entries. On small systems they only
 # spin, and take the cores from the other stencils.
 _THREADED_ENTRIES = 1023
 _SMALL = 80
+# Sums of so many terms lose too little to be worth splitting.
+_SHORT_SUM = 80
 
 
 class LU(eqx.Module):
@@ -165,12 +167,12 @@ def residual(matrix: Matrix, solution: Matrix, rhs: Matrix) -> Matrix:
     The leading 18 bits of each factor multiply and add exactly.
     """
     matrix, solution, rhs = lax.stop_gradient((matrix, solution, rhs))
-    if len(solution) <= _SMALL:
+    if len(solution) <= _SHORT_SUM:
         return rhs - matrix @ solution
 
     def leading(x: Matrix, axis: int) -> Matrix:
         size = jnp.maximum(abs(x).max(axis=axis, keepdims=True), 1e-290)
-        unit = jnp.ldexp(1.0, jnp.frexp(size)[1] - 18)
+        unit = power_of_two_above(size) * 2.0**-18
         return jnp.round(x / unit) * unit
 
     a, x = leading(matrix, 1), leading(solution, 0)

@@ -9,18 +9,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import total
+from ..arrays import stored, total
 
 Vectors = Float[Array, "rows batch"]
 Matrices = Float[Array, "rows columns batch"]
 
 # Pivots per pass over the matrix. More compile slowly, and fewer wait for the cache.
 _BLOCK = 4
-
-
-def stored(x: Array) -> Array:
-    """The identity. XLA will not recompute a quotient, so it keeps this in memory."""
-    return x / (1 + jnp.isnan(x))
 
 
 def contract(matrices: Matrices, x: Vectors, axis: int) -> Vectors:

@@ -94,7 +94,9 @@ class Saddle(eqx.Module):
 
     def _noise(self, w: Vectors, z: Vectors) -> Pair:
         """A random residual of the size that rounding leaves, over the machine's epsilon."""
-        top = contract(abs(self.kernel), w, 0) + contract(abs(self.polynomials), z, 0)
+        top = jnp.sum(abs(self.kernel) * w[:, None], 0) + jnp.sum(
+            abs(self.polynomials) * z[:, None], 0
+        )
         draws = np.random.default_rng(0).uniform(0.25, 0.75, len(w) + len(z))
         draws = (draws * np.random.default_rng(1).choice([-1, 1], len(draws))).astype(w.dtype)
         return top * draws[: len(w), None], _size(w) * draws[len(w) :, None]

@@ -1,6 +1,6 @@
 """Operators of order at most 2 as arrays, so that one compiled program serves them all."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,58 +9,48 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..arrays import Point, namespace, total
-from .base import Derivative, Function, Operator
+from .base import Derivative, Operator
 from .cartesian import Laplacian, Partial
 
 
-def _table(derivative: Derivative, dim: int) -> Float[np.ndarray, "1+dim 1+dim"]:
+def _coefficients(derivative: Derivative, dim: int) -> Float[np.ndarray, " pairs"]:
     table = np.zeros((1 + dim, 1 + dim))
     if isinstance(derivative, Laplacian):
         table[1:, 1:] = np.eye(dim)
     else:
         orders = derivative.orders if isinstance(derivative, Partial) else (0,) * dim
-        row, column, *_ = *np.repeat(1 + np.arange(dim), orders), 0, 0
-        table[row, column] = 1
-    return table
+        *_, i, j = 0, 0, *np.repeat(1 + np.arange(dim), orders)
+        table[i, j] = 1
+    return table[np.triu_indices(1 + dim)]
 
 
 class SecondOrder(eqx.Module):
-    """A stack of operators c + Σ_i b_i ∂_i + Σ_(i≤j) a_ij ∂_i ∂_j."""
+    """A stack of operators Σ_(i≤j) a_ij ∂_i ∂_j, where ∂_0 stands for the identity."""
 
-    c: Float[Array, " ops"]
-    b: Float[Array, "ops dim"]
-    a: Float[Array, "ops dim dim"]
+    coefficients: Float[Array, "ops pairs"]
 
     @staticmethod
     def of(ops: Sequence[Operator], dim: int) -> "SecondOrder":
-        tables = [total(c * _table(d, dim) for c, d in op.terms()) for op in ops]
-        stacked = namespace(tables).stack(tables)
-        return SecondOrder(stacked[:, 0, 0], stacked[:, 1:, 0], stacked[:, 1:, 1:])
+        rows = [total(c * _coefficients(d, dim) for c, d in op.terms()) for op in ops]
+        return SecondOrder(namespace(rows).stack(rows))
 
     def padded(self, count: int) -> "SecondOrder":
-        """With so many zero operators at the end. The arrays must be concrete."""
-        return jax.tree.map(lambda x: np.r_[x, np.zeros((count, *x.shape[1:]))], self)
+        """With so many zero operators at the end. The coefficients must be concrete."""
+        return jax.tree.map(lambda x: np.pad(x, ((0, count), (0, 0))), self)
 
     def __len__(self) -> int:
-        return len(self.c)
+        return len(self.coefficients)
 
-    def __call__(self, f: Function) -> Function:
-        """x ↦ the operators on f at x, along a new first axis."""
+    def __call__(self, f: Callable[[Point], tuple[Array, ...]], x: Point) -> tuple[Array, ...]:
+        """The operators at x, by autodiff, on each vector that f returns."""
 
-        def apply(x: Point) -> Array:
-            def jet(i: Point, j: Point) -> tuple[Array, Array, Array]:
-                (value, slope), (_, curvature) = jax.jvp(
-                    lambda x: jax.jvp(f, (x,), (i,)), (x,), (j,)
-                )
-                return value, slope, curvature
+        def partial_of(g: Callable, axis: Array) -> Callable:
+            def derivative(x: Point) -> tuple[Array, ...]:
+                values, slopes = jax.jvp(g, (x,), (axis[1:],))
+                return tuple(axis[0] * a + b for a, b in zip(values, slopes, strict=True))
 
-            i, j = np.triu_indices(len(x))
-            axes: Any = np.eye(len(x))
-            value, slopes, curvatures = jax.vmap(jet, out_axes=(None, 0, 0))(axes[i], axes[j])
-            return total(
-                [self.c[:, None] * value]
-                + [self.b[:, i[k], None] * slopes[k] for k in np.flatnonzero(i == j)]
-                + [self.a[:, i[k], j[k], None] * curvatures[k] for k in range(len(i))]
-            )
+            return derivative
 
-        return apply
+        first, second = (np.eye(1 + len(x))[i] for i in np.triu_indices(1 + len(x)))
+        pairs: Any = jax.vmap(lambda i, j: partial_of(partial_of(f, i), j)(x))
+        return tuple(self.coefficients @ part for part in pairs(first, second))

@@ -7,12 +7,17 @@ from jaxtyping import Array, Int
 
 from .elementwise import elementwise
 
+# Where `exp_tail` stops growing. Any Gaussian factor on it has underflowed by then.
+_LARGEST_EXPONENT = 600.0
+
 
 def _power(x: Array, exponent: Array, *, bits: int) -> Array:
-    result = jnp.where(exponent & 1, x, 1)
-    for bit in range(1, bits):
-        x = x * x
-        result = result * jnp.where(exponent & (1 << bit), x, 1)
+    # Here and below, plain lax operations trace several times as fast as those of jax.numpy.
+    one = result = lax.full_like(x, 1)
+    for bit in range(bits):
+        x = lax.mul(x, x) if bit else x
+        is_set = lax.bitwise_and(exponent, exponent.dtype.type(1 << bit)).astype(bool)
+        result = lax.mul(result, lax.select(is_set, x, one))
     return result
 
 
@@ -38,7 +43,6 @@ def signed_power(x: Array, exponent: Int[Array | np.ndarray, "..."], largest: in
 
 
 def _horner(coefficients: np.ndarray, x: Array) -> Array:
-    # Plain lax operations trace several times as fast as those of jax.numpy.
     result = lax.full_like(x, coefficients[-1])
     for c in coefficients[-2::-1]:
         result = lax.add(lax.mul(result, x), c)
@@ -51,9 +55,10 @@ def _exp_tail(u: Array, c: Array, *, m: int) -> Array:
     Below |z| = m the terms of that series fall. Above it, the first m terms can be taken from
     exp(z) without cancellation. Both are written in z / m, so that no coefficient overflows.
     """
+    z = lax.clamp(-_LARGEST_EXPONENT, c * u, _LARGEST_EXPONENT)
     if m == 0:
-        return jnp.exp(c * u)
-    z, y = c * u, c * (1 / m) * u
+        return jnp.exp(z)
+    y = z * (1 / m)
     series = np.cumprod(np.r_[1, m / np.arange(m + 1, 10 * m + 20)])
     head = np.cumprod(np.arange(m, 0, -1) / m)[::-1]
     small = abs(z) < m
@@ -63,7 +68,7 @@ def _exp_tail(u: Array, c: Array, *, m: int) -> Array:
 
 
 def _slope_in_u(u: Array, c: Array, *, m: int) -> Array:
-    return m * exp_tail(m - 1, c, u) if m else c * exp_tail(0, c, u)
+    return c * exp_tail(m, c, u) + (m * u ** (m - 1) if m else 0)
 
 
 def _slope_in_c(u: Array, c: Array, *, m: int) -> Array:

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from ..arrays import Input, Nodes, detached, is_traced, on_host
 from ..bases.problem import Problem
 from ..checks.inputs import Checked, as_nodes, precision_of, require_distinct
-from ..execution.devices import Static, Tuning, is_eager, run_compiled
+from ..execution.devices import Static, is_eager, run_compiled, tuning_for
 from ..geometry.unisolvence import needed_degree, polynomial_count
 from ..kernels.base import as_kernel
 from . import ladder
@@ -95,13 +95,9 @@ def dense_planner(
     return planner, needed
 
 
-def tuning_for(problem: Problem) -> Tuning:
-    return Tuning.LATENCY if len(problem.sites) <= LARGE else Tuning.DEFAULT
-
-
 def _solve_eagerly(plan: Plan, problem: Problem, task: Task) -> Outcome:
     """Each path is a program of its own, which compiles when it is first wanted."""
-    scales, tuning = Scales.of(on_host(problem)), tuning_for(problem)
+    scales, tuning = Scales.of(on_host(problem)), tuning_for(len(problem.sites))
 
     def attempt(path: Path) -> Outcome:
         found = run_compiled(Static(ladder.attempt, path), problem, task, tuning=tuning)

@@ -6,13 +6,14 @@ Its program then serves any number of rows, and every operator of order at most 
 
 import dataclasses
 from collections.abc import Callable
+from concurrent.futures import Future
 from typing import Any
 
 import jax
 import numpy as np
 
 from ..checks.optional import progress_bar
-from ..execution.devices import Static, Tuning
+from ..execution.devices import Static, Tuning, tuning_for
 from ..execution.threads import Places, RowProgram
 from ..operators.second_order import SecondOrder
 from .diagnosis import diagnose, needs_diagnosis
@@ -20,7 +21,7 @@ from .job import Job
 from .ladder import Outcome, attempt, better
 from .multipliers import Multipliers
 from .paths import Path, PivotedPath, Scales
-from .plan import LARGE, needs_pivoting
+from .plan import needs_pivoting
 from .report import Choice, Report
 from .stencil import Batch, Common, Stencil
 
@@ -63,10 +64,14 @@ class _Solver:
             padded = self.common.ops.padded(-ops % _OPERATORS)
             self.common = dataclasses.replace(self.common, ops=padded)
 
-    def _program(self, function: Callable) -> RowProgram:
+    def _program(self, function: Callable, count: int) -> RowProgram:
+        """One that suits `count` rows."""
         _, _, points, size = self.batch.shape
         rows = int(np.clip(_WEIGHTS // (_OPERATORS * points * size), 1, _ROWS))
-        return RowProgram(function, (), rows, Tuning.LATENCY if size <= LARGE else Tuning.DEFAULT)
+        return RowProgram(function, (), rows, tuning_for(max(size, points), count))
+
+    def _attempts(self, path: Path) -> RowProgram:
+        return self._program(Static(_attempt, path, self.job.with_slope), self.batch.shape[0])
 
     def _unsolved(self) -> Places:
         return np.flatnonzero(self.outcome.report.choice == Choice.NONE)
@@ -79,10 +84,9 @@ class _Solver:
         program = RowProgram(solver, (solver.tile,), _TILES, Tuning.LANES)
         program.run(self.batch.take, self._unsolved(), self.batch.common, store)
 
-    def compile_aside(self, choice: Choice) -> Callable[[], Any]:
+    def compile_aside(self, choice: Choice) -> Future:
         (path,) = self.job.plan.only({choice}).paths
-        program = self._program(Static(_attempt, path, self.job.with_slope))
-        return program.compile_aside(self.batch.take, self.common)
+        return self._attempts(path).compile_aside(self.batch.take, self.common)
 
     def _scales(self, places: Places) -> Scales:
         """Those of the given rows, in arrays over all rows."""
@@ -106,8 +110,7 @@ class _Solver:
         if isinstance(path, PivotedPath) and len(places):
             useful = needs_pivoting(self.batch, places)
             places = places[useful | (report.error[places] > _WORTH_PIVOTING)]
-        program = self._program(Static(_attempt, path, self.job.with_slope))
-        program.run(self.batch.take, places, self.common, store)
+        self._attempts(path).run(self.batch.take, places, self.common, store)
 
     def by_ladder(self) -> None:
         places, report = self._unsolved(), self.outcome.report
@@ -118,7 +121,7 @@ class _Solver:
             self.by_path(path, places, scales)
         one = self.batch.take(places[0])
         suspect = needs_diagnosis(self.common.problem(one), self.common.task(one), report, scales)
-        self._program(Static(_diagnose, self.job.plan.added)).run(
+        self._program(Static(_diagnose, self.job.plan.added), np.sum(suspect[places])).run(
             lambda places: (self.batch.take(places), _rows(report, places)),
             places[suspect[places]],
             self.common,
@@ -135,6 +138,6 @@ def solve_on_host(job: Job, batch: Batch) -> Outcome:
             compiled = solver.compile_aside(job.multipliers[0].path.choice)
             for each in job.multipliers:
                 solver.by_multipliers(each)
-            compiled()
+            compiled.result()
         solver.by_ladder()
     return solver.outcome

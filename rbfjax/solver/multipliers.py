@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import total
+from ..arrays import stored, total
 from ..bases.systems import StencilSystem
 from ..execution import devices
 from ..execution.batching import batch_max
@@ -23,7 +23,7 @@ from ..features.gaussian import TaylorExpansion
 from ..geometry.unisolvence import generic_degree, polynomial_count
 from ..kernels.piecewise import Polyharmonic
 from ..kernels.smooth import Gaussian
-from ..linalg.lanes import Matrices, Vectors, contract, stored
+from ..linalg.lanes import Matrices, Vectors, contract
 from ..linalg.multipliers import Pairs, PerSystem, Saddle
 from ..operators.second_order import SecondOrder
 from ..series.powers import power

@@ -1,6 +1,7 @@
 """What can be wanted of a basis, and the most common wish: weights."""
 
 import abc
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -48,10 +49,10 @@ class Weights(Task):
             return jnp.concatenate(
                 [total(c * basis.sample(d, self.points) for c, d in op.terms()) for op in self.ops]
             )
-        samples = jax.vmap(self.ops(jax.jit(lambda x: basis.values(x), inline=True)), out_axes=1)(
-            self.points
-        )
-        return samples.reshape(-1, samples.shape[-1])
+        parts = jax.jit(lambda x: basis.parts(x), inline=True)  # Flat, it differentiates faster.
+        samples = jax.vmap(partial(self.ops, parts), out_axes=1)(self.points)
+        # XLA sees through a join that is split again.
+        return jnp.hstack([jax.lax.collapse(part, 0, 2) for part in samples])
 
     def __call__(
         self, system: StencilSystem | Collocation
