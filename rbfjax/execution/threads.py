@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxtyping import Array, Int
 
 from . import devices
 
+T = TypeVar("T")
 Places = Int[np.ndarray, " rows"]
 
 
@@ -81,14 +82,19 @@ class RowProgram:
 
             store(part, jax.tree.map(filled, self._start(take, part, common)))
 
-        if len(places) == 0:
-            return
-        parts = np.split(places, range(self._capacity, len(places), self._capacity))
-        if len(parts) > 1:
+        if len(places) > self._capacity:
             common = jax.device_put(common)
             self.compile_aside(take, common).result()  # Each thread would compile it otherwise.
-        # A lone part goes to a worker too: in the caller's state, JAX might compile it again.
-        list(_workers().map(_with_settings(finish), parts))
+        map_in_parts(finish, places, self._capacity)
+
+
+def map_in_parts(function: Callable[[Places], T], places: Places, size: int) -> list[T]:
+    """The function on parts of at most `size` places, on all cores.
+
+    A lone part goes to a worker too: in the caller's state, JAX might compile its programs again.
+    """
+    parts = (places[start : start + size] for start in range(0, len(places), size))
+    return list(_workers().map(_with_settings(function), parts))
 
 
 @cache

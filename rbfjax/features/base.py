@@ -16,15 +16,9 @@ from ..operators.surface import LaplaceBeltrami, SurfaceDerivative
 from ..storage.pickles import Storable
 
 
-def bounding_box(nodes: Float[Array | np.ndarray, "*sets n dim"]) -> tuple[Any, Any]:
-    # NumPy reduces ten times as fast along the first axis of a contiguous array.
-    x = namespace(nodes).moveaxis(nodes, -2, 0).copy()
-    return x.min(axis=0), x.max(axis=0)
-
-
 def bounding_ball(nodes: Float[Array | np.ndarray, "*sets n dim"]) -> tuple[Any, Any]:
     """The centre of the bounding box, and the distance to the farthest node; 1 for a lone node."""
-    xp, (low, high) = namespace(nodes), bounding_box(nodes)
+    xp, low, high = namespace(nodes), nodes.min(axis=-2), nodes.max(axis=-2)
     center, extent = (low + high) / 2, (high - low).max(axis=-1)
     offsets = (nodes - center[..., None, :]) / xp.where(extent > 0, extent, 1)[..., None, None]
     radius = extent * xp.sqrt(dot(offsets, offsets).max(axis=-1))

@@ -1,33 +1,33 @@
 """Operators of order at most 2 as arrays, so that one compiled program serves them all."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import Point, namespace, total
+from ..arrays import Point, namespace, stored, total
 from .base import Derivative, Operator
 from .cartesian import Laplacian, Partial
 
 
-def _coefficients(derivative: Derivative, dim: int) -> Float[np.ndarray, " pairs"]:
+def _coefficients(derivative: Derivative, dim: int) -> Float[np.ndarray, "1+dim 1+dim"]:
     table = np.zeros((1 + dim, 1 + dim))
     if isinstance(derivative, Laplacian):
         table[1:, 1:] = np.eye(dim)
     else:
         orders = derivative.orders if isinstance(derivative, Partial) else (0,) * dim
-        *_, i, j = 0, 0, *np.repeat(1 + np.arange(dim), orders)
+        i, j, *_ = *np.repeat(1 + np.arange(dim), orders), 0, 0
         table[i, j] = 1
-    return table[np.triu_indices(1 + dim)]
+    return table
 
 
 class SecondOrder(eqx.Module):
-    """A stack of operators Σ_(i≤j) a_ij ∂_i ∂_j, where ∂_0 stands for the identity."""
+    """A stack of operators c + Σ_i (b_i + Σ_j a_ij ∂_j) ∂_i, each as the table [[c, 0], [b, a]]."""
 
-    coefficients: Float[Array, "ops pairs"]
+    coefficients: Float[Array, "ops 1+dim 1+dim"]
 
     @staticmethod
     def of(ops: Sequence[Operator], dim: int) -> "SecondOrder":
@@ -36,7 +36,7 @@ class SecondOrder(eqx.Module):
 
     def padded(self, count: int) -> "SecondOrder":
         """With so many zero operators at the end. The coefficients must be concrete."""
-        return jax.tree.map(lambda x: np.pad(x, ((0, count), (0, 0))), self)
+        return jax.tree.map(lambda x: np.pad(x, ((0, count), (0, 0), (0, 0))), self)
 
     def __len__(self) -> int:
         return len(self.coefficients)
@@ -44,13 +44,14 @@ class SecondOrder(eqx.Module):
     def __call__(self, f: Callable[[Point], tuple[Array, ...]], x: Point) -> tuple[Array, ...]:
         """The operators at x, by autodiff, on each vector that f returns."""
 
-        def partial_of(g: Callable, axis: Array) -> Callable:
-            def derivative(x: Point) -> tuple[Array, ...]:
-                values, slopes = jax.jvp(g, (x,), (axis[1:],))
-                return tuple(axis[0] * a + b for a, b in zip(values, slopes, strict=True))
+        def one(table: Array) -> tuple[Array, ...]:
+            def term(axis: Point, row: Array) -> tuple[tuple[Array, ...], list[Array]]:
+                inner = lambda x: jax.jvp(f, (x,), (axis,))  # noqa: E731
+                (values, slopes), (_, curvatures) = jax.jvp(inner, (x,), (row[1:],))
+                return values, [row[0] * s + c for s, c in zip(slopes, curvatures, strict=True)]
 
-            return derivative
+            values, terms = jax.vmap(term, out_axes=(None, 0))(jnp.eye(len(x)), table[1:])
+            parts = zip(values, terms, strict=True)
+            return tuple(stored(table[0, 0] * value + total(each)) for value, each in parts)
 
-        first, second = (np.eye(1 + len(x))[i] for i in np.triu_indices(1 + len(x)))
-        pairs: Any = jax.vmap(lambda i, j: partial_of(partial_of(f, i), j)(x))
-        return tuple(self.coefficients @ part for part in pairs(first, second))
+        return jax.vmap(one)(self.coefficients)

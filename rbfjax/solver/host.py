@@ -14,7 +14,7 @@ import numpy as np
 
 from ..checks.optional import progress_bar
 from ..execution.devices import Static, Tuning, tuning_for
-from ..execution.threads import Places, RowProgram
+from ..execution.threads import Places, RowProgram, map_in_parts
 from ..operators.second_order import SecondOrder
 from .diagnosis import diagnose, needs_diagnosis
 from .job import Job
@@ -26,7 +26,7 @@ from .report import Choice, Report
 from .stencil import Batch, Common, Stencil
 
 # The work of one call: enough to hide Python, and little enough to share evenly.
-_TILES, _ROWS, _WEIGHTS = 16, 128, 1 << 15
+_TILES, _ROWS, _WEIGHTS, _SCALED_ROWS = 16, 128, 1 << 15, 2048
 # Tuples of operators are padded to a multiple of this, so that short ones share a program.
 _OPERATORS = 4
 # Nodes in general position gain little from pivoting, so they compile it only above this error.
@@ -90,12 +90,17 @@ class _Solver:
 
     def _scales(self, places: Places) -> Scales:
         """Those of the given rows, in arrays over all rows."""
-        parts = np.array_split(places, -(-len(places) // _WEIGHTS))
-        found = [Scales.of(self.common.problem(self.batch.take(part))) for part in parts]
         reach, coarseness = np.ones((2, self.batch.shape[0]))
-        for part, each in zip(parts, found, strict=True):
-            reach[part], coarseness[part] = each.reach, each.coarseness
-        return Scales(reach, coarseness, found[0].tolerance)
+
+        def store(part: Places) -> float:
+            stencils = self.batch.take(part)
+            # NumPy reduces ten times as fast with the stencils along the contiguous axis.
+            stencils = stencils._replace(nodes=np.asfortranarray(stencils.nodes))
+            reach[part], coarseness[part], tolerance = Scales.of(self.common.problem(stencils))
+            return tolerance
+
+        tolerance, *_ = map_in_parts(store, places, _SCALED_ROWS)
+        return Scales(reach, coarseness, tolerance)
 
     def by_path(self, path: Path, places: Places, scales: Scales) -> None:
         def store(places: Places, found: Outcome) -> None:

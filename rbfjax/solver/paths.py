@@ -23,7 +23,6 @@ from ..bases.reduction import (
     sensitivity,
 )
 from ..bases.systems import StencilSystem, direct_system, gaussian_system
-from ..features.base import bounding_box
 from ..features.expansion import Expansion, ExpansionFeatures
 from ..geometry.unisolvence import generic_degree
 from .report import Choice, Fault, Report
@@ -57,9 +56,9 @@ class Scales(NamedTuple):
         tolerance = min(1e-12 * max(nodes.shape[-2] / 56, 1) ** 5, 1e-9)
         if problem.sphere:
             return Scales(eps, xp.ones_like(eps), tolerance)
-        (low, high), radius = bounding_box(nodes), problem.frame.radius
+        radius = problem.frame.radius
         least = EPSILON * radius[..., None]
-        extent = xp.maximum(high - low, least)
+        extent = xp.maximum(xp.ptp(nodes, axis=-2), least)
         coarseness = (xp.maximum(problem.rounding, least) / extent).max(axis=-1) / EPSILON
         return Scales(eps * radius, coarseness, tolerance)
 
