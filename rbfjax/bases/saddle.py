@@ -19,6 +19,10 @@ from ..linalg import dense_lu
 
 # A step of refinement shrinks an error δ at least by this times δ, and nearly always by about δ.
 _CONTRACTION = 1e6
+# A pivot this far below its column means that an added polynomial may vanish on all the nodes.
+_WEAK_PIVOT = 1e-9
+# An error of this size or more has the nodes examined.
+SUSPECT_ERROR = 1e-9
 
 
 class Blocks(NamedTuple):
@@ -36,12 +40,14 @@ class Blocks(NamedTuple):
 class Saddle(NamedTuple):
     """The system at the nodes. Its unknowns w give the weights `units` * w.
 
-    `slack` is Λ in the last rows and columns of a matrix of zeros, or None for Λ = 0.
+    `slack` is Λ in the last rows and columns of a matrix of zeros, or None for Λ = 0. The last
+    `added` columns belong to added polynomials.
     """
 
     nodes: Blocks
     slack: Float[Array, "n+columns n+columns"] | None = None
     units: Float[Array, " n"] | float = 1.0
+    added: int = 0
 
     def _tail(self, rows: Blocks) -> Float[Array, "m n"]:
         if rows.leading is None or self.nodes.leading is None:
@@ -92,4 +98,8 @@ class Saddle(NamedTuple):
         left = moved[:m] * relative * jnp.minimum(_CONTRACTION * moved[:m] * relative, 1)
         errors = jnp.vstack([left, moved[m:]])
         error = jnp.maximum(jnp.where(errors < jnp.inf, errors, jnp.inf).max(), singular)
+        if self.added > 1:
+            # Rounding then leaves z arbitrary, which the weights need not show.
+            weak = dense_lu.weakest_pivot(lu, self.added) < _WEAK_PIVOT
+            error = jnp.maximum(error, weak * SUSPECT_ERROR)
         return self.units * (solution[:, :n] + changes[:m]), error

@@ -39,7 +39,8 @@ def direct_system(problem: Problem, added: int) -> StencilSystem:
     def blocks(samples: Samples) -> Blocks:
         return Blocks(samples[:, :n], samples[:, n:])
 
-    return StencilSystem(basis, Saddle(blocks(collocated(basis, problem))), blocks)
+    at_nodes = blocks(collocated(basis, problem))
+    return StencilSystem(basis, Saddle(at_nodes, added=at_nodes.polynomials.shape[1]), blocks)
 
 
 def gaussian_system(
@@ -88,5 +89,5 @@ def gaussian_system(
     # Λ = Bᵀ B, where B = [√(d_P / d_α), −G]. Without added polynomials it is diag(d_P / d_α).
     factor = np.c_[np.zeros((count, len(x))), np.diag(roots[:count]), -sums[:count]]
     slack = below[:, None] * (factor.T @ factor) * below
-    saddle = Saddle(at_nodes, slack, jnp.exp(expansion.s * dot(x, x)))
+    saddle = Saddle(at_nodes, slack, jnp.exp(expansion.s * dot(x, x)), len(beyond))
     return StencilSystem(Functions(frame, terms), saddle, blocks)

@@ -110,9 +110,13 @@ def _caller(tuning: Tuning) -> Callable:
     return jax.jit(call, static_argnums=0, compiler_options=options or None)
 
 
+def run_eagerly(function: Callable, *arguments: Any, tuning: Tuning) -> Any:
+    """`run_compiled`, where no `jit` or other transform is known to enclose the call."""
+    untuned = jax.config.read("jax_disable_most_optimizations") or not on_cpu()
+    return _caller(Tuning.DEFAULT if untuned else tuning)(function, *arguments)
+
+
 def run_compiled(function: Callable, *arguments: Any, tuning: Tuning) -> Any:
     """function(*arguments) under `jit`. Equal functions share their programs."""
-    untuned = jax.config.values.get("jax_disable_most_optimizations") or not on_cpu()
-    if untuned or not is_eager(arguments):
-        tuning = Tuning.DEFAULT
-    return _caller(tuning)(function, *arguments)
+    tuning = tuning if is_eager(arguments) else Tuning.DEFAULT
+    return run_eagerly(function, *arguments, tuning=tuning)

@@ -57,7 +57,7 @@ class RowProgram:
         padded = np.resize(places if len(places) else 0, self._capacity)
         rows = take(padded.reshape(self.tiles, *self.tile))
         filled = -(-len(places) * self.tiles // self._capacity)
-        return devices.run_compiled(self, rows, common, filled, tuning=self.tuning)
+        return devices.run_eagerly(self, rows, common, filled, tuning=self.tuning)
 
     def compile_aside(self, take: Callable[[Places], Any], common: Any) -> Future:
         """Start to compile on another thread."""

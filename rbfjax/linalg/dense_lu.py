@@ -15,7 +15,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from ..arrays import EPSILON, Flag, Matrix, power_of_two_above
+from ..arrays import EPSILON, Flag, Matrix, Scalar, power_of_two_above
 from ..execution.platforms import one_at_a_time
 
 # OpenBLAS starts threads for a triangular solve with more entries. On small systems they only
@@ -78,6 +78,13 @@ def without_zero_pivots(lu: LU) -> tuple[LU, Flag]:
     zero = np.eye(len(lu.packed), dtype=bool) & (lu.packed == 0)
     packed = jnp.where(zero, EPSILON * abs(lu.packed[0]).max(), lu.packed)
     return LU(packed, lu.rows, lu.inverse_rows), (jnp.diagonal(lu.packed) == 0).any()
+
+
+def weakest_pivot(lu: LU, count: int) -> Scalar:
+    """The least ratio of a pivot to its column of U, among the last `count` columns."""
+    first = len(lu.packed) - count
+    upper = abs(jnp.triu(lu.packed[:, first:], -first))
+    return (jnp.diagonal(upper, -first) / jnp.maximum(upper.max(axis=0), 1e-300)).min()
 
 
 def probes(size: int) -> Float[np.ndarray, "size 3"]:

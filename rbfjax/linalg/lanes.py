@@ -18,10 +18,15 @@ Matrices = Float[Array, "rows columns batch"]
 _BLOCK = 4
 
 
-def contract(matrices: Matrices, x: Vectors, axis: int) -> Vectors:
+def product(matrices: Matrices, x: Vectors, axis: int) -> Vectors:
     """The sum over `axis` of the matrices' entries times x: 1 gives A x, and 0 gives Aᵀ x."""
     slices = (lax.index_in_dim(matrices, i, axis, keepdims=False) for i in range(len(x)))
-    return stored(total(each * lax.slice_in_dim(x, i, i + 1) for i, each in enumerate(slices)))
+    return total(each * lax.slice_in_dim(x, i, i + 1) for i, each in enumerate(slices))
+
+
+def contract(matrices: Matrices, x: Vectors, axis: int) -> Vectors:
+    """`product`, which XLA computes once however often it is read."""
+    return stored(product(matrices, x, axis))
 
 
 def _pivot_rows(panel: Matrices, start: Array) -> Matrices:

@@ -16,7 +16,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .lanes import Matrices, Vectors, contract, inverse_cholesky
+from ..arrays import stored
+from .lanes import Matrices, Vectors, contract, inverse_cholesky, product
 
 Pair = tuple[Vectors, Vectors]
 Pairs = tuple[Float[Array, "k n batch"], Float[Array, "k terms batch"]]
@@ -63,18 +64,18 @@ class Saddle(eqx.Module):
 
         It stops when each system has converged or has ceased to.
         """
-        t, b = rhs
+        (t, b), given = rhs, _size(rhs[1])
 
         def step(state: tuple) -> tuple:
             count, w, z, ahead, change, active = state
-            residual = t - contract(self.kernel, w, 0) - contract(self.polynomials, ahead, 0)
+            residual = stored(t - product(self.kernel, w, 0) - product(self.polynomials, ahead, 0))
             correction = contract(self.factor, contract(self.factor, residual, 1), 0)
             w = w + correction
             missed = contract(self.polynomials, w, 1) - b
             gap = missed - self.slack * z
             z = z + self.penalty * gap
             ahead = z + self.penalty * (missed - self.slack * z)
-            reference = _size(b) + jnp.where(is_probe, 0, _size(w))
+            reference = given + jnp.where(is_probe, 0, _size(w))
             new = jnp.maximum(
                 _size(self.units * correction) / _size(self.units * w), _size(gap) / reference
             )
@@ -94,9 +95,8 @@ class Saddle(eqx.Module):
 
     def _noise(self, w: Vectors, z: Vectors) -> Pair:
         """A random residual of the size that rounding leaves, over the machine's epsilon."""
-        top = jnp.sum(abs(self.kernel) * w[:, None], 0) + jnp.sum(
-            abs(self.polynomials) * z[:, None], 0
-        )
+        top = jnp.sum(abs(self.kernel) * w[:, None], 0)
+        top += jnp.sum(abs(self.polynomials) * z[:, None], 0)
         draws = np.random.default_rng(0).uniform(0.25, 0.75, len(w) + len(z))
         draws = (draws * np.random.default_rng(1).choice([-1, 1], len(draws))).astype(w.dtype)
         return top * draws[: len(w), None], _size(w) * draws[len(w) :, None]

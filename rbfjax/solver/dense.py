@@ -104,7 +104,7 @@ def _solve_eagerly(plan: Plan, problem: Problem, task: Task) -> Outcome:
         return found._replace(report=on_host(found.report))
 
     best = ladder.climb(plan, scales, attempt, Outcome.blank(None, False))
-    if not needs_diagnosis(problem, task, best.report, scales):
+    if not needs_diagnosis(plan.added, problem, task, best.report, scales):
         return best
     report = run_compiled(Static(diagnose, plan.added), problem, task, best.report, tuning=tuning)
     return best._replace(report=on_host(report))

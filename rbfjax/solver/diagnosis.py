@@ -11,17 +11,16 @@ from jaxtyping import Array, Int
 
 from ..arrays import Code, Flag, Nodes, Points, dot
 from ..bases.problem import HIDDEN_ROUNDING, Problem
+from ..bases.saddle import SUSPECT_ERROR
 from ..execution.batching import where_needed
 from ..features.translates import polynomials
 from ..linalg import dense_lu
 from ..operators.base import Operator, derivatives_in
 from ..operators.composite import Composite
 from .paths import Flags, Scales
-from .report import Fault, Report
+from .report import Choice, Fault, Report
 from .tasks import Task, Weights
 
-# Duplicate nodes, and polynomials that the nodes cannot carry, leave a larger error than this.
-_SUSPECT_ERROR = 1e-9
 SPHERE_TOLERANCE = 1e-6
 
 
@@ -82,14 +81,18 @@ def _operators(task: Task) -> tuple[Operator, ...]:
     return task.ops if isinstance(task, Weights) and isinstance(task.ops, tuple) else ()
 
 
-def _is_suspect(report: Report, scales: Scales) -> Flags:
-    return (report.error > _SUSPECT_ERROR) | scales.may_hide_lattice(report)
+def _is_suspect(added: int, report: Report, scales: Scales) -> Flags:
+    """Duplicate nodes, and polynomials that the nodes cannot carry, leave one of these traces."""
+    dependent = (added > 0) & (report.choice == Choice.PIVOTED)
+    return (report.error >= SUSPECT_ERROR) | scales.may_hide_lattice(report) | dependent
 
 
-def needs_diagnosis(problem: Problem, task: Task, report: Report, scales: Scales) -> Flags:
+def needs_diagnosis(
+    added: int, problem: Problem, task: Task, report: Report, scales: Scales
+) -> Flags:
     """Where `diagnose` could find a fault in concrete inputs, which were checked on entry."""
     kinks = any(d.order > problem.kernel.smoothness for d in derivatives_in(_operators(task)))
-    return _is_suspect(report, scales) | kinks | problem.sphere
+    return _is_suspect(added, report, scales) | kinks | problem.sphere
 
 
 def diagnose(
@@ -117,6 +120,6 @@ def diagnose(
     if isinstance(task, Weights):
         lacks = [jnp.any(_lacks_derivative(problem, op, task.points)) for op in _operators(task)]
         causes[Fault.NOT_SMOOTH] = functools.reduce(operator.or_, lacks, False)
-    suspect = _is_suspect(report, scales or Scales.of(problem))
+    suspect = _is_suspect(added, report, scales or Scales.of(problem))
     found = jnp.maximum(_worst(causes), where_needed(suspect, bad_nodes, np.int32(Fault.NONE)))
     return report._replace(fault=jnp.maximum(report.fault, found))

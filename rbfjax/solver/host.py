@@ -26,9 +26,10 @@ from .report import Choice, Report
 from .stencil import Batch, Common, Stencil
 
 # The work of one call: enough to hide Python, and little enough to share evenly.
-_TILES, _ROWS, _WEIGHTS, _SCALED_ROWS = 16, 128, 1 << 15, 2048
+_TILES, _ROWS, _WEIGHTS, _SCALED_ROWS = 32, 128, 1 << 15, 2048
 # Tuples of operators are padded to a multiple of this, so that short ones share a program.
-_OPERATORS = 4
+# On more rows the zero operators would take longer than compiling does.
+_OPERATORS, _PADDED_ROWS = 4, 20_000
 # Nodes in general position gain little from pivoting, so they compile it only above this error.
 _WORTH_PIVOTING = 1e-7
 
@@ -60,7 +61,7 @@ class _Solver:
         slope = np.zeros(batch.shape) if job.with_slope else None
         self.outcome = Outcome(np.zeros(batch.shape), slope, Report.unsolved(count))
         self.common = batch.common
-        if isinstance(self.common.ops, SecondOrder) and points == 1:
+        if isinstance(self.common.ops, SecondOrder) and points == 1 and count <= _PADDED_ROWS:
             padded = self.common.ops.padded(-ops % _OPERATORS)
             self.common = dataclasses.replace(self.common, ops=padded)
 
@@ -124,9 +125,10 @@ class _Solver:
         scales = self._scales(places)
         for path in self.job.plan.paths:
             self.by_path(path, places, scales)
-        one = self.batch.take(places[0])
-        suspect = needs_diagnosis(self.common.problem(one), self.common.task(one), report, scales)
-        self._program(Static(_diagnose, self.job.plan.added), np.sum(suspect[places])).run(
+        added, one = self.job.plan.added, self.batch.take(places[0])
+        problem, task = self.common.problem(one), self.common.task(one)
+        suspect = needs_diagnosis(added, problem, task, report, scales)
+        self._program(Static(_diagnose, added), np.sum(suspect[places])).run(
             lambda places: (self.batch.take(places), _rows(report, places)),
             places[suspect[places]],
             self.common,
