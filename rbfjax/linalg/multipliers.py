@@ -57,6 +57,11 @@ class Saddle(eqx.Module):
         penalty, matrix, units = lax.stop_gradient((penalty, kernel + penalised, units))
         return Saddle(kernel, polynomials, slack, penalty, inverse_cholesky(matrix), units)
 
+    def _times(self, unknowns: Pairs) -> Pairs:
+        w, z = unknowns
+        top = jnp.sum(self.kernel * w[:, :, None], 1) + jnp.sum(self.polynomials * z[:, :, None], 1)
+        return top, jnp.sum(self.polynomials * w[:, None], 2) - self.slack * z
+
     def _iterate(
         self, rhs: Pair, tolerance: PerSystem, is_probe: Array | bool = False
     ) -> tuple[Pair, PerSystem]:
@@ -92,6 +97,13 @@ class Saddle(eqx.Module):
     def solve(self, rhs: Pairs, tolerance: PerSystem) -> Pairs:
         """The solutions for k right-hand sides."""
         return lax.map(lambda each: self._iterate(each, tolerance)[0], rhs)
+
+    def solve_differentiably(self, rhs: Pairs, tolerance: PerSystem) -> Pairs:
+        """`solve`, whose derivatives of any order reuse the factor."""
+        frozen = lax.stop_gradient(self)
+        return lax.custom_linear_solve(
+            self._times, rhs, lambda _, rhs: frozen.solve(rhs, tolerance), symmetric=True
+        )
 
     def _noise(self, w: Vectors, z: Vectors) -> Pair:
         """A random residual of the size that rounding leaves, over the machine's epsilon."""

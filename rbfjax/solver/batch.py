@@ -37,7 +37,7 @@ def _differentiable(batch: Batch, *, job: Job) -> tuple[BatchWeights, Report]:
 
 
 def _repeat(job: Job, report: Report, with_slope: bool) -> Repeat:
-    again = Job(job.plan.taken(report), mesh=job.mesh, with_slope=with_slope)
+    again = Job(job.plan.taken(report), job.multipliers[-1:], job.mesh, with_slope)
     return Repeat(devices.Static(repeat_traced, again), job.throw)
 
 

@@ -18,7 +18,7 @@ from ..arrays import stored, total
 from ..bases.systems import StencilSystem
 from ..execution import devices
 from ..execution.batching import batch_max
-from ..expansions.monomials import log_scale, monomials, taylor_exponents
+from ..expansions.monomials import log_scale, monomials, remainder, taylor_exponents
 from ..features.gaussian import TaylorExpansion
 from ..geometry.unisolvence import generic_degree, polynomial_count
 from ..kernels.piecewise import Polyharmonic
@@ -31,7 +31,7 @@ from .ladder import Outcome
 from .paths import LATTICE_SUSPICION, DirectPath, SaddlePath, Scales
 from .plan import Planner
 from .report import Choice, Report
-from .stencil import Batch, Common, Stencil
+from .stencil import Batch, BatchWeights, Common, Stencil
 
 # Fewer stencils are solved by the LU in less time than this solver takes to compile.
 _LEAST_COUNT = 5001
@@ -82,8 +82,10 @@ def _series(coefficients: Vectors, x: Matrices, lowest: int = 0) -> Matrices:
     return result * u**lowest
 
 
-def _tail(x: Matrices, s: PerSystem, top: int) -> Matrices:
-    """T = Σ_(k>top) (d_k / d_top) (x_i·x_j)^k, in one pass."""
+def _tail(x: Matrices, s: PerSystem, top: int, reversible: bool) -> Matrices:
+    """T = Σ_(k>top) (d_k / d_top) (x_i·x_j)^k, in one pass unless reverse mode is to apply."""
+    if reversible:
+        return 2 * s / (top + 1) * remainder(total(axis[:, None] * axis for axis in x), s, top)
     k = np.arange(1, _SERIES_LENGTHS[-1] + 1)
     logs = log_scale(top + k) - log_scale(np.asarray(top))
     reach = np.exp((np.log(1e-17) + logs[0] - logs[1:]) / k[:-1])[np.array(_SERIES_LENGTHS[:-1])]
@@ -93,6 +95,11 @@ def _tail(x: Matrices, s: PerSystem, top: int) -> Matrices:
     coefficients = stored(factors[:, None] * power(s / scale, k[:, None], len(k)))
     branches = [lambda n=n: _series(coefficients[:n], x, top + 1) for n in _SERIES_LENGTHS]
     return lax.switch(jnp.sum(batch_max(lax.stop_gradient(s)) > reach), branches)
+
+
+def _as_weights(w: Float[Array, "k n batch"], stencils: Stencil) -> BatchWeights:
+    count, points, _ = stencils.points.shape
+    return jnp.moveaxis(w, -1, 0).reshape(count, -1, points, w.shape[1]).astype(float)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,7 +126,7 @@ class Multipliers:
         x = basis.frame(problem.nodes).T
         return _Framed(x, jnp.where(usable, reach, 0), t, b, allowance)
 
-    def _posed(self, stencils: Stencil, common: Common) -> _Posed:
+    def _posed(self, stencils: Stencil, common: Common, reversible: bool = False) -> _Posed:
         framed = jax.vmap(self._framed, (0, None), -1)(stencils, common)
         x, reach, t, b, allowance = jax.tree.map(lambda a: stored(a.astype(self.dtype)), framed)
         settings = _SETTINGS[self.dtype]
@@ -127,7 +134,8 @@ class Multipliers:
             top, s = self.path.degree, stored(reach**2)
             k = np.arange(top + 1)[:, None]
             ratios = np.exp(log_scale(np.asarray(top)) - log_scale(k)).astype(self.dtype)
-            kernel, slack = _tail(x, s, top), power(s, top - k, top) * ratios  # Λ_k = d_top / d_k
+            kernel = _tail(x, s, top, reversible)
+            slack = power(s, top - k, top) * ratios  # Λ_k = d_top / d_k
             units, floor = jnp.exp(s * total(axis**2 for axis in x)), settings.gaussian_floor
             # Nodes that fill the top degree converge at any floor, and gain from a higher one.
             floor *= 10 if polynomial_count(len(x), top) == x.shape[1] else 1
@@ -143,14 +151,10 @@ class Multipliers:
         return _Posed(system, (t, b), units, lax.stop_gradient(allowance) * settings.accepted)
 
     def __call__(self, stencils: Stencil, common: Common) -> Outcome:
-        """The weights, perhaps with their slope in ε. Rows that do not stand are unsolved."""
+        """The weights, perhaps with their slope in ε. Rows that it does not accept are unsolved."""
 
         def pose(eps: PerSystem) -> _Posed:
             return self._posed(stencils._replace(eps=eps), common)
-
-        def as_weights(w: Array) -> Array:
-            count, points, _ = stencils.points.shape
-            return jnp.moveaxis(w, -1, 0).reshape(count, -1, points, w.shape[1]).astype(float)
 
         eps, change, slope = stencils.eps, None, None
         if self.with_slope:
@@ -165,13 +169,19 @@ class Multipliers:
             by_kernel = lax.map(lambda each: contract(change.system.kernel, each, 0), w)
             moved = jax.tree.map(jnp.subtract, change.rhs, (by_kernel, -change.system.slack * z))
             w_slope, _ = system.solve(moved, jnp.maximum(tolerance, 1e-10))
-            slope = as_weights(change.units * w + units * w_slope)
-        stands = (error < limit) & jnp.isfinite(w).all(axis=(0, 1))
+            slope = _as_weights(change.units * w + units * w_slope, stencils)
+        accepted = (error < limit) & jnp.isfinite(w).all(axis=(0, 1))
         report = Report.unsolved(len(eps))._replace(
-            choice=jnp.where(stands, np.int32(self.path.choice), np.int32(Choice.NONE)),
-            error=jnp.where(stands, error.astype(float), jnp.inf),
+            choice=jnp.where(accepted, np.int32(Choice.MULTIPLIERS), np.int32(Choice.NONE)),
+            error=jnp.where(accepted, error.astype(float), jnp.inf),
         )
-        return Outcome(as_weights(units * w), slope, report)
+        return Outcome(_as_weights(units * w, stencils), slope, report)
+
+    def repeat(self, stencils: Stencil, common: Common) -> BatchWeights:
+        """The weights of rows that were accepted, differentiably."""
+        system, rhs, units, limit = self._posed(stencils, common, reversible=True)
+        w, _ = system.solve_differentiably(rhs, jnp.minimum(limit, _SETTINGS[self.dtype].tolerance))
+        return _as_weights(units * w, stencils)
 
 
 def suitable_multipliers(planner: Planner, batch: Batch, single: bool) -> tuple[Multipliers, ...]:

@@ -28,6 +28,7 @@ class Choice(enum.IntEnum):
     ECHELON = enum.auto()
     MONOMIAL = enum.auto()
     PIVOTED = enum.auto()
+    MULTIPLIERS = enum.auto()
 
 
 class Fault(enum.IntEnum):

@@ -76,29 +76,50 @@ def solve_traced(job: Job, batch: Batch) -> Outcome:
     return outcome._replace(report=replicated(outcome.report, job.mesh))
 
 
+def _repeat_chunk(job: Job, batch: Batch, choice: Array) -> BatchWeights:
+    common, stencils = batch.common, Stencil.of(batch.nodes, batch.rows)
+
+    @jax.vmap
+    def by_ladder(stencil: Stencil, choice: Array) -> Array:
+        return ladder.repeat(job.plan, common.problem(stencil), common.task(stencil), choice)
+
+    if not job.multipliers:
+        return by_ladder(stencils, choice)
+
+    def only(wanted: Array) -> tuple[Stencil, Array]:
+        """A wanted row stands in for the others, whose NaN would spoil the derivatives."""
+        places = jnp.where(wanted, jnp.arange(len(wanted)), jnp.argmax(wanted))
+        return jax.tree.map(lambda x: x[places], (stencils, choice))
+
+    accepted, repeat = choice == Choice.MULTIPLIERS, job.multipliers[0].repeat
+    found = where_needed(
+        accepted, lambda: repeat(only(accepted)[0], common), jnp.zeros(batch.shape)
+    )
+    return where_needed(~accepted, lambda: by_ladder(*only(~accepted)), found)
+
+
 def repeat_traced(job: Job, batch: Batch, choice: Array) -> BatchWeights:
     """The weights by paths chosen before, differentiably. With `job.with_slope`, their slope."""
+    size = _chunk(batch, _CPU_ENTRIES if devices.on_cpu() else _ACCELERATOR_ENTRIES)
+    if job.multipliers and devices.on_cpu():
+        size = job.multipliers[0].tile
 
     def shard(items: tuple[Rows, Array], shared: tuple[Nodes, Common]) -> BatchWeights:
         nodes, common = shared
 
-        def one(item: tuple[Rows, Array]) -> Array:
-            row, choice = item
+        def chunk(items: tuple[Rows, Array]) -> BatchWeights:
+            rows, choice = items
 
-            def weights(eps: Array) -> Array:
-                stencil = Stencil.of(nodes, row._replace(eps=eps))
-                return ladder.repeat(
-                    job.plan, common.problem(stencil), common.task(stencil), choice
-                )
+            def weights(eps: Array) -> BatchWeights:
+                return _repeat_chunk(job, Batch(nodes, rows._replace(eps=eps), common), choice)
 
             if job.with_slope:
-                return jax.jvp(weights, (row.eps,), (jnp.ones_like(row.eps),))[1]
-            return weights(row.eps)
+                return jax.jvp(weights, (rows.eps,), (jnp.ones_like(rows.eps),))[1]
+            return weights(rows.eps)
 
         # A chunk pays for every path that one of its rows takes, so like rows go together.
         order = jnp.argsort(items[1])
         take = partial(jnp.take, indices=order, axis=0, unique_indices=True)
-        size = _chunk(batch, _CPU_ENTRIES if devices.on_cpu() else _ACCELERATOR_ENTRIES)
-        return in_chunks(jax.vmap(one), jax.tree.map(take, items), size)[jnp.argsort(order)]
+        return in_chunks(chunk, jax.tree.map(take, items), size)[jnp.argsort(order)]
 
     return over_devices(shard, job.mesh)((batch.rows, choice), (batch.nodes, batch.common))
