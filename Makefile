@@ -5,13 +5,16 @@ QUICK ?= 1
 BIN := $(VENV)/bin
 PYTEST := RBFJAX_QUICK_COMPILE=$(QUICK) OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
 
-.PHONY: demo test test-all lint docs notebooks bench
+.PHONY: demo test test-slow test-all lint docs notebooks bench
 
 demo: $(VENV)/.installed-test
 	$(BIN)/python -m rbfjax demo $(MESH)
 
 test: $(VENV)/.installed-test
 	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.installed-test
+	$(PYTEST) -m slow
 
 test-all: $(VENV)/.installed-test
 	$(PYTEST)
@@ -29,6 +32,7 @@ notebooks: $(VENV)/.installed-notebooks
 	PATH="$(abspath $(BIN)):$$PATH" python notebooks/run.py notebooks/*.ipynb
 
 bench: $(VENV)/.installed-bench
+	$(BIN)/python benchmarks/cold.py
 	$(BIN)/python benchmarks/speed.py
 
 $(BIN)/python:

@@ -1,4 +1,4 @@
-"""Every figure of docs/performance.md, as ratios within one run.
+"""The warm figures of docs/performance.md, as ratios within one run.
 
 Run `make bench`, or `python benchmarks/speed.py [--device gpu] [TABLE ...]`.
 """
@@ -170,13 +170,6 @@ def one_core(case):
     show(case.name, ours / peer)
 
 
-def compilation(case):
-    """Each call is the first of its kind in this process."""
-    grid = Case(case.dim, case.size, grid=True)
-    calls = case.ours, lambda: case.ours(0.01), grid.ours
-    show(case.name, *(f"{max(seconds(call) - seconds(call), 0):.1f}" for call in calls))
-
-
 def peak_gibibytes():
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / 2 ** (30 if sys.platform == "darwin" else 20)
@@ -203,7 +196,6 @@ TABLES = {
     scattered: ("εR", "µs", "Peer µs", "Ratio", "Inside jit", "Error", "Peer error"),
     variants: ("Grid", "Polyharmonic", "With gradient", "Another ε", "A @ u"),
     one_core: ("Ratio on one core",),
-    compilation: ("First call, s", "Then εR = 0.01, s", "Then a grid, s"),
     budget: ("Time in the search", "Share of matmul rate", "Matmul GFLOP/s"),
     single: ("εR", "float32 time", "Median error", "Largest error", "Redone in float64"),
     second_peer: ("Ratio to rbflab", "Peer ms"),
@@ -224,7 +216,7 @@ def main():
         jax.config.update("jax_default_device", jax.devices(arguments.device)[0])
         warnings.simplefilter("ignore", rj.ConditioningWarning)
         return table(row if table is scale else Case(*CASES[row]))
-    # Every row gets a new process, so that memory and compile times are its own.
+    # Every row gets a new process, so that its memory is its own.
     for name in arguments.tables or tables:
         head("Nodes", *TABLES[tables[name]])
         sys.stdout.flush()

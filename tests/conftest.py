@@ -7,6 +7,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from rbfjax.solver.report import Report
+
 ROOT = Path(__file__).parents[1]
 jax.config.update("jax_enable_x64", True)
 # The suite's time is nearly all tracing and compilation, and these settings cut that to a third.
@@ -50,3 +52,17 @@ def python(tmp_path_factory):
         )
 
     return run
+
+
+@pytest.fixture
+def choices(monkeypatch):
+    """For each solve, the path that each of its stencils took."""
+    seen, enforce = [], Report.enforce
+    monkeypatch.setattr(Report, "enforce", lambda r, *a: seen.append(r.choice) or enforce(r, *a))
+    return seen
+
+
+@pytest.fixture
+def as_large_batch(monkeypatch):
+    """Any number of stencils goes to the method of multipliers first."""
+    monkeypatch.setattr("rbfjax.solver.multipliers.LEAST_COUNT", 1)

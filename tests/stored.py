@@ -1,12 +1,14 @@
 """The objects in tests/stored/, each with what to ask of it and the closed form of the answer.
 
-`python tests/stored.py NAME` stores them as a new file. A file of a released version never changes.
+`python tests/stored.py VERSION` stores them as new files: by pickle, as Equinox's leaves and by
+`rj.save`. A file of a released version never changes.
 """
 
 import pickle
 import sys
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -19,10 +21,16 @@ CLOUD, POINTS = (np.sin(np.arange(2 * n).reshape(n, 2) ** 2) for n in (10, 3))
 SPHERE = (
     np.c_[CLOUD, CLOUD[::-1, 0]] / np.linalg.norm(np.c_[CLOUD, CLOUD[::-1, 0]], axis=1)[:, None]
 )
+PAIRS = np.r_[LINE, LINE + 1e-7]
+CAP = np.c_[CLOUD / 30, np.sqrt(1 - ((CLOUD / 30) ** 2).sum(axis=1))]
 
 
 def plane(x):
     return 1 + 2 * x[:, 0] - x[:, 1]
+
+
+def traced_fit():
+    return eqx.filter_jit(rj.interpolate)(CLOUD, plane(CLOUD), rj.Gaussian(0))
 
 
 def objects():
@@ -38,6 +46,12 @@ def objects():
         "neighbors": rj.RBFInterpolator(CLOUD, plane(CLOUD), 8),
         "barycentric": rj.barycentric_interpolate((LINE, LINE), plane(GRID).reshape(4, 4).T, 0),
         "sphere": rj.interpolate(SPHERE, plane(SPHERE), flat, method=rj.SphericalHarmonics()),
+        "line": rj.interpolate(PAIRS, 1 + 2 * PAIRS, flat),
+        "bessel": rj.interpolate(CLOUD, plane(CLOUD), rj.Bessel(0)),
+        "cap": rj.interpolate(CAP, plane(CAP), flat, method=rj.SphericalHarmonics()),
+        "traced": traced_fit(),
+        "kernels": (rj.Multiquadric(2), rj.InverseQuadratic(2), rj.Wendland(0.1), rj.ThinPlate()),
+        "methods": (rj.Taylor(max_degree=6), rj.Direct()),
         "matrix": matrix,
         "transpose": matrix.T,
         "stencils": (2 * rj.Partial(1, 0) + rj.Laplacian(), stencils, flat),
@@ -46,6 +60,15 @@ def objects():
 
 
 def error(name, found):
+    if name == "line":
+        return abs(found(PAIRS) - 1 - 2 * PAIRS).max()
+    if name == "cap":
+        return abs(found(CAP) - plane(CAP)).max()
+    if name in ("kernels", "methods"):
+        options = [(x, None) if name == "kernels" else (rj.Gaussian(2), x) for x in found]
+        op, x = rj.Partial(1, 0), POINTS[0]
+        rows = [rj.weights(op, x, CLOUD, k, degree=1, method=method) for k, method in options]
+        return abs(np.array(rows) @ plane(CLOUD) - 2).max()
     if name == "sphere":
         return abs(found(SPHERE[:, ::-1]) - plane(SPHERE[:, ::-1])).max()
     if name in ("matrix", "transpose"):
@@ -59,5 +82,8 @@ def error(name, found):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    with open(FOLDER / f"{sys.argv[1]}.pickle", "xb") as file:
-        pickle.dump(objects(), file)
+    found, name = objects(), FOLDER / sys.argv[1]
+    with open(f"{name}.pickle", "xb") as file:
+        pickle.dump(found, file)
+    eqx.tree_serialise_leaves(f"{name}.eqx", found)
+    rj.save(f"{name}.npz", found)

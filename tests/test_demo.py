@@ -1,4 +1,5 @@
 import re
+import sys
 
 import pytest
 
@@ -6,13 +7,24 @@ from rbfjax.__main__ import main
 from rbfjax.demo import starfish
 
 
-def test_demo_on_the_starfish(tmp_path, capsys):
-    main(["demo", "--output", str(tmp_path / "plot.png")])
+@pytest.mark.slow
+def test_demo_on_the_starfish(python):
+    result = python("-m", "rbfjax", "demo")
+    flat, best, same, direct = map(float, re.findall(r"rms error (\S+)", result.stdout))
+    assert best < flat / 3 and best < direct / 10 and best < same / 100
+    assert "2253 nodes" in result.stdout and "Converged" in result.stdout and not result.stderr
+
+
+def test_demo_draws_or_says_how_to(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("rbfjax.demo._FINE_SPACING", 0.2)
+    command = ["demo", "--size", "12", "--output", str(plot := tmp_path / "plot.png")]
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, "matplotlib.figure", None)
+        main(command)
     printed = capsys.readouterr().out
-    flat, best, _, stable, direct = map(float, re.findall(r"rms error (\S+)", printed))
-    assert best < flat / 10 and stable < direct / 10
-    assert "Converged" in printed and "stencils per second" in printed
-    assert (tmp_path / "plot.png").stat().st_size > 10_000
+    assert printed.count("rms error") == 4 and ".[plot]" in printed and not plot.exists()
+    main(command)
+    assert plot.stat().st_size > 10_000
     assert abs(len(starfish().nodes) - 363) < 10
 
 

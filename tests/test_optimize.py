@@ -4,6 +4,7 @@ import optax
 import pytest
 
 import rbfjax as rj
+from rbfjax.execution.devices import is_eager
 
 
 @pytest.mark.parametrize("optimum", [1e-4, 0.9, 3e4])
@@ -38,6 +39,21 @@ def test_pytrees_bounds_and_optimizers(optimizer):
     best = rj.optimize_shape(loss, start, optimizer=optimizer, bounds=(0, 2.5), steps=400)
     np.testing.assert_allclose(best.eps["each"], [1, 2, 2.5], rtol=1e-2)
     assert best.converged and best.eps["one"] == pytest.approx(2**0.5, rel=1e-2)
+
+
+def test_a_line_search_traces_the_loss_as_often_for_any_number_of_steps():
+    def traces(steps):
+        traced = []
+
+        def loss(eps):
+            traced.append(not is_eager())
+            return jnp.sum((eps**2 - np.array([1, 4, 9])) ** 4)
+
+        rj.optimize_shape(loss, np.zeros(3), optimizer=optax.lbfgs(), steps=steps, tolerance=1e-12)
+        return sum(traced), len(traced)
+
+    (few, calls), (many, more_calls) = traces(1), traces(8)
+    assert 0 < few == many and more_calls > calls
 
 
 def test_progress_bar(capsys):

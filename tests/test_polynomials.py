@@ -49,12 +49,14 @@ def test_grids_keep_their_limit_or_say_that_there_is_none():
         rj.weights(rj.Laplacian(), [0, 0], large, rj.Gaussian(0), degree=1)
 
 
-@pytest.mark.parametrize("nodes", [grid(9) * [0.6, 0.8], grid(9) * [1, 0]])
+@pytest.mark.parametrize(
+    "nodes", [grid(9) * [0.6, 0.8], grid(9) * [1, 0], (grid(9) ** 3 + grid(9)) * [0.3, 0.77]]
+)
 def test_nodes_that_cannot_carry_the_degree(nodes):
     def run(nodes, kernel):
         return rj.weights(rj.Laplacian(), [0, 0], nodes, kernel, degree=1)
 
-    for kernel in (rj.Gaussian(1.0), rj.Polyharmonic(3)):
+    for kernel in (rj.Gaussian(0), rj.Gaussian(1.0), rj.Gaussian(5.0), rj.Polyharmonic(3)):
         with pytest.raises(ValueError, match="cannot carry polynomials"):
             run(nodes, kernel)
     with pytest.raises(Exception, match="cannot carry polynomials"):

@@ -1,28 +1,105 @@
+import io
+import json
 import pickle
 
 import equinox as eqx
 import jax
+import numpy as np
 import pytest
 
 import rbfjax as rj
 import stored
 
 FILES = sorted(stored.FOLDER.glob("*.pickle"))
+OPENERS = {".pickle": lambda path: pickle.loads(path.read_bytes()), ".npz": rj.load}
 
 
-@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
-def test_pickles_of_every_release_open_without_solving(path, monkeypatch):
-    monkeypatch.setattr("rbfjax.linalg.dense_lu.factor", None)
+@pytest.fixture(scope="module")
+def fresh():
+    return stored.objects()
+
+
+def assert_right(objects):
+    for name, found in objects.items():
+        assert stored.error(name, found) < 1e-11, name
+        assert max(map(len, map(repr, found if isinstance(found, tuple) else [found]))) < 160, name
+
+
+@pytest.mark.parametrize("path", [*FILES, *stored.FOLDER.glob("*.npz")], ids=lambda path: path.name)
+def test_files_of_every_release_open_without_solving(path, monkeypatch, tmp_path):
+    monkeypatch.setattr("rbfjax.interpolants.interpolant.solve_dense", None)
     monkeypatch.setattr("rbfjax.interpolants.interpolant.collocate_chosen", None)
-    for name, found in pickle.loads(path.read_bytes()).items():
-        again = pickle.loads(pickle.dumps(found))
-        assert stored.error(name, again) < 1e-11, name
-        assert max(map(len, map(repr, again if name == "stencils" else [again]))) < 160, name
+    rj.save(tmp_path / "again", pickle.loads(pickle.dumps(OPENERS[path.suffix](path))))
+    assert_right(rj.load(tmp_path / "again"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted(stored.FOLDER.glob("*.eqx")), ids=lambda path: path.name)
+def test_equinox_leaves_of_every_release_open(path, fresh):
+    blank = jax.tree.map(lambda x: x * False if eqx.is_array(x) else x, fresh)
+    assert_right(eqx.tree_deserialise_leaves(path, blank))
+
+
+def test_saving_keeps_containers_numbers_and_node_sets(tmp_path):
+    square = rj.generate_nodes(rj.Polygon([[0, 0], [1, 0], [1, 1], [0, 1]]), 0.25)
+    plain = {"a": [1, 2.5, None, "ε", 1j, np.inf], (1, 2): (True, np.float32(3))}
+    rj.save(tmp_path / "file", (plain, np.arange(3), square))
+    found, array, node_set = rj.load(str(tmp_path / "file"))
+    assert found == plain and array.tolist() == [0, 1, 2]
+    np.testing.assert_equal(
+        (node_set.nodes, node_set.normals, dict(node_set.parts)),
+        (square.nodes, square.normals, dict(square.parts)),
+    )
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    rj.save(path := tmp_path / "file.npz", rj.Gaussian(2.0))
+    with pytest.raises(TypeError, match=r"`object\[1\]` is a CustomKernel.*pickle"):
+        rj.save(path, [1, rj.CustomKernel(jax.numpy.exp, 1.0)])
+
+    def full_disk(file, **arrays):
+        file.write(b"PK")
+        raise OSError("No space left")
+
+    monkeypatch.setattr(np, "savez", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        rj.save(path, rj.Gaussian(3.0))
+    assert rj.load(path).eps == 2 and list(tmp_path.iterdir()) == [path]
+
+
+def test_loading_refuses_other_files_and_runs_no_code(tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return open, (str(tmp_path / "sprung"), "w")
+
+    def archive(content, version=1, **arrays):
+        manifest = json.dumps({"format": "rbfjax", "version": version, "object": content})
+        np.savez(file := io.BytesIO(), manifest=np.frombuffer(manifest.encode(), "B"), **arrays)
+        return file.getvalue()
+
+    whole, path = archive({"numpy": "x"}, x=np.arange(1000.0)), tmp_path / "file"
+    for data in (
+        b"",
+        whole[:-50],
+        whole[:4000] + b"?" + whole[4001:],
+        pickle.dumps(Trap()),
+        archive({"numpy": "x"}, x=np.array([Trap()])),
+        archive({"record": ["os.system", {}]}),
+    ):
+        path.write_bytes(data)
+        with pytest.raises(ValueError, match="did not write, or which is damaged"):
+            rj.load(path)
+    assert not (tmp_path / "sprung").exists()
+    path.write_bytes(archive(None, version=99))
+    with pytest.raises(ValueError, match="Upgrade rbfjax"):
+        rj.load(path)
 
 
 def test_pickles_are_not_rounded_to_float32():
     for name, found in pickle.loads(FILES[-1].read_bytes()).items():
-        for part in found if name == "stencils" else [found]:
+        for part in (
+            found if name == "stencils" else [] if name in ("kernels", "methods") else [found]
+        ):
             data = pickle.dumps(part)
             with jax.enable_x64(False), pytest.raises(RuntimeError, match="jax_enable_x64"):
                 pickle.loads(data)

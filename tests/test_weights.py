@@ -1,4 +1,3 @@
-import jax
 import numpy as np
 import pytest
 from flint import arb
@@ -137,29 +136,3 @@ def test_one_node_and_no_points():
     assert rj.weights(rj.Laplacian(), [0, 0], [[0, 0]], rj.Gaussian(0.5)) == pytest.approx([-1.0])
     empty = rj.differentiation_matrix(rj.Identity(), [], grid(3, 3), rj.Gaussian(1))
     assert empty.shape == (0, 9)
-
-
-def test_a_new_eps_does_not_recompile():
-    nodes = scattered(2, 28)
-    stencils = rj.nearest(scattered(2, 100), 12)
-
-    def run(eps):
-        rj.weights(rj.Laplacian(), nodes[0], nodes, rj.Gaussian(eps))
-        rj.discretize(rj.Laplacian(), stencils, rj.Gaussian(eps))
-
-    compiled = []
-
-    def listen(event, duration, **details):
-        compiled.extend([details] * ("backend_compile" in event))
-
-    values = 0, 1e-8, np.float32(2), jax.numpy.array(50.0)
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        run(0.5)
-        assert compiled
-        compiled.clear()
-        for eps in values:
-            run(eps)
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-    assert not compiled

@@ -34,7 +34,7 @@ from .report import Choice, Report
 from .stencil import Batch, BatchWeights, Common, Stencil
 
 # Fewer stencils are solved by the LU in less time than this solver takes to compile.
-_LEAST_COUNT = 5001
+LEAST_COUNT = 5001
 _LARGEST_SIZE, _HIGHEST_DEGREE, _LARGEST_REACH = 90, 8, 3.0
 _SERIES_LENGTHS = (6, 24, 56)
 
@@ -191,7 +191,7 @@ def suitable_multipliers(planner: Planner, batch: Batch, single: bool) -> tuple[
     ops = () if isinstance(common.ops, SecondOrder) else common.ops
     derivatives = [d for op in ops for _, d in op.terms()]
     if (
-        not (single or (batch.shape[0] >= _LEAST_COUNT and devices.on_cpu()))
+        not (single or (batch.shape[0] >= LEAST_COUNT and devices.on_cpu()))
         or planner.method is not None
         or planner.explicit
         or common.sphere

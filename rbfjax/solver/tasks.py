@@ -13,6 +13,7 @@ from ..arrays import Points, Scalar, total
 from ..bases.collocation import Collocation
 from ..bases.problem import Problem
 from ..bases.systems import StencilSystem
+from ..execution.devices import is_eager
 from ..features.base import Functions
 from ..kernels.base import Kernel
 from ..kernels.smooth import CustomKernel
@@ -66,7 +67,12 @@ class Weights(Task):
 
 
 def as_coefficients(ops: tuple[Operator, ...], kernel: Kernel, dim: int) -> OperatorStack:
-    """The operators as arrays, if they are of order 2 at most and the kernel is that smooth."""
+    """The operators as arrays, if they are of order 2 at most and the kernel is that smooth.
+
+    Inside a `jit` no other operator would share the program, which is smaller without the arrays.
+    """
+    if not is_eager():
+        return ops
     # A user's function may lack a second derivative, and NaN would survive a coefficient of 0.
     order = -1 if isinstance(kernel, CustomKernel) else min(kernel.smoothness, 2)
     derivatives = [d for op in ops for _, d in op.terms()]

@@ -1,4 +1,4 @@
-"""The method of multipliers, shared translates, float32 and the accelerator's path."""
+"""The method of multipliers, which large batches and float32 use, and shared translates."""
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,10 @@ from scipy.stats import qmc
 
 import rbfjax as rj
 from rbfjax.geometry.congruence import first_translates
-from rbfjax.solver.report import Choice, Report
+from rbfjax.solver.report import Choice
 from reference import (
     ball_matrix,
+    balls,
     error,
     exact_derivative,
     exact_weights,
@@ -19,6 +20,8 @@ from reference import (
     kernel_weights,
     laplacian,
 )
+
+pytestmark = pytest.mark.usefixtures("as_large_batch")
 
 
 def cloud(dim, size):
@@ -33,14 +36,6 @@ def worst_error(operator, stencils, exact, rows=(0, 13, 39)):
     return max(
         error(operator.weights[i], exact(points[i], nodes[operator.indices[i]])) for i in rows
     )
-
-
-@pytest.fixture
-def choices(monkeypatch):
-    """The choices of basis that each solve reported."""
-    seen, enforce = [], Report.enforce
-    monkeypatch.setattr(Report, "enforce", lambda r, *a: seen.append(r.choice) or enforce(r, *a))
-    return seen
 
 
 @pytest.mark.parametrize("dim, size", [(1, 7), (2, 15), (2, 31), (3, 56)])
@@ -79,6 +74,27 @@ def test_first_and_second_derivatives_in_eps():
         assert error(jax.jacrev(row)(eps), exact(eps, 1)) <= 1e-7
         assert error(jax.jacfwd(jax.jacrev(row))(eps), exact(eps, 2)) <= 1e-7
     assert not jax.jacfwd(row)(0.0).any()
+
+
+@pytest.mark.slow
+def test_derivatives_in_the_nodes_beside_rows_that_another_path_solves(choices):
+    stencils, radius = cloud(2, 15)
+    eps = np.where(np.arange(40) % 3, 1, 20) / radius
+    x, direction = np.asarray(stencils.nodes), np.random.default_rng(0).normal(size=(3000, 2))
+
+    def total(x):
+        moved = stencils.with_nodes(x, at=stencils.points)
+        return rj.discretize(rj.Laplacian(), moved, rj.Gaussian(eps)).weights[2:4, 1].sum()
+
+    def exact(row):
+        near, center = np.asarray(stencils.indices[row]), np.asarray(stencils.points[row])
+        nodes, step = np.array(balls(x[near]), object), direction[near].astype(object)
+        return exact_derivative(
+            lambda h: ball_matrix(laplacian(2), [center], nodes + step * h, eps[row])
+        )[0, 1]
+
+    assert np.sum(jax.grad(total)(x) * direction) == pytest.approx(exact(2) + exact(3), rel=1e-7)
+    assert choices[-1][2:4].tolist() == [Choice.MULTIPLIERS, Choice.DIRECT]
 
 
 def test_translates_share_weights_and_near_translates_do_not():

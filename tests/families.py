@@ -58,6 +58,13 @@ def refined_mesh(dim, count=15):
     return Cloud(x, axes, random.choice(len(x), count, replace=False))
 
 
+def thin(aspect, count=10):
+    """Scattered nodes in a tilted strip, which is narrower than a stencil."""
+    random = np.random.default_rng(0)
+    x = random.random((200, 2)) * [1, aspect] @ [[0.8, 0.6], [-0.6, 0.8]]
+    return Cloud(x, np.eye(2).tolist(), random.choice(len(x), count, replace=False))
+
+
 HEXAGONAL = [[1, 0], [0.5, arb(3).sqrt() / 2]]
 LATTICES = {
     "Square lattice": lattice(11, [[1, 0], [0, 1]], [(5, 5), (0, 5), (0, 0), (1, 0)]),
@@ -69,6 +76,7 @@ CLOUDS = {
     **{f"Scattered, {dim}-D": scattered(dim) for dim in (1, 2, 3)},
     **{f"One-sided, {dim}-D": scattered(dim, one_sided=True) for dim in (1, 2, 3)},
     **{f"Refined mesh, {dim}-D": refined_mesh(dim) for dim in (2, 3)},
+    "Thin strip": thin(0.01),
 }
 
 
@@ -89,18 +97,18 @@ class Case:
         self.centers, self.reaches = pairs[:, 0], REACHES[pairs[:, 1]]
         self.stencils = rj.nearest(nodes, size, at=nodes[self.centers])
         self.indices = np.asarray(self.stencils.indices)
-        radii = np.linalg.norm(nodes[self.indices[:, -1]] - nodes[self.centers], axis=1)
-        self.eps = self.reaches / radii
+        self.radii = np.linalg.norm(nodes[self.indices[:, -1]] - nodes[self.centers], axis=1)
+        self.eps = self.reaches / self.radii
 
     def exact(self):
         terms, x = laplacian(self.ideal.shape[1]), self.ideal
         rows = zip(self.centers, self.indices, self.eps, strict=True)
         return np.array([exact_weights(terms, x[i], x[near], eps) for i, near, eps in rows])
 
-    def weights(self, eps):
-        """A row is NaN where the default would warn or raise."""
-        return rj.discretize(rj.Laplacian(), self.stencils, rj.Gaussian(eps), throw=False).weights
-
-
-def errors(found, exact):
-    return abs(np.asarray(found) - exact).max(axis=1) / abs(exact).max(axis=1)
+    def errors(self, exact):
+        """Relative to the largest weight, and NaN where the default would warn or raise."""
+        kernel = rj.Gaussian(self.eps)
+        found = rj.discretize(rj.Laplacian(), self.stencils, kernel, throw=False).weights
+        # Too few nodes for any second difference have weights that vanish with ε.
+        sizes = np.maximum(abs(exact).max(axis=1), 1e-3 / self.radii**2)
+        return abs(np.asarray(found) - exact).max(axis=1) / sizes
