@@ -5,7 +5,7 @@ import pytest
 
 import rbfjax as rj
 from families import CLOUDS, LATTICE_ERROR, LATTICES, SILENT_ERROR, Case, integer_grid
-from reference import error, exact_matrix, exact_weights, laplacian
+from reference import error, exact_matrix, exact_weights, laplacian, scattered
 
 SLOW = pytest.mark.slow
 SAMPLE = [
@@ -56,3 +56,22 @@ def test_thin_tilted_stencils_are_not_taken_for_lattices(aspect):
             found = rj.weights(rj.Laplacian(), x[0], x, rj.Gaussian(eps), throw=False)
             assert not error(found, exact_weights(laplacian(2), x[0], x, eps)) > SILENT_ERROR
         assert np.isfinite(found).all()
+
+
+@pytest.mark.parametrize("large", [False, pytest.param(True, marks=SLOW)])
+def test_the_value_at_a_node_beside_a_close_pair(large, request):
+    if large:
+        request.getfixturevalue("as_large_batch")
+    for gap in 10.0 ** -np.arange(4, 15):
+        x = np.r_[scattered(2, 21), scattered(2, 21)[[5]] + gap]
+        for eps in (0, 0.1, 1, 2.5, 5):
+            found = rj.discretize(rj.Identity(), rj.nearest(x, 22), rj.Gaussian(eps), throw=False)
+            assert not (abs(found.weights - np.eye(22)[0]) > SILENT_ERROR).any(), (gap, eps)
+
+
+@pytest.mark.parametrize("gap, eps", [(3e-6, 2.5), (3e-6, 5), (1e-6, 5), (1e-6, 8)])
+def test_close_pairs_at_a_large_eps(gap, eps):
+    x = np.r_[scattered(2, 21), scattered(2, 21)[[5]] + gap]
+    found = rj.discretize(rj.Laplacian(), rj.nearest(x, 22), rj.Gaussian(eps), throw=False)
+    for center, near, row in zip(x, np.asarray(found.indices), found.weights, strict=True):
+        assert not error(row, exact_weights(laplacian(2), center, x[near], eps)) > SILENT_ERROR

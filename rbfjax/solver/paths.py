@@ -25,8 +25,9 @@ from ..bases.reduction import (
 from ..bases.systems import StencilSystem, direct_system, gaussian_system
 from ..features.expansion import Expansion, ExpansionFeatures
 from ..geometry.unisolvence import generic_degree
+from ..linalg import dense_lu
 from .report import Choice, Fault, Report
-from .tasks import Task
+from .tasks import Task, Weights
 
 Flags = Bool[Array | np.ndarray, "*stencils"]
 
@@ -197,13 +198,18 @@ class PivotedPath(ExpandedPath):
 
     def improves(self, found: Report, best: Report, scales: Scales) -> Flags:
         is_lattice = scales.may_hide_lattice(best) & (found.sensitivity > 1) & (found.error < 1e-9)
-        return (found.error < best.error) | is_lattice
+        # At a large εR high powers lead, which can seem dependent on any nodes. Unlike a lattice's,
+        # such zeros leave a sizeable estimate, and an error far above it.
+        doubtful = (scales.reach > 3) & (found.sensitivity > 1) & (found.error > 1e-11)
+        return ((1 + 1e3 * doubtful) * found.error < best.error) | (is_lattice & ~doubtful)
 
     def solve(self, problem: Problem, task: Task) -> tuple[Any, Report]:
         basis, expansion, pivots = self._pivoted(problem)
         result, error = task(Collocation.of(basis, problem))
         if pivots is None:
             return result, Report.of(self.choice, error)
+        if isinstance(task, Weights):  # On thin scattered nodes it can be 50 times too low.
+            error = dense_lu.with_margin(error, above=1e-10, margin=100)
         complete = jnp.isfinite(pivots.weakest)
         gain = sensitivity(expansion, pivots)
         # On a lattice each residual is either rounding or far above it. If they fall smoothly, as
