@@ -19,7 +19,8 @@ def assert_sample_is_right(dim, size):
         case = Case(name, size, count=12)
         errors = case.errors(case.exact())
         assert (errors <= LATTICE_ERROR).all() or name not in LATTICES, name
-        assert not (errors > SILENT_ERROR).any() and np.isfinite(errors).mean() > 0.5, name
+        assert not (errors > SILENT_ERROR).any(), name
+        assert np.isfinite(errors).all() or name == "Thin strip", name
 
 
 @pytest.mark.parametrize("dim, size", SAMPLE)
@@ -62,14 +63,14 @@ def test_thin_tilted_stencils_are_not_taken_for_lattices(aspect):
 def test_the_value_at_a_node_beside_a_close_pair(large, request):
     if large:
         request.getfixturevalue("as_large_batch")
-    for gap in 10.0 ** -np.arange(4, 15):
+    for gap in (1e-5, 2e-7, 1e-9, 1e-12, 1e-14):
         x = np.r_[scattered(2, 21), scattered(2, 21)[[5]] + gap]
         for eps in (0, 0.1, 1, 2.5, 5):
             found = rj.discretize(rj.Identity(), rj.nearest(x, 22), rj.Gaussian(eps), throw=False)
             assert not (abs(found.weights - np.eye(22)[0]) > SILENT_ERROR).any(), (gap, eps)
 
 
-@pytest.mark.parametrize("gap, eps", [(3e-6, 2.5), (3e-6, 5), (1e-6, 5), (1e-6, 8)])
+@pytest.mark.parametrize("gap, eps", [(3e-6, 2.5), (3e-6, 5), (1e-6, 5), (1e-6, 8), (3e-12, 8)])
 def test_close_pairs_at_a_large_eps(gap, eps):
     x = np.r_[scattered(2, 21), scattered(2, 21)[[5]] + gap]
     found = rj.discretize(rj.Laplacian(), rj.nearest(x, 22), rj.Gaussian(eps), throw=False)

@@ -58,20 +58,16 @@ class Collocation(eqx.Module):
     def _noise(self, samples: Float[Array, "m features"], solution: Matrix) -> Matrix:
         """Random draws of the residual that rounding leaves, relative to the largest weight."""
         n, basis = len(self.at_nodes), self.basis
-        scales = 1 / _largest(solution[:n])
-
-        def worst(columns: Matrix) -> Float[Array, " rows"]:
-            return jnp.max(abs(columns) * scales, axis=1)
-
-        sizes = worst(solution)
+        sizes = abs(solution.T)
         if basis.mixing is None or basis.mixing_error is None:
-            bound = EPSILON * (sizes @ abs(self.matrix) + worst(samples.T))
+            bounds = EPSILON * (sizes @ abs(self.matrix) + abs(samples))
         else:
-            on_features = sizes[:n] @ abs(self.at_nodes) + worst(samples.T)
-            bound = EPSILON * (on_features @ abs(basis.mixing) + sizes[n:] @ abs(basis.side))
+            on_features = sizes[:, :n] @ abs(self.at_nodes) + abs(samples)
+            bounds = EPSILON * (on_features @ abs(basis.mixing) + sizes[:, n:] @ abs(basis.side))
             # An error in the mixing matters only as far as the weights miss that feature.
-            bound += worst(self.at_nodes.T @ solution[:n] - samples.T) @ basis.mixing_error
-        return bound[:, None] * dense_lu.probes(len(bound)) / 2
+            bounds += abs(solution[:n].T @ self.at_nodes - samples) @ basis.mixing_error
+        bound = (bounds.T / _largest(solution[:n])).max(axis=1, keepdims=True)
+        return bound * dense_lu.probes(len(bound)) / 2
 
     def checked(self, error: Scalar, result: Array) -> Scalar:
         """The error, raised to what the factorisation and the result show."""

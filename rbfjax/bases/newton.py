@@ -36,7 +36,10 @@ class NewtonPolynomials(Features):
         def step(jet: Array, root: Array) -> tuple[Array, Array]:
             return times_variable(jet, x[0] - root), jet[-1]
 
-        return float(math.factorial(order)) * lax.scan(step, jnp.stack(start[1:]), self.roots)[1]
+        found = float(math.factorial(order)) * lax.scan(step, jnp.stack(start[1:]), self.roots)[1]
+        # So far out that the late terms overflow, their coefficients make them negligible.
+        late = np.arange(len(found)) >= len(found) - _EXTRA_TERMS // 2
+        return jnp.where(late & ~jnp.isfinite(found), 0, found)
 
     def values(self, x: Point) -> Float[Array, " features"]:
         return self._derivative(0, x)

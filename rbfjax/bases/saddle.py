@@ -66,27 +66,17 @@ class Saddle(NamedTuple):
     def _residuals(self, rhs: Blocks, solution: Matrix, relative: Matrix) -> Matrix:
         """Those of the solutions, and then random ones of the size that rounding leaves."""
         matrix, n = self._matrix(self.nodes.kernel), len(self.nodes.kernel)
-        sizes = EPSILON * (relative * abs(solution)).max(axis=0)
-        noise = sizes @ abs(matrix) * dense_lu.probes(len(matrix)).T
+        sizes = EPSILON * relative * abs(solution)
+        noise = (sizes @ abs(matrix)).max(axis=0) * dense_lu.probes(len(matrix)).T
         residuals = jnp.vstack(
             [jnp.hstack([rhs.kernel, rhs.polynomials]) - solution @ matrix, noise]
         )
         leading = self.nodes.leading
         if leading is None:
             return residuals
-        noise = sizes[:n] @ abs(leading) * dense_lu.probes(leading.shape[1]).T
+        noise = (sizes[:, :n] @ abs(leading)).max(axis=0) * dense_lu.probes(leading.shape[1]).T
         missed = jnp.vstack([rhs.leading - solution[:, :n] @ leading, noise])
         return residuals + jnp.pad(missed @ leading.T, ((0, 0), (0, len(matrix) - n)))
-
-    def _backward_error(self, matrix: Matrix) -> Float[Array, "1 n+columns"]:
-        """A random residual of the size that the LU leaves for weights of size 1.
-
-        If it moves them by ρ, a step of refinement leaves ρ². This shows where the factors cannot
-        tell a close pair apart, though the solution at hand be too small there to show it.
-        """
-        n = len(self.nodes.kernel)
-        sizes = jnp.sum(abs(matrix[:, :n]) / self.units, axis=1)
-        return (EPSILON * sizes * dense_lu.probes(len(matrix))[:, 0])[None]
 
     def weights(self, rhs: Blocks) -> tuple[Float[Array, "m n"], Scalar]:
         """The weights for sampled operators, and their largest estimated relative error."""
@@ -103,13 +93,11 @@ class Saddle(NamedTuple):
         fixed, rhs, first = detached((self, rhs, solution))
         relative = 1 / jnp.maximum(abs(fixed.units * first[:, :n]).max(1, keepdims=True), 1e-300)
         residuals = fixed._residuals(rhs, first, relative)
-        residuals = jnp.vstack([residuals, fixed._backward_error(detached(matrix))])
         changes = dense_lu.substitute(lu, residuals.T, transpose=True).T[:, :n]
         moved = abs(fixed.units * changes)
         left = moved[:m] * relative * jnp.minimum(_CONTRACTION * moved[:m] * relative, 1)
-        errors = jnp.vstack([left, moved[m:-1], moved[-1:] ** 2])
-        error = jnp.where(errors < jnp.inf, errors, jnp.inf).max()
-        error = jnp.maximum(dense_lu.with_margin(error, above=2e-8, margin=8), singular)
+        errors = jnp.vstack([left, moved[m:]])
+        error = jnp.maximum(jnp.where(errors < jnp.inf, errors, jnp.inf).max(), singular)
         if self.added > 1:
             # Rounding then leaves z arbitrary, which the weights need not show.
             weak = dense_lu.weakest_pivot(lu, self.added) < _WEAK_PIVOT

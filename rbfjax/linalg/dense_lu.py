@@ -92,11 +92,6 @@ def probes(size: int) -> Float[np.ndarray, "size 3"]:
     return np.random.default_rng(0).uniform(-1, 1, (size, 3))
 
 
-def with_margin(error: Scalar, above: float, margin: float) -> Scalar:
-    """An estimate from `probes`, raised by up to `margin` where it is large enough to matter."""
-    return error * jnp.clip(error / above, 1, margin)
-
-
 def _lower(packed: Matrix, rhs: Matrix, trans: int = 0) -> Matrix:
     return solve_triangular(packed, rhs, trans=trans, lower=True, unit_diagonal=True)
 

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..arrays import stored
 from .lanes import Matrices, Vectors, contract, inverse_cholesky, product
@@ -26,6 +26,8 @@ PerSystem = Float[Array, " batch"]
 _MOST_STEPS = 40
 # The probe has shown that every mode contracts once it has converged this far.
 _PROBE_TOLERANCE = 1e-3
+# A pivot within so many roundings of zero, as a close pair leaves, says nothing of its mode.
+_LEAST_PIVOT = 50
 
 
 def _size(x: Vectors) -> PerSystem:
@@ -43,6 +45,8 @@ class Saddle(eqx.Module):
     factor: Float[Array, "n n batch"]
     # Errors count in units * w.
     units: Float[Array, "n batch"]
+    # Whether every pivot stands clear of rounding.
+    regular: Bool[Array, " batch"]
 
     @staticmethod
     def of(
@@ -55,7 +59,10 @@ class Saddle(eqx.Module):
     ) -> "Saddle":
         """`penalised` is C penalty Cᵀ."""
         penalty, matrix, units = lax.stop_gradient((penalty, kernel + penalised, units))
-        return Saddle(kernel, polynomials, slack, penalty, inverse_cholesky(matrix), units)
+        factor, diagonal = inverse_cholesky(matrix), (np.arange(len(matrix)),) * 2
+        rounding = jnp.finfo(matrix.dtype).eps * matrix[diagonal] * factor[diagonal] ** 2
+        regular = _size(rounding) < 1 / _LEAST_PIVOT
+        return Saddle(kernel, polynomials, slack, penalty, factor, units, regular)
 
     def _times(self, unknowns: Pairs) -> Pairs:
         w, z = unknowns
@@ -134,4 +141,4 @@ class Saddle(eqx.Module):
         padded = jax.tree.map(partial(jnp.pad, pad_width=((0, 1), (0, 0), (0, 0))), rhs)
         start = jnp.zeros_like(rhs[0][0]), jnp.zeros_like(rhs[1][0])
         _, ((w, z), errors) = lax.scan(solve, start, (np.arange(k + 1) == k, padded))
-        return (w[:k], z[:k]), jnp.where(jnp.isnan(errors), jnp.inf, errors).max(axis=0)
+        return (w[:k], z[:k]), jnp.where(self.regular & (errors >= 0), errors, jnp.inf).max(axis=0)

@@ -1,5 +1,7 @@
 """The weights of a batch of stencils: the way in for `discretize`, `weights` and the rest."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -30,10 +32,14 @@ def _solve(job: Job, batch: Batch) -> Outcome:
     return solve_traced(job, batch)
 
 
+def _in_jax(tree: Any) -> Any:
+    return jax.tree.map(lambda x: x if isinstance(x, Array) else jax.device_put(x), tree)
+
+
 @eqx.filter_custom_jvp
 def _differentiable(batch: Batch, *, job: Job) -> tuple[BatchWeights, Report]:
     outcome = _solve(job, batch)
-    return jax.device_put((outcome.result, outcome.report))
+    return _in_jax((outcome.result, outcome.report))
 
 
 def _repeat(job: Job, report: Report, with_slope: bool) -> Repeat:
@@ -51,7 +57,7 @@ def _(primals: tuple, tangents: tuple, *, job: Job) -> tuple[tuple, tuple]:
     (batch,), (changes,) = primals, tangents
     # Each row has one ε, so forward mode beside the weights serves reverse mode too.
     change = changes.rows.eps if len(jax.tree.leaves(changes)) == 1 else None
-    weights, slope, report = jax.device_put(_solve(job.asking_slope(change is not None), batch))
+    weights, slope, report = _in_jax(_solve(job.asking_slope(change is not None), batch))
     weights = with_derivatives(weights, batch, report, repeat=_repeat(job, report, False))
     if change is None:
         tangent = tangent_of(_repeat(job, report, False), batch, changes, report, weights)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..arrays import EPSILON, namespace
+from ..arrays import EPSILON, Scalar, dot, namespace
 from ..bases.basis import Basis
 from ..bases.collocation import Collocation
 from ..bases.direct import direct_basis
@@ -25,7 +25,6 @@ from ..bases.reduction import (
 from ..bases.systems import StencilSystem, direct_system, gaussian_system
 from ..features.expansion import Expansion, ExpansionFeatures
 from ..geometry.unisolvence import generic_degree
-from ..linalg import dense_lu
 from .report import Choice, Fault, Report
 from .tasks import Task, Weights
 
@@ -34,8 +33,16 @@ Flags = Bool[Array | np.ndarray, "*stencils"]
 # Added polynomials on non-unisolvent nodes bring negative powers of s: this s stands in for 0.
 _LEAST_S = 1e-20
 _LEAST_CLEARANCE = 100
+# The LU sees a pair of nodes through the square of their gap. Below this share of R it takes them
+# for one, and its error estimate with it.
+_LEAST_GAP = 1e-7
 # If the rounding of the coordinates can move the result by this much, they may be a lattice.
 LATTICE_SUSPICION = 1e-3
+
+
+def _with_margin(error: Scalar, above: float, margin: float) -> Scalar:
+    """The estimate, raised by up to `margin` where it is large enough to matter."""
+    return error * jnp.clip(error / above, 1, margin)
 
 
 class Scales(NamedTuple):
@@ -141,6 +148,13 @@ class SaddlePath(ExpandedPath):
         reach = jnp.where(abs(reach) < self.family.useless_above, reach, 1)
         return gaussian_system(problem.frame, terms, top, reach)
 
+    def solve(self, problem: Problem, task: Task) -> tuple[Any, Report]:
+        result, error = task(self.system(problem))
+        offsets = (x := problem.centers())[:, None] - x
+        merged = jnp.sum(dot(offsets, offsets) < _LEAST_GAP**2) > len(x)
+        error = _with_margin(error, above=2e-8, margin=8)  # It can be 5 times too low.
+        return result, Report.of(self.choice, jnp.maximum(error, merged))
+
 
 @dataclasses.dataclass(frozen=True)
 class EchelonPath(ExpandedPath):
@@ -209,7 +223,7 @@ class PivotedPath(ExpandedPath):
         if pivots is None:
             return result, Report.of(self.choice, error)
         if isinstance(task, Weights):  # On thin scattered nodes it can be 50 times too low.
-            error = dense_lu.with_margin(error, above=1e-10, margin=100)
+            error = _with_margin(error, above=1e-10, margin=100)
         complete = jnp.isfinite(pivots.weakest)
         gain = sensitivity(expansion, pivots)
         # On a lattice each residual is either rounding or far above it. If they fall smoothly, as
