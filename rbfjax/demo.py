@@ -84,12 +84,17 @@ def _draw(
         plot.field(nodes[inner], errors[inner], label="u − exact", ax=left)
     else:
         plot.field(node_set, errors, label="u − exact", ax=left)
+    left.locator_params(nbins=5)
     left.set_title(f"Error at ε = {best.eps:.3g}")
 
     right = figure.add_subplot(1, 2, 2)
     right.plot(max(best.eps, scan[0]), best.loss, "k*", markersize=11, label="optimum", zorder=3)
     plot.error_curve(scan, direct, ax=right, label="direct solve", c="C3", ls=":", marker=".")
-    plot.error_curve(np.r_[0, scan], problem.rms, ax=right, label="RBF-QR", color="C0")
+    tried, first = np.unique(best.history.eps, return_index=True)
+    shown = (tried == 0) | (tried >= scan[0])
+    plot.error_curve(
+        tried[shown], best.history.loss[first][shown], ax=right, label="RBF-QR", color="C0"
+    )
     right.set(ylabel="rms error", title=f"Poisson error, stencils of {problem.size}")
     figure.savefig(output, dpi=110)
 
@@ -107,7 +112,7 @@ def run(mesh: str | None, chosen_size: int | None, output: Path) -> None:
     print(f"Poisson's equation on {count} nodes in {dim}-D, with stencils of {size}", flush=True)
 
     best = optimize_shape(problem.rms, 1 / unit, tolerance=1e-2)
-    scan = np.geomspace(min(0.05 / unit, best.eps or np.inf), 6 * max(best.eps, 1 / unit), 25)
+    scan = np.geomspace(min(0.05 / unit, best.eps or np.inf), 6 * max(best.eps, 1 / unit), 15)
     scan = np.unique(np.r_[scan, best.eps or scan[0]])
     direct = np.array([problem.direct_rms(eps) for eps in scan])
     least = np.argmin(np.nan_to_num(direct, nan=np.inf))
@@ -122,9 +127,11 @@ def run(mesh: str | None, chosen_size: int | None, output: Path) -> None:
         print(f"{name:19} eps = {eps:<8.3g} rms error {result}")
     print(f"{'Converged' if best.converged else 'Not converged'}: {best.reason}")
     if direct[least] > 2 * best.loss:
-        print(f"RBF-QR is {direct[least] / best.loss:.0f} times as accurate as any direct solve.")
+        print(
+            f"RBF-QR's error is {direct[least] / best.loss:.0f} times below the direct solve's best."
+        )
     else:
-        print("On nodes this coarse a direct solve reaches the optimum too. Refined, it will not.")
+        print("On these nodes a direct solve comes close to the optimum. Try a finer mesh.")
     try:
         _draw(problem, best, scan, direct, output)
     except ImportError as error:
