@@ -127,9 +127,7 @@ def run(mesh: str | None, chosen_size: int | None, output: Path) -> None:
         print(f"{name:19} eps = {eps:<8.3g} rms error {result}")
     print(f"{'Converged' if best.converged else 'Not converged'}: {best.reason}")
     if direct[least] > 2 * best.loss:
-        print(
-            f"RBF-QR's error is {direct[least] / best.loss:.0f} times below the direct solve's best."
-        )
+        print(f"The direct solve's best error is {direct[least] / best.loss:.0f} times RBF-QR's.")
     else:
         print("On these nodes a direct solve comes close to the optimum. Try a finer mesh.")
     try:

@@ -59,7 +59,8 @@ def test_thin_tilted_stencils_are_not_taken_for_lattices(aspect):
         assert np.isfinite(found).all()
 
 
-@pytest.mark.parametrize("large", [False, pytest.param(True, marks=SLOW)])
+@pytest.mark.parametrize("large", [False, True])
+@SLOW
 def test_the_value_at_a_node_beside_a_close_pair(large, request):
     if large:
         request.getfixturevalue("as_large_batch")
@@ -71,6 +72,7 @@ def test_the_value_at_a_node_beside_a_close_pair(large, request):
 
 
 @pytest.mark.parametrize("gap, eps", [(3e-6, 2.5), (3e-6, 5), (1e-6, 5), (1e-6, 8), (3e-12, 8)])
+@SLOW
 def test_close_pairs_at_a_large_eps(gap, eps):
     x = np.r_[scattered(2, 21), scattered(2, 21)[[5]] + gap]
     found = rj.discretize(rj.Laplacian(), rj.nearest(x, 22), rj.Gaussian(eps), throw=False)

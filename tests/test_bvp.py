@@ -43,6 +43,7 @@ def rms(values):
     return float(jnp.sqrt(jnp.mean(values**2)))
 
 
+@pytest.mark.slow
 def test_order_with_mixed_conditions_in_2d():
     errors = [rms(mixed(rj.generate_nodes(PLATE, h), **OPTIONS)) for h in (0.14, 0.035)]
     assert np.log(errors[0] / errors[1]) / np.log(4) > 3 and errors[1] < 1e-5

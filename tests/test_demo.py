@@ -15,6 +15,7 @@ def test_demo_on_the_starfish(python):
     assert "2253 nodes" in result.stdout and "Converged" in result.stdout and not result.stderr
 
 
+@pytest.mark.slow
 def test_demo_draws_or_says_how_to(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr("rbfjax.demo._FINE_SPACING", 0.2)
     command = ["demo", "--size", "12", "--output", str(plot := tmp_path / "plot.png")]

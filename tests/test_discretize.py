@@ -114,6 +114,7 @@ print(np.isfinite(gradient(1.0)))
 """
 
 
+@pytest.mark.slow
 def test_several_operators_under_one_jit_grad_do_not_deadlock(python):
     finished = python("-c", DEADLOCK, quick=True)
     assert finished.stdout.strip() == "True", finished.stderr

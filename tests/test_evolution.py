@@ -53,6 +53,7 @@ def test_steps_and_outermost_eigenvalues_of_the_three_point_laplacian():
     assert not found.complete
 
 
+@pytest.mark.slow
 def test_figs_5_to_7_stable_nodes():
     np.testing.assert_allclose(rj.stable_nodes(9, 0), tr.chebyshev(9), atol=1e-14)
     for n in (31, 51, 71):
@@ -95,6 +96,7 @@ def test_fig_8_transport_in_the_square():
     assert abs(tr.carried(matrix, bc, exact(0), 0.7, 0.005) - exact(0.7)).max() < 1e-5
 
 
+@pytest.mark.slow
 def test_figs_11_and_12_least_squares_is_stable_and_gains_from_adapted_centres():
     for eps in (1, 2, 5):
         x, matrix = tr.least_squares(np.linspace(-1, 1, 14), rj.Multiquadric(eps))
@@ -170,6 +172,7 @@ def test_inverse_matrix_filter():
     assert rj.spectrum(rj.inverse_matrix_filter(x, rj.Multiquadric(5))).rightmost.real < 1e-12
 
 
+@pytest.mark.slow
 def test_no_flux_heat_equation_and_the_gradient_of_its_error():
     x = grid(13, 13) / 3 + 0.5
     normals = np.sign(x - 0.5) * (abs(x - 0.5) == 0.5)

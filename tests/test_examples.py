@@ -24,7 +24,15 @@ PAGES = [
 ]
 
 
-@pytest.mark.parametrize("path", [p for p in PAGES if code_in(p)], ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(p, marks=[pytest.mark.slow] * (p.suffix == ".ipynb"))
+        for p in PAGES
+        if code_in(p)
+    ],
+    ids=lambda path: path.name,
+)
 def test_examples_run_and_assert_their_numbers(path):
     code = "\n".join(code_in(path))
     assert "assert " in code

@@ -22,6 +22,7 @@ def error(eps, **options):
     return abs(rj.solve_poisson(NODES, BOUNDARY, F, exact, rj.Gaussian(eps), **options) - U).max()
 
 
+@pytest.mark.slow
 def test_starfish_error_keeps_falling_where_a_direct_solve_fails():
     """Larsson et al. (2013), §5.4."""
     errors = [error(0.1, size=size) for size in (21, 45, 91)]

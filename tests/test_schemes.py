@@ -87,6 +87,7 @@ def test_compact_stencil_on_a_grid_tends_to_the_classical_one():
     np.testing.assert_allclose(rows.weights[0] / rhs[0], np.r_[-20, [4] * 4, [1] * 4] * 16 / 6)
 
 
+@pytest.mark.slow
 def test_orders():
     for scheme, order in [(rj.Multipoint(), 1.8), (rj.Compact(), 2.5)]:
         assert np.log2(rms_error(2, 1.0, scheme) / rms_error(3, 1.0, scheme)) > order

@@ -33,6 +33,7 @@ def assert_equal(found, expected, rows):
         assert error(found[name], np.array(expected[name])) < 1e-10, name
 
 
+@pytest.mark.slow
 def test_three_devices_share_101_stencils(run, alone):
     assert_equal(run(3), alone, [34, 34, 34])
 

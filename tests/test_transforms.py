@@ -96,6 +96,7 @@ def test_gradient_of_a_mixed_batch_is_not_polluted_by_discarded_bases():
     np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_traced_nodes_that_need_more_name_the_option():
     line = grid(17) * [1, 0.5]
 
