@@ -72,7 +72,7 @@ class Saddle(NamedTuple):
             [jnp.hstack([rhs.kernel, rhs.polynomials]) - solution @ matrix, noise]
         )
         leading = self.nodes.leading
-        if leading is None:
+        if leading is None or rhs.leading is None:
             return residuals
         noise = (sizes[:, :n] @ abs(leading)).max(axis=0) * dense_lu.probes(leading.shape[1]).T
         missed = jnp.vstack([rhs.leading - solution[:, :n] @ leading, noise])

@@ -52,7 +52,7 @@ def gaussian_system(
     """
     expansion, x, added = terms.expansion, terms.centers, terms.added
     degrees, logs = expansion.degrees, expansion.log_scales()
-    count, last = np.sum(degrees <= top), expansion.degree
+    count, last = int(np.sum(degrees <= top)), expansion.degree
     roots = np.exp((logs[count - 1] - logs) / 2)  # √(d_P / d_α) at εR = 1, and last for the tail
     # Polynomial β is Σ_α F_αβ g_α and a remainder, which starts 1 or 2 degrees after the last α.
     # With G_αβ = √(d_P / d_α) F_αβ, the terms up to P go into Λ, and the others into a column of C.

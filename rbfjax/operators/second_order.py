@@ -12,6 +12,8 @@ from ..arrays import Point, namespace, stored, total
 from .base import Derivative, Operator
 from .cartesian import Laplacian, Partial
 
+Parts = tuple[Array, ...]
+
 
 def _coefficients(derivative: Derivative, dim: int) -> Float[np.ndarray, "1+dim 1+dim"]:
     table = np.zeros((1 + dim, 1 + dim))
@@ -19,13 +21,13 @@ def _coefficients(derivative: Derivative, dim: int) -> Float[np.ndarray, "1+dim 
         table[1:, 1:] = np.eye(dim)
     else:
         orders = derivative.orders if isinstance(derivative, Partial) else (0,) * dim
-        i, j, *_ = *np.repeat(1 + np.arange(dim), orders), 0, 0
+        i, j, *_ = *np.repeat(1 + np.arange(dim), orders)[::-1], 0, 0
         table[i, j] = 1
     return table
 
 
 class SecondOrder(eqx.Module):
-    """A stack of operators c + Σ_i (b_i + Σ_j a_ij ∂_j) ∂_i, each as the table [[c, 0], [b, a]]."""
+    """A stack of operators c + Σ_i (b_i + Σ_(j≤i) a_ij ∂_j) ∂_i, as tables [[c, 0], [b, a]]."""
 
     coefficients: Float[Array, "ops 1+dim 1+dim"]
 
@@ -41,17 +43,33 @@ class SecondOrder(eqx.Module):
     def __len__(self) -> int:
         return len(self.coefficients)
 
-    def __call__(self, f: Callable[[Point], tuple[Array, ...]], x: Point) -> tuple[Array, ...]:
+    def __call__(self, f: Callable[[Point], Parts], x: Point) -> Parts:
         """The operators at x, by autodiff, on each vector that f returns."""
+        return self._along_axes(f, x) if len(self) == 1 else self._by_pairs(f, x)
 
-        def one(table: Array) -> tuple[Array, ...]:
-            def term(axis: Point, row: Array) -> tuple[tuple[Array, ...], list[Array]]:
-                inner = lambda x: jax.jvp(f, (x,), (axis,))  # noqa: E731
-                (values, slopes), (_, curvatures) = jax.jvp(inner, (x,), (row[1:],))
-                return values, [row[0] * s + c for s, c in zip(slopes, curvatures, strict=True)]
+    def _along_axes(self, f: Callable[[Point], Parts], x: Point) -> Parts:
+        """A lone operator takes one second derivative for each row of its table."""
+        table = self.coefficients[0]
 
-            values, terms = jax.vmap(term, out_axes=(None, 0))(jnp.eye(len(x)), table[1:])
-            parts = zip(values, terms, strict=True)
-            return tuple(stored(table[0, 0] * value + total(each)) for value, each in parts)
+        def term(axis: Point, row: Array) -> tuple[Parts, list[Array]]:
+            inner = lambda x: jax.jvp(f, (x,), (axis,))  # noqa: E731
+            (values, slopes), (_, curvatures) = jax.jvp(inner, (x,), (row[1:],))
+            return values, [row[0] * s + c for s, c in zip(slopes, curvatures, strict=True)]
 
-        return jax.vmap(one)(self.coefficients)
+        values, terms = jax.vmap(term, out_axes=(None, 0))(jnp.eye(len(x)), table[1:])
+        parts = zip(values, terms, strict=True)
+        return tuple(stored(table[0, 0] * value + total(each))[None] for value, each in parts)
+
+    def _by_pairs(self, f: Callable[[Point], Parts], x: Point) -> Parts:
+        """Several share the derivatives ∂_i ∂_j for i ≥ j, where ∂_0 is the identity."""
+
+        def partial_of(g: Callable[[Point], Parts], axis: Array) -> Callable[[Point], Parts]:
+            def derivative(x: Point) -> Parts:
+                values, slopes = jax.jvp(g, (x,), (axis[1:],))
+                return tuple(axis[0] * a + b for a, b in zip(values, slopes, strict=True))
+
+            return derivative
+
+        (i, j), axes = np.tril_indices(1 + len(x)), np.eye(1 + len(x))
+        pairs = jax.vmap(lambda a, b: partial_of(partial_of(f, a), b)(x))(axes[i], axes[j])
+        return tuple(self.coefficients[:, i, j] @ part for part in pairs)
