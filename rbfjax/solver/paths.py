@@ -177,7 +177,7 @@ class MonomialPath(EchelonPath):
 
     def improves(self, found: Report, best: Report, scales: Scales) -> Flags:
         # Estimates are random draws, and where the two are close Chebyshev functions are better.
-        return 30 * found.error < best.error
+        return 10 * found.error < best.error
 
 
 @dataclasses.dataclass(frozen=True)
