@@ -31,9 +31,10 @@ from .meshes import read_nodes
 from .operators.cartesian import Identity, Laplacian, Partial
 from .operators.composite import Composite
 from .operators.surface import LaplaceBeltrami, SurfaceGradient
-from .pde.linear import solve_bvp
+from .pde.linear import assemble, estimate_error, solve_bvp
 from .pde.poisson import solve_poisson
 from .pde.schemes import Compact, Multipoint, SinglePoint
+from .pde.system import System
 from .pde.terms import Diffusion, Dirichlet, Neumann, Robin
 from .shape.cross_validation import leave_one_out
 from .shape.multilevel import estimate_shape, safe_shape
@@ -82,15 +83,18 @@ __all__ = [
     "SphericalHarmonics",
     "Stencils",
     "SurfaceGradient",
+    "System",
     "Taylor",
     "ThinPlate",
     "Wendland",
     "arnoldi_basis",
     "arnoldi_matrix",
+    "assemble",
     "barycentric_interpolate",
     "barycentric_matrix",
     "differentiation_matrix",
     "discretize",
+    "estimate_error",
     "estimate_shape",
     "expansions",
     "generate_nodes",

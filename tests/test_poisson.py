@@ -68,10 +68,11 @@ if hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 import jax, numpy as np
 jax.config.update("jax_enable_x64", True)
-from rbfjax.linalg.sparse_systems import sparse_solve
+from rbfjax.linalg.sparse_systems import SparseMatrix
 indices = (np.arange(50_000)[:, None] + np.arange(3)) % 50_000
 weights, rhs = np.tile([2.0, 1, 1], (50_000, 1)), np.ones((50_000, 1))
-print(max(abs(sparse_solve(weights, indices, rhs) - 0.25).max() for _ in range(30)) < 1e-12)
+solve = jax.jit(lambda w, i, b: SparseMatrix(w, i, 50_000).attempt(b)[0])
+print(max(abs(solve(weights, indices, rhs) - 0.25).max() for _ in range(30)) < 1e-12)
 """
 
 

@@ -27,11 +27,16 @@ from ..stencils.sparse import SparseOperator
 
 def _spacing(stencils: Stencils, dim: int) -> Array:
     """At each stencil, the side of a cube that holds one node's share of its ball."""
-    last = stencils.nodes[stencils.indices[:, -1]]
+    x, points, indices = (
+        stencils.nodes[stencils.indices],
+        stencils.points[:, None],
+        stencils.indices,
+    )
     if stencils.period is not None:
-        last = nearest_images(last, stencils.points, stencils.period)
-    volume = math.pi ** (dim / 2) / math.gamma(dim / 2 + 1) / stencils.indices.shape[1]
-    return jnp.linalg.norm(last - stencils.points, axis=1) * volume ** (1 / dim)
+        x = nearest_images(x, points, stencils.period)
+    sizes = 1 + jnp.sum(indices != indices[:, :1], axis=1)  # A short row repeats its centre.
+    volume = math.pi ** (dim / 2) / math.gamma(dim / 2 + 1) / sizes
+    return jnp.sqrt(jnp.sum((x - points) ** 2, axis=2).max(axis=1)) * volume ** (1 / dim)
 
 
 def hyperviscosity(

@@ -3,10 +3,12 @@
 import enum
 import os
 from collections.abc import Callable, Hashable
-from functools import cache
+from functools import cache, wraps
 from typing import Any
 
+import equinox as eqx
 import jax
+import numpy as np
 
 from ..arrays import is_traced
 
@@ -120,3 +122,17 @@ def run_compiled(function: Callable, *arguments: Any, tuning: Tuning) -> Any:
     """function(*arguments) under `jit`. Equal functions share their programs."""
     tuning = tuning if is_eager(arguments) else Tuning.DEFAULT
     return run_eagerly(function, *arguments, tuning=tuning)
+
+
+def numpy_or_jit(function: Callable) -> Callable:
+    """A function of pytrees, written with `namespace`: in NumPy if they are concrete, and otherwise
+    one program, where `grad` outside `jit` would compile one for each operation."""
+    compiled = eqx.filter_jit(function)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        if is_traced(arguments):
+            return compiled(*arguments)
+        return function(*jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, arguments))
+
+    return call

@@ -39,6 +39,9 @@ class Stencils(Storable):
     precision: float = eqx.field(static=True)
     # The period of each axis, 0 for none.
     period: Point | None = None
+    # If some rows use only their first nodes: each size that occurs, and the rows that have it.
+    sizes: tuple[int, ...] = eqx.field(static=True, default=())
+    rows_by_size: tuple[Int[Array, " rows"], ...] = ()
 
     def __repr__(self) -> str:
         return f"Stencils(indices={brief(self.indices)}, nodes={brief(self.nodes)})"
@@ -118,9 +121,7 @@ def nearest(
     )
 
 
-def _query(
-    tree: "scipy.spatial.KDTree", points: np.ndarray, size: int
-) -> Int[np.ndarray, "m size"]:
+def query(tree: "scipy.spatial.KDTree", points: np.ndarray, size: int) -> Int[np.ndarray, "m size"]:
     """The nearest nodes. Ties break alike everywhere, so that a lattice repeats its stencils."""
     nudge = 1e-12 * abs(np.r_[tree.mins, tree.maxes]).max()
     direction = np.sqrt(2.0 + np.arange(points.shape[1]) * np.pi) ** -3
@@ -147,13 +148,29 @@ def search(
     order = tree.indices if points is nodes else np.arange(len(points))
     for start in range(0, len(points), _QUERY_ROWS):
         rows = order[start : start + _QUERY_ROWS]
-        indices[rows] = _query(tree, points[rows] - origin, size)
+        indices[rows] = query(tree, points[rows] - origin, size)
+    return stencils_of(nodes, points, indices, precision, period)
+
+
+def stencils_of(
+    nodes: HostNodes,
+    points: np.ndarray,
+    indices: Int[np.ndarray, "m size"],
+    precision: float,
+    period: np.ndarray | None = None,
+    sizes: Int[np.ndarray, " m"] | None = None,
+) -> Stencils:
+    ragged = sizes is not None and (sizes < indices.shape[1]).any()
+    distinct = tuple(np.unique(sizes).tolist()) if sizes is not None and ragged else ()
+    groups = tuple(np.flatnonzero(sizes == size) for size in distinct)
     needed = 0
     for row in np.linspace(0, len(points) - 1, min(len(points), _SAMPLED_STENCILS), dtype=int):
-        x = nodes[indices[row]]
+        x = nodes[indices[row, : None if sizes is None else sizes[row]]]
         needed = max(
             needed, needed_degree(x if period is None else nearest_images(x, points[row], period))
         )
     with jax.ensure_compile_time_eval():  # Inside a `jit` too, the stencils stay concrete.
-        x, at, rows, lengths = jax.tree.map(as_jax, (nodes, points, indices, period))
-    return Stencils(x, at, rows, needed, precision, lengths)
+        x, at, rows, lengths, groups = jax.tree.map(
+            as_jax, (nodes, points, indices, period, groups)
+        )
+    return Stencils(x, at, rows, needed, precision, lengths, distinct, groups)

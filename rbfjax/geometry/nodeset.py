@@ -7,8 +7,11 @@ import numpy as np
 from jaxtyping import Bool
 
 from ..arrays import ArrayLike, HostNodes, Input
-from ..checks.inputs import as_points, precision_of
-from .neighbors import concrete_nodes
+from ..checks.inputs import as_integer, as_points, precision_of
+from .neighbors import Stencils, checked_size, concrete_nodes
+from .selection import select
+from .sight import Sight
+from .supports import Request, Rule
 
 Mask = Bool[np.ndarray, " n"]
 
@@ -61,6 +64,21 @@ class NodeSet:
     @property
     def on_boundary(self) -> Mask:
         return np.any([np.zeros(len(self.nodes), bool), *self.parts.values()], axis=0)
+
+    def stencils(self, size: int, *, degree: int | None = None) -> Stencils:
+        """Stencils at every node that suit the domain, for `rj.discretize`.
+
+        They are the `size` nearest nodes, but for those behind a slot, wall or hole, and for
+        exchanges that let them carry polynomials of `degree` and keep the Laplacian with given
+        boundary values free of growing modes. Where no exchange does, a row uses fewer nodes,
+        and repeats its centre with a weight of 0. The choice depends on the geometry alone.
+        """
+        count, boundary = len(self.nodes), self.on_boundary
+        degree = 0 if degree is None else as_integer("degree", degree, -1)
+        request = Request(checked_size(size, count), degree, Rule.TAME)
+        selection = select(Sight(self), np.arange(count), ~boundary, request)
+        selection.warn()
+        return selection.stencils(self.nodes, self.precision)
 
     def refine(self) -> "NodeSet":
         """A set of half the spacing whose first rows are these nodes."""

@@ -1,61 +1,162 @@
-"""Stencil supports in 2-D whose rays are balanced in angle, after Davydov and Oanh (2011)."""
+"""Supports of one size that are visible, carry polynomials and, on request, are tame."""
+
+import enum
+import itertools
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from ..arrays import HostNodes
-from .search import closest
+from ..execution.threads import Places, map_in_parts
+from .sight import Flags, Indices, Sight
+from .stretching import Cell, grid_cell
+from .taming import TAME, Candidates, Model, Rated, Ratings
+from .unisolvence import Offsets, carry, independent_first, polynomial_count
 
-_RAYS, _CANDIDATES, _RATIO = 6, 30, 3.0
-Angles = Float[np.ndarray, "... rays"]
-
-
-def _gaps(angles: Angles) -> Angles:
-    """For sorted angles, the gap from each ray to the next."""
-    return np.diff(angles, append=angles[..., :1] + 2 * np.pi)
-
-
-def _balanced(gaps: Angles) -> np.ndarray:
-    return gaps.max(axis=-1) <= _RATIO * gaps.min(axis=-1)
+# The pool of candidates grows by this factor until it serves, but not beyond so many nodes.
+_GROWTH, _LARGEST_POOL = 3, 2500
+# Exchanges draw on this many times the nodes of a stencil.
+_EXCHANGED = 1.5
+# The numbers in one thread's largest array, and in the pools of one search.
+_ENTRIES, _POOLED = 1 << 20, 1 << 22
 
 
-def _without_a_ray(rays: np.ndarray, gaps: Angles) -> np.ndarray:
-    """Of the two rays that bound the smallest gap, drop the one whose other gap is smaller."""
-    i = int(np.argmin(gaps))
-    after = (i + 1) % len(rays)
-    if abs(gaps[i - 1] - gaps[after]) < 1e-9 or gaps[i] < 1e-9:  # A tie: keep the nearer node.
-        return np.delete(rays, i if rays[i] > rays[after] else after)
-    return np.delete(rays, i if gaps[i - 1] < gaps[after] else after)
+class Rule(enum.Enum):
+    """Which of the visible nodes a stencil takes. All rules carry the polynomials asked for."""
+
+    NEAREST = enum.auto()
+    # The nearest, unless their Laplacian is wild.
+    TAME = enum.auto()
+    # Those that give small weights for every operator, at the boundary too.
+    INDEPENDENT = enum.auto()
 
 
-def _select(angles: Angles) -> np.ndarray:
-    """The chosen candidates, in order of angle. Candidates come nearest first."""
-    rays = np.argsort(angles[:_RAYS])
-    for candidate in range(_RAYS, len(angles)):
-        place = int(np.searchsorted(angles[rays], angles[candidate]))
-        extended = np.insert(rays, place, candidate)
-        gaps = _gaps(angles[extended])
-        if min(gaps[place - 1], gaps[place]) > gaps.min():
-            swapped = _without_a_ray(extended, gaps)
-            if np.sum(_gaps(angles[swapped]) ** 2) < np.sum(_gaps(angles[rays]) ** 2) - 1e-9:
-                rays = swapped
-                if _balanced(_gaps(angles[rays])):
-                    return rays
-    return _without_a_ray(rays, _gaps(angles[rays]))
+class Request(NamedTuple):
+    size: int
+    degree: int
+    rule: Rule
+    # Whether the kernel is piecewise smooth, and takes its order from the polynomials.
+    spline: bool = False
 
 
-def balanced_supports(nodes: HostNodes, centers: Int[np.ndarray, " m"]) -> Int[np.ndarray, "m 7"]:
-    """Each centre and its six neighbours in order of angle, or five and then -1."""
-    if nodes.shape[1] != 2 or len(nodes) <= _RAYS:
-        raise ValueError(
-            f"`scheme` needs at least 7 nodes in 2-D, but `nodes` has shape {nodes.shape}. "
-            "Leave `scheme` out."
+class Found(NamedTuple):
+    """Supports and their `Rated` fields, 0 unless tamed. `blind` ones hold hidden nodes."""
+
+    indices: Indices
+    ratings: Ratings
+    weights: Float[np.ndarray, "m 2 size"]
+    blind: Flags
+
+
+class Chooser:
+    def __init__(self, sight: Sight, unknown: Flags, request: Request):
+        self.sight, self.request, (size, degree, rule, spline) = sight, request, request
+        self.unknown = np.pad(unknown, (0, len(sight.points) - len(unknown)), constant_values=True)
+        dim = sight.nodes.shape[1]
+        # Second derivatives need the quadratics, whatever the kernel.
+        self.degree = next(q for q in (max(degree, 2), 2, 1, 0) if polynomial_count(dim, q) <= size)
+        self.model = Model(size, dim, self.degree if spline else None)
+        self.taming = rule is Rule.TAME and self.degree >= 2
+
+    def _offsets(self, indices: Indices) -> Offsets:
+        return self.sight.points[indices] - self.sight.points[indices[:, :1]]
+
+    def _has_ghost(self, indices: Indices) -> Flags:
+        return self.sight.own_ghost[indices[:, 0]] >= 0
+
+    def _candidates(self, indices: Indices, cell: Cell | None = None) -> Candidates:
+        """A flat Gaussian's weights on a tensor grid do not mind a stretch, so it is undone."""
+        offsets, unknown = self._offsets(indices), self.unknown[indices]
+        normals = self.sight.normals[indices[:, 0]] * self._has_ghost(indices)[:, None]
+        rounding = np.full(len(indices), self.sight.rounding)
+        if cell is None or self.request.spline:
+            return Candidates(offsets, unknown, normals, np.ones_like(normals), rounding)
+        normals = cell.unstretched(normals[:, None])[:, 0]
+        return Candidates(cell.unstretched(offsets), unknown, normals, cell.sides, rounding)
+
+    def _carry(self, indices: Indices) -> Flags:
+        return carry(self._offsets(indices), self.degree)
+
+    def _rate(self, candidates: Candidates) -> Rated:
+        """The first nodes of each row, if its centre is unknown."""
+        count, size = len(candidates.unknown), self.request.size
+        rated = Rated(np.zeros(count), np.zeros((count, 2, size)))
+        if self.taming and len(rows := np.flatnonzero(candidates.unknown[:, 0])):
+            found = self.model.rate(candidates.take(rows, np.arange(size)))
+            rated.ratings[rows], rated.weights[rows] = found
+        return rated
+
+    def _sort_by_steps(self, pool: Indices, visible: Flags) -> tuple[Cell, Flags]:
+        """On a stretched grid, put the nodes that are the fewest steps away first. Also returns
+        whether the pool reaches further along the long side than the support."""
+        offsets = self._offsets(pool) * (pool < len(self.sight.nodes))[..., None]
+        cell, wide = grid_cell(offsets), np.ones(len(pool), bool)
+        rows = np.flatnonzero(cell.long)
+        steps = np.where(visible, cell.steps(offsets), np.inf)[rows]
+        pool[rows] = pool[rows[:, None], np.argsort(steps, axis=1, kind="stable")]
+        along = abs(offsets[rows] @ cell.axes[rows, :, -1:])[..., 0]
+        taken = steps <= np.sort(steps, axis=1)[:, [self.request.size - 1]]
+        wide[rows] = along.max(axis=1) > (1 + 1e-3) * (along * taken).max(axis=1)
+        return cell, wide
+
+    def _from_pool(self, pool: Indices, visible: Flags) -> tuple[Found, Flags]:
+        """The supports, and whether a larger pool is needed."""
+        size, rule = self.request.size, self.request.rule
+        cell, wide = self._sort_by_steps(pool, visible)
+        candidates, every = self._candidates(pool, cell), np.arange(len(pool))
+        nearest = np.broadcast_to(np.arange(pool.shape[1]), pool.shape)
+        chosen, independent = nearest[:, :size].copy(), nearest.copy()
+        carried, ratings = self._carry(pool[:, :size]), self._rate(candidates).ratings
+        # Undoing a stretch is right only for supports without gaps.
+        movable = ~cell.long | self.request.spline
+        unfit = ~carried | (movable & (rule is Rule.INDEPENDENT))
+
+        rows = np.flatnonzero(unfit | (movable & (ratings > TAME)))
+        degree = self.degree if rule is Rule.NEAREST else self.model.top
+        x, kept = cell.unstretched(self._offsets(pool)), 1 + self._has_ghost(pool)
+        independent[rows] = independent_first(x[rows], size, degree, kept[rows], visible[rows])
+        rows = np.flatnonzero(unfit)
+        rows = rows[self._carry(pool[rows[:, None], independent[rows, :size]])]
+        chosen[rows], carried[rows] = independent[rows, :size], True
+        ratings[rows] = self._rate(candidates.take(rows, chosen[rows])).ratings
+
+        widths = np.clip(visible.sum(axis=1), size, int(_EXCHANGED * size)) * (carried & movable)
+        for start, width in itertools.product((independent, nearest), np.unique(widths)):
+            if width and len(rows := np.flatnonzero((ratings > TAME) & (widths == width))):
+                order, rated = self.model.tame(candidates.take(rows, start[rows, :width]))
+                found = start[rows[:, None], order]
+                better = (rated < ratings[rows]) & self._carry(pool[rows[:, None], found])
+                chosen[rows[better]], ratings[rows[better]] = found[better], rated[better]
+        chosen, blind = np.sort(chosen, axis=1), ~visible[:, size - 1]
+        rated = self._rate(candidates.take(every, chosen))
+        return Found(pool[every[:, None], chosen], *rated, blind), blind | ~carried | ~wide
+
+    def choose(self, centers: Places) -> Found:
+        size = count = self.request.size
+        nearest, visible = self.sight.nearest(centers, size)
+        found = Found(
+            nearest, np.zeros(len(centers)), np.zeros((len(centers), 2, size)), ~visible[:, -1]
         )
-    near = closest(nodes, nodes[centers], min(_CANDIDATES + 1, len(nodes)))[1][:, 1:]
-    offsets = nodes[near] - nodes[centers, None]
-    angles = np.arctan2(offsets[..., 1], offsets[..., 0])
-    order = np.argsort(angles[:, :_RAYS])
-    supports = np.c_[centers, np.take_along_axis(near, order, axis=1)]
-    for row in np.flatnonzero(~_balanced(_gaps(np.take_along_axis(angles, order, axis=1)))):
-        supports[row, 1:] = np.r_[near[row, _select(angles[row])], -1][:_RAYS]
-    return supports
+        pending = found.blind | (self.request.rule is Rule.INDEPENDENT)
+
+        def screen(rows: Places) -> None:
+            found.ratings[rows], found.weights[rows] = self._rate(self._candidates(nearest[rows]))
+            pending[rows] = ~self._carry(nearest[rows]) | (found.ratings[rows] > TAME)
+
+        def mend(rows: Places, count: int) -> None:
+            pools, visible = self.sight.nearest(centers[rows], count)
+
+            def mend_part(part: Places) -> None:
+                better, pending[rows[part]] = self._from_pool(pools[part], visible[part])
+                for whole, new in zip(found, better, strict=True):
+                    whole[rows[part]] = new
+
+            step = _ENTRIES // (size * max(size**2 // 2, count)) + 1
+            map_in_parts(mend_part, np.arange(len(rows)), step)
+
+        map_in_parts(screen, np.flatnonzero(~pending), _ENTRIES // (8 * size**2) + 1)
+        while pending.any() and count < min(self.sight.tree.n, _LARGEST_POOL):
+            rows, count = np.flatnonzero(pending), _GROWTH * count
+            for block in np.array_split(rows, 1 + len(rows) * count // _POOLED):
+                mend(block, count)
+        return found

@@ -1,13 +1,15 @@
-"""The polynomial degree at which a set of nodes becomes independent."""
+"""Which polynomials a set of nodes tells apart."""
 
 import math
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from ..arrays import HostNodes
 from ..expansions.monomials import taylor_exponents
+
+Offsets = Float[np.ndarray, "m n dim"]
 
 # Nodes this close to a curve or surface, relative to their extent, count as lying on it.
 _THIN = 1e-3
@@ -15,6 +17,10 @@ _THIN = 1e-3
 _THINNEST = 1e-7
 # and none is within this many roundings of depending on the others.
 _MARGIN = 30
+# Nodes carry a monomial if it is this independent of the others, next to the usual 3^−degree.
+_CARRIED = 1e-3
+# The square of a smaller singular value is lost in a kernel matrix.
+_NEARLY_DEPENDENT = 3e-6
 
 
 def polynomial_count(dim: int, degree: int) -> int:
@@ -27,6 +33,21 @@ def generic_degree(dim: int, n: int) -> int:
     while polynomial_count(dim, degree) < n:
         degree += 1
     return degree
+
+
+def comfortable_size(dim: int, degree: int) -> int:
+    """Halfway between the polynomials of this degree and the next: nodes then rarely lie near a
+    curve on which a flat kernel's weights blow up."""
+    return (polynomial_count(dim, degree) + polynomial_count(dim, degree + 1)) // 2
+
+
+def vandermonde(x: Offsets, degree: int) -> Float[np.ndarray, "m n terms"]:
+    """The monomials up to that degree, in the order of `taylor_exponents`."""
+    powers = [np.ones(x.shape[::-1])]
+    for _ in range(degree):
+        powers.append(powers[-1] * x.T)
+    factors = np.stack(powers)[taylor_exponents(x.shape[2], degree), np.arange(x.shape[2])]
+    return factors.prod(axis=1).T
 
 
 def interpolation_degree(nodes: HostNodes) -> int:
@@ -72,9 +93,7 @@ def needed_degree(nodes: HostNodes) -> int:
     return degree
 
 
-def in_general_position(
-    x: Float[np.ndarray, "m n dim"], rounding: Float[np.ndarray, " m"]
-) -> Bool[np.ndarray, " m"]:
+def in_general_position(x: Offsets, rounding: Float[np.ndarray, " m"]) -> Bool[np.ndarray, " m"]:
     """Whether each set of nodes in the unit ball is neither thin nor on a curve of low degree.
 
     The second means that the first n monomials are independent on the nodes, by more than the
@@ -84,11 +103,67 @@ def in_general_position(
     top = generic_degree(dim, n)
     if top == 0:
         return np.ones(len(x), bool)
-    powers = np.cumprod(np.stack([np.ones_like(x), *[x] * top]), axis=0)
-    exponents = taylor_exponents(dim, top)[:n]
-    columns = np.prod([powers[exponents[:, axis], :, :, axis] for axis in range(dim)], axis=0)
-    triangle: Any = np.linalg.qr(np.moveaxis(columns, 0, -1), mode="r")
+    triangle: Any = np.linalg.qr(vandermonde(x, top)[..., :n], mode="r")
     pivot = abs(np.diagonal(triangle, axis1=1, axis2=2)).min(axis=1)
     widths = np.linalg.svd(x - x.mean(axis=1, keepdims=True), compute_uv=False)
     thin = widths[:, -1] < widths[:, 0] * _THINNEST ** (1 / top)
     return ~thin & (pivot > _MARGIN * rounding)
+
+
+def dependence(
+    x: Offsets, top: int, rounding: Float[np.ndarray, " m"]
+) -> tuple[Bool[np.ndarray, " m"], Bool[np.ndarray, " m"]]:
+    """Whether the monomials up to degree `top`, or those below it, lack full rank on each set of
+    nodes in the unit ball: to rounding, as on a lattice; and nearly, when flat weights are huge."""
+    exact, near = np.zeros((2, len(x)), bool)
+    monomials = vandermonde(x, top)
+    for matrix in (monomials[..., : polynomial_count(x.shape[2], top - 1)], monomials.mT):
+        triangle: Any = np.linalg.qr(matrix, mode="r")
+        pivots = abs(np.diagonal(triangle, axis1=1, axis2=2)).min(axis=1)
+        rows = np.flatnonzero(pivots < 100 * _NEARLY_DEPENDENT)
+        values = np.linalg.svd(triangle[rows], compute_uv=False)
+        zero = values <= _MARGIN * rounding[rows, None]
+        exact[rows] |= zero.any(axis=1)
+        near[rows] |= (~zero & (values < _NEARLY_DEPENDENT)).any(axis=1)
+    return exact, near
+
+
+def _made_round(x: Offsets) -> Offsets:
+    """An affine image in the unit ball that is as wide in every direction."""
+    x = x - x.mean(axis=1, keepdims=True)
+    squares, axes = np.linalg.eigh(x.mT @ x)
+    x = x @ (axes / np.sqrt(np.maximum(squares, 1e-10 * squares[:, -1:]))[:, None])
+    return x / np.linalg.norm(x, axis=2).max(axis=1)[:, None, None]
+
+
+def carry(x: Offsets, degree: int) -> Bool[np.ndarray, " m"]:
+    """Whether no polynomial of that degree vanishes, or nearly so, on each set of nodes."""
+    if degree < 1:
+        return np.ones(len(x), bool)
+    triangle: Any = np.linalg.qr(vandermonde(_made_round(x), degree), mode="r")
+    return abs(np.diagonal(triangle, axis1=1, axis2=2)).min(axis=1) > _CARRIED / 3**degree
+
+
+def independent_first(
+    x: Offsets, size: int, degree: int, kept: Int[np.ndarray, " m"], usable: Bool[np.ndarray, "m n"]
+) -> Int[np.ndarray, "m n"]:
+    """An order of the nodes whose first `size` are near the origin and tell polynomials apart.
+
+    This is a pivoted QR of the monomials, with node j weighted by |x_j|^−degree (Davydov, 2019).
+    The first `kept` nodes stay, and so does the given order among the chosen and among the rest.
+    """
+    distances, rows = np.linalg.norm(x, axis=2), np.arange(len(x))
+    radius = distances[:, :size].max(axis=1, keepdims=True)
+    weights = usable / np.maximum(distances / radius, 0.2) ** degree
+    residuals = vandermonde(x / radius[..., None], degree) * weights[..., None]
+    residuals, chosen = np.ascontiguousarray(residuals), np.zeros(usable.shape, bool)
+    noise = 1e-24 * np.einsum("mnt,mnt->mn", residuals, residuals)
+    for step in range(min(size, residuals.shape[2])):
+        squares = np.einsum("mnt,mnt->mn", residuals, residuals)
+        squares *= squares > noise
+        pivot = np.where(step < kept, step, np.where(chosen, -1, squares).argmax(axis=1))
+        chosen[rows, pivot], length = True, np.sqrt(squares[rows, pivot])
+        direction = residuals[rows, pivot] / np.where(length > 0, length, np.inf)[:, None]
+        residuals -= (residuals @ direction[..., None]) * direction[:, None]
+    chosen |= np.cumsum(~chosen, axis=1) <= size - chosen.sum(axis=1, keepdims=True)
+    return np.argsort(~chosen, axis=1, kind="stable")

@@ -1,4 +1,4 @@
-"""Square sparse systems, solved on the host or on the device, with checked residuals."""
+"""Sparse systems, square or in the least-squares sense, with checked solutions and derivatives."""
 
 from functools import partial
 from typing import Any
@@ -6,65 +6,136 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..checks.alarms import nan_where
-from ..checks.optional import require
-from .sparse_lu import host_solve
+from ..arrays import is_traced, namespace
+from ..checks.alarms import raise_coded
+from ..execution.devices import is_eager
+from .device_solvers import Columns, solve_scaled, tolerance_of
+from .sparse_lu import ACCEPTED, Status, host_solve
 
-Columns = Float[Array, "n k"]
-
-
-def _iterate(solver: Any, product: Any, diagonal: Float[Array, " n"], rhs: Columns) -> Columns:
-    """A lineax solver with a diagonal preconditioner. Columns are scaled, so `atol` is relative."""
-    lineax = require("lineax", "solvers")
-
-    shape = jax.ShapeDtypeStruct(diagonal.shape, diagonal.dtype)
-    operator = lineax.FunctionLinearOperator(lambda u: product(u[:, None])[:, 0] / diagonal, shape)
-
-    def column(b: Array) -> Array:
-        size = jnp.maximum(abs(b).max(), 1e-300)
-        return size * lineax.linear_solve(operator, b / size, solver, throw=False).value
-
-    return lax.map(column, (rhs / diagonal[:, None]).T).T
+_MESSAGES = [
+    "The sparse solve left a large residual: the matrix is singular, the data hold NaN, or "
+    "`solver` did not converge. Check the data, change `size` or `eps`, or give the solver more "
+    "steps or leave it out.",
+    "The sparse LU ran out of memory. Use fewer nodes, a smaller `size` or `oversample=1`, or pass "
+    "an iterative `solver`.",
+]
 
 
-@eqx.filter_jit
-def sparse_solve(
-    weights: Float[Array, "n size"], indices: Int[Array, "n size"], rhs: Columns, solver: Any = None
-) -> Columns:
-    """Solve Σ_j weights[i, j] u[indices[i, j]] = rhs[i], by a sparse LU or a lineax solver.
+class SolveError(ValueError, RuntimeError):
+    """A sparse solve failed. Under `jit` that is a RuntimeError, so one handler serves both."""
 
-    Derivatives follow the implicit rule. Their solves reuse the LU, and are checked too.
+
+class SolveMemoryError(SolveError, MemoryError):
+    """The factors did not fit."""
+
+
+class SparseMatrix(eqx.Module):
+    """(A u)[i] = Σ_j weights[i, j] u[indices[i, j]], with rows of at most unit length.
+
+    If A is tall, the system solved is r + A u = b, Aᵀ r = c, whose unknowns are (r, u).
     """
-    fixed = lax.stop_gradient(weights)
-    tolerance = (
-        0.0 if solver is None else 100 * (getattr(solver, "rtol", 0) + getattr(solver, "atol", 0))
-    )
 
-    def solve(trans: str, product: Any, b: Columns) -> Columns:
-        if solver is None:
-            u = host_solve(trans, fixed, indices, b)
+    weights: Float[Array, "rows size"]
+    indices: Int[Array, "rows size"]
+    columns: int = eqx.field(static=True)
+    solver: Any = None
+
+    @property
+    def _tall(self) -> bool:
+        return len(self.weights) > self.columns
+
+    def _times(self, u: Columns) -> Columns:
+        return jnp.sum(self.weights[..., None] * u[self.indices], axis=1)
+
+    def _transposed_times(self, r: Columns) -> Columns:
+        products = self.weights[..., None] * r[:, None]
+        return jnp.zeros((self.columns, r.shape[1])).at[self.indices].add(products)
+
+    def _product(self, z: Columns) -> Columns:
+        if not self._tall:
+            return self._times(z)
+        r, u = jnp.split(z, [len(self.weights)])
+        return jnp.concatenate([r + self._times(u), self._transposed_times(r)])
+
+    def _on_device(self, trans: str, rhs: Columns) -> tuple[Columns, Array]:
+        b, c = jnp.split(rhs, [len(self.weights)])
+        if self._tall:
+            product = lambda u: self._transposed_times(self._times(u))  # noqa: E731
+            target = self._transposed_times(b) - c
+            scale = jnp.zeros(self.columns).at[self.indices].add(self.weights**2) ** -0.5
+            scales = scale, scale
         else:
-            diagonal = jnp.sum(fixed * (indices == jnp.arange(len(fixed))[:, None]), axis=1)
+            product, target = self._times if trans == "N" else self._transposed_times, b
+            diagonal = jnp.sum(self.weights * (self.indices == jnp.arange(len(b))[:, None]), axis=1)
             # A small diagonal entry would inflate its row.
-            least = 0.3 * abs(fixed).max(axis=1)
-            u = _iterate(
-                solver, product, jnp.copysign(jnp.maximum(abs(diagonal), least), diagonal), b
-            )
-        allowed = 1e-11 * abs(fixed).max() * abs(u).max(axis=0) + tolerance * abs(b).max(axis=0)
-        return eqx.error_if(
-            u,
-            ~(abs(product(u) - b).max(axis=0) <= allowed).all(),
-            "The sparse solve left a large residual: the matrix is singular, the data hold NaN, or "
-            "`solver` did not converge. Check the data, change `size` or `eps`, or give the solver "
-            "more steps or leave it out.",
+            least = 0.3 * abs(self.weights).max(axis=1)
+            scales = 1 / jnp.copysign(jnp.maximum(abs(diagonal), least), diagonal), 1.0
+        u = solve_scaled(self.solver, product, scales, target, self._tall)
+        allowed = ACCEPTED * abs(u).max(axis=0) + tolerance_of(self.solver) * abs(target).max(
+            axis=0
         )
+        solved = (abs(product(u) - target).max(axis=0) <= allowed).all()
+        z = jnp.concatenate([b - self._times(u), u]) if self._tall else u
+        return z, jnp.where(solved, Status.SOLVED, Status.RESIDUAL).astype(np.int32)
 
-    def product(u: Columns) -> Columns:
-        return jnp.sum(weights[..., None] * u[indices], axis=1)
+    def _attempt(self, trans: str, rhs: Columns) -> tuple[Columns, Array]:
+        if self.solver is None:
+            return host_solve(trans, self.columns, self.weights, self.indices, rhs)
+        return self._on_device(trans, rhs)
 
-    u = lax.custom_linear_solve(product, rhs, partial(solve, "N"), partial(solve, "T"))
-    # A derivative that needs only the transposed solve must keep this one, for its check.
-    return nan_where(u, jnp.isnan(u).any())
+    def attempt(self, b: Columns) -> tuple[Columns, Array]:
+        """The u with A u = b, or with the least residual, and a `Status` for `enforce`.
+
+        Derivatives follow the implicit rule. Their solves reuse the LU, and raise if they fail.
+        """
+        padding = len(self.weights) * self._tall
+        rhs = namespace(b).pad(b, ((0, self.columns * self._tall), (0, 0)))
+        direct = self.solver is None and is_eager(self, rhs)
+        z, status = self._attempt("N", rhs) if direct else _compiled(self, rhs)
+        return z[padding:], status
+
+
+@eqx.filter_custom_jvp
+def _differentiable(matrix: SparseMatrix, rhs: Columns) -> tuple[Columns, Array]:
+    return matrix._attempt("N", rhs)
+
+
+@_differentiable.def_jvp
+def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    """A dz = d(rhs) − dA z."""
+    (matrix, rhs), (changes, change) = primals, tangents
+    z, status = _differentiable(matrix, rhs)
+    if changes.weights is not None:
+
+        def product(weights: Array) -> Columns:
+            return eqx.tree_at(lambda m: m.weights, matrix, weights)._product(z)
+
+        moved = jax.jvp(product, (matrix.weights,), (changes.weights,))[1]
+        change = -moved if change is None else change - moved
+    if change is None:
+        return (z, status), (jnp.zeros_like(z), None)
+    fixed = eqx.tree_at(lambda m: m.weights, matrix, lax.stop_gradient(matrix.weights))
+
+    def solve(trans: str, _: Any, b: Columns) -> Columns:
+        return enforce(*fixed._attempt(trans, b))
+
+    tangent = lax.custom_linear_solve(
+        matrix._product, change, partial(solve, "N"), partial(solve, "T")
+    )
+    return (z, status), (tangent, None)
+
+
+_compiled = eqx.filter_jit(_differentiable)
+
+
+def enforce(result: Any, status: Any) -> Any:
+    """The result, unless the status is a failure."""
+    if is_traced(status):
+        return raise_coded(result, status, _MESSAGES)
+    if code := int(status):
+        raise (SolveMemoryError if code == Status.MEMORY else SolveError)(_MESSAGES[code - 1])
+    return result

@@ -1,30 +1,60 @@
-"""Boundary conditions node by node, and the ghost nodes of those that hold a derivative."""
+"""Boundary conditions node by node."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from ..arrays import HostNodes, Input, is_traced
+from ..arrays import Input, is_traced, namespace
+from ..execution.threads import Places
 from ..geometry.nodeset import Mask, NodeSet
-from ..geometry.search import closest
 from .terms import Condition, Dirichlet, Neumann, values_at
+
+Values = Float[Array, " nodes"]
+
+
+class Part(NamedTuple):
+    """a u + b ∂u/∂n = g at the nodes that a part governs."""
+
+    nodes: Places
+    a: Values
+    b: Values
+    g: Values
 
 
 class Assigned(NamedTuple):
-    """a u + b ∂u/∂n = g at each boundary node. `anchored` says whether any `a` may be nonzero."""
+    """The parts, Dirichlet ones first."""
 
+    parts: dict[str, Part]
     dirichlet: Mask
     flux: Mask
-    a: Float[Array, " n"]
-    b: Float[Array, " n"]
-    g: Float[Array, " n"]
-    anchored: bool
+
+    @property
+    def anchored(self) -> bool:
+        """Whether any `a` may be nonzero."""
+        return any(len(part.nodes) and may_be_nonzero(part.a) for part in self.parts.values())
+
+    @property
+    def slots(self) -> Places:
+        """For each node its place among the joined values of the parts; inner nodes come last."""
+        nodes = np.concatenate([np.zeros(0, int), *(part.nodes for part in self.parts.values())])
+        slots = np.full(len(self.flux), len(nodes))
+        slots[nodes] = np.arange(len(nodes))
+        return slots
+
+    def at_nodes(self, field: str) -> Values:
+        """a or b, and 0 inside."""
+        values = [getattr(part, field) for part in self.parts.values()]
+        return namespace(values).concatenate([*values, np.zeros(1)])[self.slots]
 
 
 def may_be_nonzero(values: Input) -> bool:
     return is_traced(values) or bool(np.any(values))
+
+
+def require_parts(name: str, given: dict[str, Any], parts: Any) -> None:
+    if unknown := [key for key in given if key not in parts]:
+        raise ValueError(f"`{name}` names {unknown}, but the parts are {list(parts)}.")
 
 
 def _by_part(conditions: Input, node_set: NodeSet) -> dict[str, Condition]:
@@ -34,8 +64,7 @@ def _by_part(conditions: Input, node_set: NodeSet) -> dict[str, Condition]:
         isinstance(c, Condition) for c in conditions.values()
     ):
         raise TypeError("`conditions` must map part names to rj.Dirichlet, rj.Neumann or rj.Robin.")
-    if unknown := [name for name in conditions if name not in node_set.parts]:
-        raise ValueError(f"`conditions` names {unknown}, but the parts are {list(node_set.parts)}.")
+    require_parts("conditions", conditions, node_set.parts)
     covered = np.any(
         [node_set.on_boundary & False, *(node_set.parts[k] for k in conditions)], axis=0
     )
@@ -48,41 +77,16 @@ def _by_part(conditions: Input, node_set: NodeSet) -> dict[str, Condition]:
 
 def assign(conditions: Input, node_set: NodeSet, positions: Input) -> Assigned:
     """Where parts meet, a Dirichlet condition wins, and otherwise that of the first part."""
-    count, anchored = len(node_set.nodes), False
-    dirichlet, flux = np.zeros((2, count), bool)
-    a = b = g = jnp.zeros(count)
-    by_part = _by_part(conditions, node_set)
+    dirichlet, flux = np.zeros((2, len(node_set.nodes)), bool)
+    by_part, parts = _by_part(conditions, node_set), {}
     for name, c in sorted(by_part.items(), key=lambda item: not isinstance(item[1], Dirichlet)):
         rows = np.flatnonzero(node_set.parts[name] & ~dirichlet & ~flux)
-        g = g.at[rows].set(values_at("g", c.g, positions, rows))
         if isinstance(c, Dirichlet):
-            dirichlet[rows] = True
-            continue
-        if not node_set.normals[rows].any(axis=1).all():
+            dirichlet[rows], a, b = True, 1, 0
+        elif node_set.normals[rows].any(axis=1).all():
+            flux[rows], (a, b) = True, (0, 1) if isinstance(c, Neumann) else (c.a, c.b)
+        else:
             raise ValueError(f"The part {name!r} has no normals. Pass `normals` to rj.NodeSet.")
-        flux[rows] = True
-        value, slope = (0, 1) if isinstance(c, Neumann) else (c.a, c.b)
-        value = values_at("a", value, positions, rows)
-        a, b = a.at[rows].set(value), b.at[rows].set(values_at("b", slope, positions, rows))
-        anchored |= may_be_nonzero(value)
-    return Assigned(dirichlet, flux, a, b, g, anchored or bool(dirichlet.any()))
-
-
-def ghosts(node_set: NodeSet, flux: Mask) -> tuple[Int[np.ndarray, " ghosts"], HostNodes]:
-    """The nodes that get a ghost, and its offset along the normal.
-
-    With a ghost both the equation and the condition hold at the node, which keeps derivative
-    conditions stable. A ghost that would crowd another node, as in a notch, is left out.
-    """
-    nodes, owners = node_set.nodes, np.flatnonzero(flux)
-    if len(owners) == 0 or len(nodes) < 3:
-        return owners[:0], nodes[:0]
-    h = closest(nodes, nodes[owners], 3)[0][:, 1:].mean(axis=1)
-    offsets = 0.8 * h[:, None] * node_set.normals[owners]
-    places = nodes[owners] + offsets
-    distances, other = closest(places, places, 2)
-    crowded = (distances[:, 1] < 0.4 * h) & (
-        (other[:, 1] < np.arange(len(h))) | (distances[:, 1] == 0)
-    )
-    keep = ~crowded & (closest(nodes, places)[0] > 0.4 * h)
-    return owners[keep], offsets[keep]
+        data = {"a": a, "b": b, "g": c.g}
+        parts[name] = Part(rows, *(values_at(k, v, positions, rows) for k, v in data.items()))
+    return Assigned(parts, dirichlet, flux)

@@ -2,65 +2,84 @@
 
 from typing import Any
 
-import jax.numpy as jnp
+import equinox as eqx
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from ..arrays import Input
-from ..checks.alarms import raise_if
+from ..arrays import namespace
+from ..execution.devices import numpy_or_jit
 from ..geometry.nodeset import Mask
-from ..linalg.sparse_systems import sparse_solve
-from ..stencils.sparse import SparseOperator
+from ..linalg.device_solvers import Columns, check_solver
+from ..linalg.sparse_systems import SparseMatrix, enforce
 
-Values = Float[Array, " n"]
-
-
-def _row_scales(rows: SparseOperator) -> Float[Array, "m 1"]:
-    return 1 / jnp.maximum(lax.stop_gradient(abs(rows.weights).max(axis=1, keepdims=True)), 1e-300)
+Weights = Float[Array, "rows size"]
 
 
-def solve_unknown(rows: SparseOperator, rhs: Array, known: Mask, u: Values, solver: Any) -> Values:
-    """`u` with its entries outside `known`, which are zero, set so that rows @ u = rhs."""
-    if known.all():
-        return u
-    scales = _row_scales(rows)
-    columns = jnp.asarray(np.maximum(np.cumsum(~known) - 1, 0), jnp.int32)[rows.indices]
-    weights = jnp.where(jnp.asarray(known)[rows.indices], 0, scales * rows.weights)
-    solution = sparse_solve(weights, columns, scales * (rhs - rows @ u)[:, None], solver)
-    return u.at[np.flatnonzero(~known)].set(solution[:, 0])
+@numpy_or_jit
+def _scaled(weights: Weights, emphasis: Any, is_unknown: Any) -> tuple[Array, Weights, Weights]:
+    """Least squares depends on the scales, so they take gradients too."""
+    xp = namespace(weights, emphasis)
+    largest = abs(weights).max(axis=1)
+    largest = xp.where(largest > 0, largest, 1)
+    squares = ((weights / largest[:, None]) ** 2).sum(axis=1)
+    scales = emphasis / (largest * xp.sqrt(xp.where(squares > 0, squares, 1)))
+    scaled = scales[:, None] * weights
+    return scales, scaled, scaled * is_unknown
 
 
-def solve_with_mean(
-    rows: SparseOperator,
-    rhs: Array,
-    equations: Mask,
-    count: int,
-    mean: Input,
-    size: Input,
-    solver: Any,
-) -> Values:
-    """The solution of a pure Neumann problem whose first `count` entries have the given mean.
+class Elimination(eqx.Module):
+    """Equations Σ_j weights[i, j] u[indices[i, j]] = scales[i] rhs[i], with some of u known.
 
-    A constant added to the source in the rows `equations` takes up the discretisation's share of
-    the incompatibility; `size` is the scale of a source. The matrix is made regular by doubling
-    one diagonal entry, and a 2 × 2 system undoes that.
+    `matrix` has the `kept` rows and the unknown columns. `places` leads from the unknown values,
+    followed by the known ones, to u.
     """
-    scales, pin = _row_scales(rows), int(np.argmax(equations))
-    weights = scales * rows.weights
-    extra = weights[pin, 0]
-    sources = jnp.c_[scales * jnp.c_[rhs, equations], (np.arange(len(rhs)) == pin) * extra]
-    solutions = sparse_solve(weights.at[pin, 0].add(extra), rows.indices, sources, solver)
-    particular, (a, b), (c, d) = solutions[:, 0], solutions[pin, 1:], solutions[:count, 1:].mean(0)
-    first, second = -particular[pin], mean - particular[:count].mean()
-    determinant = a * d - (b - 1) * c
-    shift, pinned = (
-        (d * first - (b - 1) * second) / determinant,
-        (a * second - c * first) / determinant,
-    )
-    return raise_if(
-        particular + shift * solutions[:, 1] + pinned * solutions[:, 2],
-        ~(abs(shift) <= 0.05 * size + 1e-6 * abs(pinned) / scales[pin, 0]),
-        "This pure Neumann problem has no solution: the integral of `f` must equal the flux "
-        "through the boundary. Correct the data, or use more nodes if they are coarse.",
-    )
+
+    weights: Weights
+    indices: Int[Array, "rows size"]
+    scales: Float[Array, " rows"]
+    kept: Int[Array, " kept"]
+    places: Int[Array, " n"]
+    matrix: SparseMatrix
+
+    @staticmethod
+    def of(
+        weights: Any,
+        indices: np.ndarray,
+        known: Mask,
+        solver: Any,
+        emphasis: Any = 1.0,
+        dropped: int | None = None,
+    ) -> "Elimination":
+        """Rows get the length `emphasis`. Row i should have unknown i on its diagonal."""
+        count, kept = int(np.sum(~known)), np.arange(len(indices))
+        places = np.argsort(np.argsort(known, kind="stable")).astype(np.int32)
+        scales, weights, inner = _scaled(weights, np.asarray(emphasis), ~known[indices])
+        if dropped is not None:
+            kept = np.delete(kept, dropped)
+            inner = inner[kept]
+        if solver is not None:
+            check_solver(solver, symmetric=len(kept) > count)
+        matrix = SparseMatrix(inner, np.minimum(places[indices[kept]], count - 1), count, solver)
+        return Elimination(weights, indices, scales, kept, places, matrix)
+
+    @numpy_or_jit
+    def residual(self, rhs: Columns, u: Columns) -> Columns:
+        """That of the scaled rows."""
+        xp = namespace(self, rhs, u)
+        products = xp.einsum("rs,rsk->rk", self.weights, xp.take(u, self.indices, axis=0))
+        return self.scales[:, None] * rhs - products
+
+    @numpy_or_jit
+    def _joined(self, unknown: Columns, known: Columns) -> Columns:
+        return namespace(self, unknown, known).concatenate([unknown, known])[self.places]
+
+    @numpy_or_jit
+    def _right_side(self, rhs: Columns, known: Columns) -> Columns:
+        given = self._joined(np.zeros((self.matrix.columns, rhs.shape[1])), known)
+        return self.residual(rhs, given)[self.kept]
+
+    def solve(self, rhs: Columns, known: Columns) -> Columns:
+        if self.matrix.columns == 0:
+            return known
+        unknown = enforce(*self.matrix.attempt(self._right_side(rhs, known)))
+        return self._joined(unknown, known)

@@ -32,7 +32,7 @@ def solve_poisson(
     g: Datum,
     kernel: Kernel,
     *,
-    size: int = 21,
+    size: int | None = None,
     scheme: Scheme | None = None,
     degree: int | None = None,
     method: Method = None,
@@ -46,7 +46,8 @@ def solve_poisson(
         f: a number, an array over all nodes, or a function of an (m, dim) array.
         g: the boundary values, in the same form.
         kernel: its `eps` is a scalar, or has one value per node or per interior node.
-        size: the number of nearest nodes in a stencil.
+        size: a number of nearest visible nodes for each stencil. By default they are chosen for
+            stability, as in `solve_bvp`.
         scheme: in place of `size`, `rj.SinglePoint()` or `rj.Multipoint()` on angle-balanced
             supports of about seven nodes in 2-D, or the Hermite stencils `rj.Compact()`.
 

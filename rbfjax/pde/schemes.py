@@ -10,18 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..arrays import Input
+from ..arrays import Input, as_jax
 from ..checks.inputs import as_integer
-from ..geometry.neighbors import Stencils, nearest
+from ..geometry.balanced import balanced_supports
+from ..geometry.neighbors import Stencils, checked_size
 from ..geometry.nodeset import NodeSet
-from ..geometry.supports import balanced_supports
+from ..geometry.sight import Sight
 from ..kernels.base import Kernel, as_kernel
 from ..operators.cartesian import Laplacian
 from ..solver.methods import Method
 from ..stencils.discretize import stencil_weights
 from ..stencils.sparse import SparseOperator
-from .elimination import solve_unknown
-from .linear import kernel_for_rows
+from .elimination import Elimination
+from .problem import kernel_for_rows
 from .terms import Datum, values_at
 
 Supports = Int[np.ndarray, "m size"]
@@ -119,13 +120,12 @@ class SchemeProblem:
             )
         self.node_set, self.f, self.scheme = node_set, f, scheme
         self.inner, outer = (np.flatnonzero(node_set.on_boundary == side) for side in (False, True))
-        nodes = node_set.nodes
+        sight = Sight(node_set)
         if isinstance(scheme, Compact):
-            self.supports = np.asarray(nearest(nodes, scheme.size, at=nodes[self.inner]).indices)
+            self.supports = sight.visible(self.inner, checked_size(scheme.size, len(sight.nodes)))
         else:
-            self.supports = balanced_supports(nodes, self.inner)
-        boundary = values_at("g", g, node_set.nodes, outer)
-        self.given = jnp.zeros(len(node_set.nodes)).at[outer].set(boundary)
+            self.supports = balanced_supports(sight, self.inner)
+        self.given = values_at("g", g, node_set.nodes, outer)
 
     def groups(self) -> list[tuple[np.ndarray, Supports]]:
         """The rows with supports of each size."""
@@ -151,4 +151,6 @@ class SchemeProblem:
         self, kernel: Kernel, degree: int | None = None, method: Method = None, solver: Input = None
     ) -> Float[Array, " n"]:
         rows, rhs = self.equations(kernel, degree, method)
-        return solve_unknown(rows, rhs, self.node_set.on_boundary, self.given, solver)
+        indices, known = np.maximum(self.supports, 0), self.node_set.on_boundary
+        elimination = Elimination.of(rows.weights, indices, known, solver)
+        return as_jax(elimination.solve(rhs[:, None], self.given[:, None])[:, 0])

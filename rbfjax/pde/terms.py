@@ -56,14 +56,14 @@ Term = Operator | tuple[Datum, Operator] | Diffusion
 Equation = Term | list[Term]
 
 
-def values_at(name: str, data: Input, nodes: Input, rows: np.ndarray) -> Float[Array, " rows"]:
+def values_at(name: str, data: Input, nodes: Input, rows: Input) -> Float[Array, " rows"]:
     """The datum at the given rows of the nodes. Its other entries are not read."""
     if callable(data):
-        data, expected = data(nodes[rows]), len(rows)
+        data, expected = data(namespace(nodes, rows).asarray(nodes)[rows]), len(rows)
     else:
         expected = len(nodes)
         if np.shape(data) == (expected,):
-            data = jnp.asarray(data) if is_traced(data) else np.asanyarray(data)
+            data = jnp.asarray(data) if is_traced(data, rows) else np.asanyarray(data)
             data, expected = data[rows], len(rows)
     values = as_array(name, data)
     if values.shape not in ((), (expected,)):

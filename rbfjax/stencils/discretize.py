@@ -1,5 +1,6 @@
 """Sparse differentiation matrices from stencils."""
 
+import dataclasses
 from typing import Any, overload
 
 import jax.numpy as jnp
@@ -81,6 +82,55 @@ def stencil_weights(
     return report.enforce(weights, limit, throw)
 
 
+def _group(stencils: Stencils, rows: Any, size: int) -> Stencils:
+    return dataclasses.replace(
+        stencils,
+        points=_rows_of(stencils.points, rows),
+        indices=_rows_of(stencils.indices, rows)[:, :size],
+        sizes=(),
+        rows_by_size=(),
+    )
+
+
+def _rows_of(array: Any, rows: Any) -> Any:
+    return namespace(array, rows).asarray(array)[rows]
+
+
+def ragged_weights(
+    ops: tuple[Operator, ...],
+    stencils: Stencils,
+    kernel: Kernel,
+    degree: int | None,
+    method: Method,
+    *,
+    points: Float[Array | np.ndarray, "m points dim"] | None = None,
+    layout: Layout | None = None,
+    **options: Any,
+) -> BatchWeights:
+    """`stencil_weights` for stencils that may differ in size. Short rows end in zeros."""
+    arguments = degree, method
+    if not stencils.sizes:
+        return stencil_weights(
+            ops, stencils, kernel, *arguments, points=points, layout=layout, **options
+        )
+    stencils, parts = on_host(stencils), []
+    (count, width), dim = stencils.indices.shape, stencils.nodes.shape[1]
+    eps = on_host(as_kernel(kernel, dim, count).eps)
+    for rows, size in zip(stencils.rows_by_size, stencils.sizes, strict=True):
+        own = kernel.with_eps(_rows_of(eps, rows)) if np.ndim(kernel.eps) else kernel
+        at = None if points is None else _rows_of(points, rows)
+        split = layout and Layout.of(layout.mesh, len(rows))
+        weights = stencil_weights(
+            ops, _group(stencils, rows, size), own, *arguments, points=at, layout=split, **options
+        )
+        weights = split.whole(weights) if split else weights
+        parts.append(namespace(weights).pad(weights, ((0, 0),) * 3 + ((0, width - size),)))
+    xp = namespace(stencils.rows_by_size)
+    places = xp.argsort(xp.concatenate(stencils.rows_by_size))
+    weights = _rows_of(namespace(parts).concatenate(parts), places)
+    return layout.split(weights) if layout else weights
+
+
 def _as_dtype(dtype: DTypeLike) -> np.dtype:
     if not any(np.dtype(allowed) == dtype for allowed in (np.float32, np.float64)):
         raise ValueError(f"`dtype` is {dtype!r}. Pass jnp.float64 or jnp.float32.")
@@ -139,7 +189,7 @@ def discretize(
 
     Args:
         op: an operator, or a tuple that shares one factorisation and returns a tuple.
-        stencils: the result of `rj.nearest`.
+        stencils: the result of `rj.nearest` or `node_set.stencils`.
         kernel: its `eps` is a scalar, or has one value per stencil.
         degree: the degree of added polynomials. None is the least the kernel needs.
         method: None picks the most accurate of RBF-QR and a direct solve.
@@ -156,7 +206,7 @@ def discretize(
         raise TypeError(f"`stencils` is a {type(stencils).__name__}. Pass rj.nearest(nodes, size).")
     (columns, dim), single = stencils.nodes.shape, _as_dtype(dtype) == np.float32
     ops, layout = as_operators(op, dim), Layout.of(mesh, len(stencils.indices))
-    weights = stencil_weights(
+    weights = ragged_weights(
         ops,
         stencils,
         kernel,

@@ -26,7 +26,7 @@ _CLASSES = {
     "bases.graded.ExpansionFeatures": "features.expansion",
 }
 _RENAMED_FIELDS = {"Basis": {"doubt": "mixing_error"}}
-_ADDED_FIELDS = {"Interpolant": {"throw": True}}
+_ADDED_FIELDS = {"Interpolant": {"throw": True}, "Stencils": {"sizes": (), "rows_by_size": ()}}
 
 
 def _module(name: str) -> types.ModuleType:

@@ -1,0 +1,27 @@
+"""Finding the rows of a Laplacian round which a mode grows, by marching noise in time."""
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ..linalg.sparse_lu import to_csr
+
+# Euler steps of u_t = D⁻¹ A u, with D the size of the diagonal. Noise of size 1 decays well below
+# `_LEFT` in that time, unless a mode grows or nearly so.
+_STEP, _STEPS, _TRIALS, _LEFT = 0.4, 200, 4, 0.6
+
+
+def growing(
+    weights: Float[np.ndarray, "m size"], indices: Int[np.ndarray, "m size"]
+) -> Bool[np.ndarray, " m"]:
+    """The rows at the peaks of growing modes. A row's own node is its first, and nodes without
+    a row are held at zero."""
+    count = len(weights)
+    number = np.full(indices.max(initial=0) + 1, count)
+    number[indices[:, 0]] = np.arange(count)
+    columns = number[indices]
+    matrix = to_csr(_STEP * weights / abs(weights[:, :1]), columns, count + 1)[:, :count]
+    u = np.random.default_rng(0).choice([-1.0, 1.0], (count, _TRIALS))
+    for _ in range(_STEPS):
+        u += matrix @ u
+    sizes = np.r_[abs(u).max(axis=1), 0]
+    return (sizes[:-1] > _LEFT) & (sizes[:-1] >= 0.5 * sizes[columns].max(axis=1))

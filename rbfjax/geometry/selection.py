@@ -1,0 +1,86 @@
+"""Stencils that suit a domain. Where no exchange of nodes stops a growing mode, fewer are used."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from ..checks.alarms import warn
+from ..execution.threads import Places
+from .growth import growing
+from .neighbors import Stencils, stencils_of
+from .sight import Flags, Indices, Sight
+from .supports import Chooser, Found, Request, Rule
+from .unisolvence import comfortable_size, generic_degree
+
+# Modes are sought round the rows with a rating above the first. Above the second, one is assumed.
+_SUSPECT, _WILD = 1.8, 10.0
+_ROUNDS = 8
+
+
+class Selection(NamedTuple):
+    """Row i uses the first sizes[i] of its `indices`. `blind` rows hold hidden nodes, and round
+    `wild` rows a mode may grow."""
+
+    indices: Indices
+    sizes: Int[np.ndarray, " m"]
+    blind: Flags
+    wild: Flags
+
+    def stencils(self, nodes: np.ndarray, precision: float) -> Stencils:
+        return stencils_of(
+            nodes, nodes[self.indices[:, 0]], self.indices, precision, sizes=self.sizes
+        )
+
+    def warn(self) -> None:
+        if self.blind.any():
+            warn(
+                f"{self.blind.sum()} stencils reach across a slot, wall or hole, because too few "
+                "nodes are in sight. Use a smaller `size` or more nodes."
+            )
+        if self.wild.any():
+            warn(
+                f"The Laplacian may have growing modes at {self.wild.sum()} nodes, first "
+                f"{self.indices[self.wild, 0][:5].tolist()}, whichever neighbours they take. Space "
+                "the nodes more evenly there, or lower `degree`."
+            )
+
+
+def _wild(found: Found) -> Flags:
+    wild = found.ratings > _WILD
+    if wild.any():
+        return wild
+    near = np.isin(found.indices[:, 0], found.indices[found.ratings > _SUSPECT])
+    if len(rows := np.flatnonzero(near & (found.ratings > 0))):
+        for weights in found.weights[rows].swapaxes(0, 1):
+            wild[rows] |= growing(weights, found.indices[rows])
+    return wild
+
+
+def _smaller_sizes(request: Request, dim: int) -> list[int]:
+    """A spline gains nothing from fewer nodes."""
+    degrees = range(max(request.degree, 2), generic_degree(dim, request.size))
+    sizes = (comfortable_size(dim, degree) for degree in degrees)
+    return [] if request.spline else [size for size in sizes if size < request.size - (dim > 1)]
+
+
+def select(sight: Sight, centers: Places, unknown: Flags, request: Request) -> Selection:
+    """Supports round the `centers`, which come first. Only rows of `unknown` nodes are tamed."""
+    found = Chooser(sight, unknown, request).choose(centers)
+    sizes, ladder = (
+        np.full(len(centers), request.size),
+        _smaller_sizes(request, sight.nodes.shape[1]),
+    )
+    wild = _wild(found)
+    for _ in range(_ROUNDS + len(ladder) if request.rule is Rule.TAME else 0):
+        steps = np.where(wild | found.blind, np.searchsorted(ladder, sizes), 0)
+        if not steps.any():
+            break
+        for step in np.unique(steps[steps > 0]):
+            rows, size = np.flatnonzero(steps == step), ladder[step - 1]
+            fewer = Chooser(sight, unknown, request._replace(size=size)).choose(centers[rows])
+            found.indices[rows], found.weights[rows], sizes[rows] = centers[rows, None], 0, size
+            found.indices[rows, :size], found.weights[rows, :, :size] = fewer.indices, fewer.weights
+            found.ratings[rows], found.blind[rows] = fewer.ratings, fewer.blind
+        wild = _wild(found)
+    return Selection(found.indices, sizes, found.blind, wild)

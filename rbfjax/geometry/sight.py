@@ -1,0 +1,69 @@
+"""The nearest nodes that a node can see, with ghosts among them."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import scipy
+from jaxtyping import Bool, Int
+
+from ..arrays import HostNodes
+from ..execution.threads import Places
+from .neighbors import query
+from .visibility import Walls
+
+if TYPE_CHECKING:
+    from .nodeset import NodeSet
+
+Indices = Int[np.ndarray, "m k"]
+Flags = Bool[np.ndarray, "..."]
+
+
+class Ghosts(NamedTuple):
+    """Points outside the domain, numbered after the nodes, each next to the node that owns it.
+
+    Any stencil that sees the owner may use a `shared` ghost. Otherwise only the owner's does.
+    """
+
+    owners: Int[np.ndarray, " ghosts"]
+    offsets: HostNodes
+    shared: bool
+
+
+class Sight:
+    def __init__(self, node_set: "NodeSet", ghosts: Ghosts | None = None):
+        nodes, normals = node_set.nodes, node_set.normals
+        self.rounding = node_set.precision * abs(nodes).max()
+        owners, offsets, shared = ghosts or Ghosts(np.zeros(0, int), nodes[:0], True)
+        self.nodes, self.points = nodes, np.r_[nodes, nodes[owners] + offsets]
+        self.normals = normals
+        self.stand_ins = np.r_[np.arange(len(nodes)), owners]
+        self.own_ghost = np.full(len(nodes), -1)
+        if not shared:
+            self.own_ghost[owners] = len(nodes) + np.arange(len(owners))
+        self.tree = scipy.spatial.KDTree(self.points if shared else nodes, balanced_tree=False)
+        self.walls = Walls.of(nodes, node_set.on_boundary, normals)
+
+    def nearest(self, centers: Places, count: int) -> tuple[Indices, Flags]:
+        """The nearest points, visible ones first, and which are visible.
+
+        A ghost that is not shared follows its owner.
+        """
+        eyes, count = self.nodes[centers], min(count, self.tree.n)
+        indices = query(self.tree, eyes, count).astype(np.int32)
+        hidden = self.walls.exposed(self.nodes, count).hide(
+            self.nodes, eyes, self.stand_ins[indices]
+        )
+        rows = np.flatnonzero(hidden.any(axis=1))
+        places = rows[:, None], np.argsort(hidden[rows], axis=1, kind="stable")
+        indices[rows], hidden[rows] = indices[places], hidden[places]
+        if len(rows := np.flatnonzero(self.own_ghost[centers] >= 0)) and count > 1:
+            indices[rows, 2:], hidden[rows, 2:] = indices[rows, 1:-1], hidden[rows, 1:-1]
+            indices[rows, 1], hidden[rows, 1] = self.own_ghost[centers[rows]], False
+        return indices, ~hidden
+
+    def visible(self, centers: Places, count: int) -> Indices:
+        """The nearest visible points, as far as a search among six times as many finds them."""
+        indices, seen = self.nearest(centers, count)
+        rows = np.flatnonzero(~seen[:, -1])
+        indices[rows] = self.nearest(centers[rows], 6 * count)[0][:, : indices.shape[1]]
+        return indices

@@ -1,0 +1,227 @@
+"""Supports whose Laplacian is dominated by its centre, found by exchanging nodes.
+
+A row of the Laplacian is rated by Σ |w_j| / −w_centre over the other unknowns, which is 1 for the
+five-point formula. The few rows with a large rating put eigenvalues into the right half-plane, and
+spikes into a PDE's error. At a node with a ghost the row is Δ − c ∂/∂n, with the c that eliminates
+the ghost. The weights come from a fixed model of the kernel, so that ε has no say in the choice.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+from jaxtyping import Bool, Float, Int
+
+from ..expansions.monomials import taylor_exponents
+from .unisolvence import Offsets, dependence, generic_degree, vandermonde
+
+Ratings = Float[np.ndarray, " m"]
+
+# A row with a larger rating is wild.
+TAME = 2.5
+_EXCHANGES = 8
+# Values of 2ε²R² for a flat Gaussian and a nearly flat one. Between them the weights change
+# monotonically along the one direction in which nodes near a curve make them large.
+_FLAT, _NEARLY_FLAT = 1e-11, 0.05
+# Lattices need further terms of the series, which must stand out from the ridge.
+_FLAT_ON_LATTICE = 1e-3
+# For nodes on a lattice. If it changes a polynomial's derivative by `_MISSED`, the row is inexact.
+_RIDGE, _MISSED = 1e-14, 1e-6
+# This power of the truncation error weighs against the rating of an exchange.
+_ACCURACY = 0.3
+
+
+class Candidates(NamedTuple):
+    """The centre comes first. If a row has a normal, its ghost comes second.
+
+    In the coordinates of the offsets the Laplacian is Σ_k ∂_k² / sides_k², and the nodes are
+    known to within `rounding`.
+    """
+
+    offsets: Offsets
+    unknown: Bool[np.ndarray, "m k"]
+    normals: Float[np.ndarray, "m dim"]
+    sides: Float[np.ndarray, "m dim"]
+    rounding: Float[np.ndarray, " m"]
+
+    def take(self, rows: np.ndarray, order: Int[np.ndarray, "rows size"]) -> "Candidates":
+        places = rows[:, None], order
+        return Candidates(
+            self.offsets[places], self.unknown[places], *(field[rows] for field in self[2:])
+        )
+
+    def scaled(self, size: int) -> "Candidates":
+        radius = np.linalg.norm(self.offsets[:, :size], axis=2).max(axis=1)
+        return self._replace(
+            offsets=self.offsets / radius[:, None, None], rounding=self.rounding / radius
+        )
+
+
+class Rated(NamedTuple):
+    """The weights are those of the two values of ε, each row up to a positive factor."""
+
+    ratings: Ratings
+    weights: Float[np.ndarray, "m 2 size"]
+
+
+class _System(NamedTuple):
+    """[[T, P], [Pᵀ, −Λ]] [w, z] = [t, b] on the support, and the same entries for spare nodes.
+
+    The right-hand sides are those of Δ and of ∂/∂n.
+    """
+
+    matrix: Float[np.ndarray, "m rows rows"]
+    rhs: Float[np.ndarray, "m rows 2"]
+    spare_columns: Float[np.ndarray, "m rows spare"]
+    spare_diagonal: Float[np.ndarray, "m spare"]
+    spare_rhs: Float[np.ndarray, "m spare 2"]
+
+
+class Model(NamedTuple):
+    """Stencils of `size` nodes: r⁵ with polynomials of `spline_degree`, or if that is None the
+    wildest smooth kernel, a flat Gaussian. Its T is nearly (x·y)^top."""
+
+    size: int
+    dim: int
+    spline_degree: int | None = None
+
+    @property
+    def top(self) -> int:
+        """The least degree that P lacks."""
+        if self.spline_degree is not None:
+            return self.spline_degree + 1
+        return max(generic_degree(self.dim, self.size), 3)
+
+    def _tail(self, products: np.ndarray, flatness: float) -> np.ndarray:
+        """Σ_k flatness^k (x·y)^(top+k) top! / (top+k)!."""
+        series = np.ones_like(products)
+        for k in range(1 if flatness == _FLAT else 5, 0, -1):
+            series = 1 + flatness / (self.top + k) * products * series
+        for _ in range(self.top):
+            series *= products
+        return series
+
+    def _system(self, candidates: Candidates, flatness: float) -> _System:
+        x, normals, sides = candidates.offsets, candidates.normals, candidates.sides
+        size, exponents = self.size, taylor_exponents(self.dim, self.top - 1)
+        degrees, squares = exponents.sum(axis=1), (x**2).sum(axis=2)
+        products, ridge = x[:, :size] @ x.mT, np.full(len(degrees), _RIDGE)
+        if self.spline_degree is None:
+            kernel, diagonal = (self._tail(s, flatness) for s in (products, squares[:, size:]))
+            t = np.zeros((*squares.shape, 2))
+            if flatness > _FLAT:  # Λ_α = flatness^(top − |α|) α! / top!
+                ratios = scipy.special.factorial(exponents).prod(axis=1) / math.factorial(self.top)
+                ridge += flatness ** (self.top - degrees) * ratios
+        else:
+            r2 = abs(squares[:, :size, None] + squares[:, None] - 2 * products)
+            kernel, diagonal = -r2 * r2 * np.sqrt(r2), 0 * squares[:, size:]
+            slopes = np.broadcast_arrays(-(self.dim + 3), (x * normals[:, None]).sum(axis=2))
+            t = 5 * squares[..., None] ** 1.5 * np.stack(slopes, axis=2)
+        columns = np.concatenate([kernel, vandermonde(x, self.top - 1).mT], axis=1)
+        matrix = np.zeros((len(x), columns.shape[1], columns.shape[1]))
+        matrix[:, :, :size] = columns[..., :size]
+        matrix[:, :size, size:] = columns[:, size:, :size].mT
+        matrix += np.diag(np.r_[np.full(size, _RIDGE), -ridge])
+        laplacian = (2 / sides**2) @ (exponents == 2).T * (degrees == 2)
+        b = np.stack([laplacian, normals @ exponents.T * (degrees == 1)], axis=2)
+        rhs = np.concatenate([t[:, :size], b], axis=1)
+        return _System(matrix, rhs, columns[..., size:], diagonal + _RIDGE, t[:, size:])
+
+    def _solved(self, supports: Candidates, flatness: float) -> list[np.ndarray]:
+        """The weights w and the multipliers z."""
+        system = self._system(supports, flatness)
+        both = _solve(system.matrix, system.rhs)
+        return np.split((both @ _without_ghost(both, supports.normals))[..., 0], [self.size], 1)
+
+    def rate(self, supports: Candidates) -> Rated:
+        supports = supports.scaled(self.size)
+        flat, multipliers = self._solved(supports, _FLAT)
+        other, least = flat, np.zeros(len(flat))
+        if self.spline_degree is None:
+            other = self._solved(supports, _NEARLY_FLAT)[0]
+            exact, near = dependence(supports.offsets, self.top, supports.rounding)
+            rows = np.flatnonzero(exact)
+            flat[rows] = self._solved(supports.take(rows, np.arange(self.size)), _FLAT_ON_LATTICE)[
+                0
+            ]
+            # An inexact row is worth an attempt at a better one, but may stay.
+            inexact = exact & (abs(multipliers).max(axis=1) * _RIDGE > _MISSED)
+            least = np.where(near, 1e3, 1.2 * TAME * inexact)
+        w = np.stack([flat, other], axis=1)
+        others = (abs(w) * supports.unknown[:, None])[..., 1:].sum(axis=2)
+        return Rated(np.maximum(_rating(w[..., 0], others).max(axis=1), least), w)
+
+    def _best_exchange(self, candidates: Candidates) -> tuple[np.ndarray, np.ndarray]:
+        """For each row the node of the support to drop, and the spare node to take.
+
+        Taking a node borders the inverse G of the system, and dropping node j deflates it:
+        w ← w − G_j w_j / G_jj. So one solve gives the weights after every exchange.
+        """
+        candidates = candidates.scaled(self.size)
+        size, x = self.size, candidates.offsets
+        matrix, rhs, spare, diagonal, spare_rhs = self._system(candidates, _FLAT)
+        unit = np.broadcast_to(np.eye(matrix.shape[1], size), (*matrix.shape[:2], size))
+        solved = _solve(matrix, np.concatenate([rhs, unit, spare], axis=2))
+        both, inverse, cardinal = np.split(solved, [2, 2 + size], axis=2)
+        schur = np.maximum(diagonal - (spare * cardinal).sum(axis=1), _RIDGE)[..., None]
+        mixture = _without_ghost(both, candidates.normals)
+        # Axes from here on: row, node taken, node dropped, weight.
+        taken = (spare_rhs - spare.mT @ both) @ mixture / schur
+        cardinal, inverse = cardinal[:, :size].mT, inverse[:, :size]
+        w = (both @ mixture).mT[..., :size] - cardinal * taken
+        step = w / (np.diagonal(inverse, axis1=1, axis2=2)[:, None] + cardinal**2 / schur)
+        along = step * cardinal / schur
+        after = w[:, :, None] - step[..., None] * inverse[:, None]
+        after -= along[..., None] * cardinal[:, :, None]
+        center = after[..., 0].copy()
+
+        # Σ |w_j| over the other unknowns, and the truncation error Σ |w_j| |x_j|^top.
+        others = candidates.unknown * (np.arange(x.shape[1]) > 0)
+        measures = np.stack([others, np.linalg.norm(x, axis=2) ** self.top], axis=2)
+        sums = np.abs(after, out=after).reshape(len(x), -1, size) @ measures[:, :size]
+        sums = sums.reshape(*center.shape, 2)
+        sums += abs(taken + along)[..., None] * measures[:, size:, None]
+        cost = np.maximum(_rating(center, sums[..., 0]), 0.8 * TAME) * sums[..., 1] ** _ACCURACY
+        cost[:, :, 0] = cost[candidates.normals.any(axis=1), :, 1] = np.inf
+        best = np.where(np.isnan(cost), np.inf, cost).reshape(len(x), -1).argmin(axis=1)
+        return best % size, size + best // size
+
+    def tame(self, candidates: Candidates) -> tuple[Int[np.ndarray, "m size"], Ratings]:
+        """The best support found by exchanges, from the first candidates, and its rating."""
+        (count, pool), size = candidates.unknown.shape, self.size
+        order, rows = np.tile(np.arange(pool), (count, 1)), np.arange(count)
+        best = order[:, :size].copy()
+        rating = self.rate(candidates.take(rows, best)).ratings
+        for _ in range(_EXCHANGES if pool > size else 0):
+            if len(rows := rows[rating[rows] > TAME]) == 0:
+                break
+            with np.errstate(all="ignore"):
+                drop, take = self._best_exchange(candidates.take(rows, order[rows]))
+            order[rows, drop], order[rows, take] = order[rows, take], order[rows, drop]
+            support = np.sort(order[rows, :size], axis=1)
+            found = self.rate(candidates.take(rows, support)).ratings
+            better = found < rating[rows]
+            best[rows[better]], rating[rows[better]] = support[better], found[better]
+        return best, rating
+
+
+def _solve(matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.solve(matrix, rhs)
+    except np.linalg.LinAlgError:  # On a lattice, rounding can swallow the ridge.
+        return np.linalg.pinv(matrix, hermitian=True) @ rhs
+
+
+def _without_ghost(both: np.ndarray, normals: np.ndarray) -> Float[np.ndarray, "m 2 1"]:
+    """The factors (1, −c) on the weights of Δ and ∂/∂n."""
+    laplacian, slope = both[:, 1].T
+    has_ghost = normals.any(axis=1) & (slope != 0)
+    c = np.divide(laplacian, slope, out=np.zeros(len(both)), where=has_ghost)
+    return np.stack([np.ones_like(c), -c], axis=1)[..., None]
+
+
+def _rating(center: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """About 1000 if the centre's weight has the wrong sign, and still in order of merit."""
+    dominance = -center / np.maximum(others, 1e-30)
+    return np.where(dominance > 1e-3, 1 / np.maximum(dominance, 1e-3), 1001 - np.tanh(dominance))

@@ -1,0 +1,101 @@
+"""From a problem and the user's options to a system: the defaults, and the checks."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Input, detached
+from ..checks.inputs import as_array, as_integer
+from ..geometry.neighbors import checked_size
+from ..geometry.supports import Request, Rule
+from ..geometry.unisolvence import polynomial_count
+from ..kernels.base import as_kernel
+from .conditions import may_be_nonzero
+from .elimination import Elimination
+from .layout import Layout, layout_of
+from .neumann import Floating
+from .problem import Basis, Problem, Rows
+from .stability import SpuriousMode, noise_response, warn_if_growing
+from .system import Data, System
+
+_SIZES = {1: 7, 2: 25, 3: 45}
+
+
+class Options(NamedTuple):
+    size: Input
+    oversample: Input
+    solver: Input
+    mean: Input
+
+
+class Assembly(NamedTuple):
+    system: System
+    request: Request
+    layout: Layout
+
+
+def _request(problem: Problem, basis: Basis, size: Input) -> Request:
+    count, dim = problem.node_set.nodes.shape
+    kernel = as_kernel(basis.kernel, dim, np.size(getattr(basis.kernel, "eps", 1)))
+    degree = kernel.least_degree if basis.degree is None else as_integer("degree", basis.degree, -1)
+    spline = bool(kernel.smoothness < np.inf)
+    if size is not None:
+        return Request(checked_size(size, count), degree, Rule.NEAREST, spline)
+    # With fewer than twice as many nodes as polynomials, the weights near a boundary grow large.
+    size = max(_SIZES[dim], 2 * polynomial_count(dim, max(degree, 0)) + 2)
+    return Request(checked_size(min(size, count), count), degree, Rule.TAME, spline)
+
+
+def _data(problem: Problem, layout: Layout, pin: int | None) -> Data:
+    boundary, nodes = problem.boundary, layout.row_nodes
+    sources = np.unique(nodes[layout.is_equation])
+    slots, parts = len(sources) + boundary.slots, boundary.parts.values()
+    rows = np.where(layout.is_equation, np.searchsorted(sources, nodes), slots[nodes])
+    known = slots[boundary.dirichlet] if pin is None else np.array([-1])
+    by_part = tuple(boundary.parts), tuple(p.nodes for p in parts), tuple(p.g for p in parts)
+    return Data(problem.positions, sources, *by_part, rows, known)
+
+
+def _dissipation(problem: Problem, rows: Rows) -> Any:
+    """The coefficient of u if the problem obeys a maximum principle, and otherwise zeros."""
+    a, b = problem.boundary.at_nodes("a"), problem.boundary.at_nodes("b")
+    a, b, reaction, diffusion = detached((a, b, rows.reaction, rows.diffusion))
+    return reaction * ((reaction * diffusion <= 0).all() & (a * b >= 0).all())
+
+
+def assembled(problem: Problem, basis: Basis, options: Options) -> Assembly:
+    node_set, boundary = problem.node_set, problem.boundary
+    request = _request(problem, basis, options.size)
+    oversample = 1 if options.oversample is None else options.oversample
+    oversample = as_integer("oversample", oversample, 1, request.size)
+    layout = layout_of(node_set, boundary.dirichlet, request, oversample, request.rule)
+    layout.selection.warn()
+    rows = problem.rows(layout, request, basis)
+    if rows.anchored == (options.mean is not None):
+        raise ValueError(
+            "`mean` is for pure Neumann problems, and this one is unique without it. Leave it out."
+            if rows.anchored
+            else "This is a pure Neumann problem, so u is fixed only up to a constant. "
+            "Pass `mean`, or make one part Dirichlet."
+        )
+    known, pin, floating = np.pad(boundary.dirichlet, (0, len(layout.ghosts.owners))), None, None
+    if not rows.anchored:
+        pin = int(np.argmin(node_set.on_boundary))
+        known[pin] = True
+    dropped = pin if oversample == 1 else None
+    arguments = rows.weights, layout.indices, known, options.solver, layout.emphasis, dropped
+    elimination = Elimination.of(*arguments)
+    if not rows.anchored:
+        # On a square of side L, a flux g balances a source of 4 g / L.
+        flux_scale = 4 * abs(detached(rows.diffusion)).max() / np.ptp(node_set.nodes, axis=0).max()
+        mean, count = as_array("mean", options.mean), len(node_set.nodes)
+        floating = Floating.of(elimination, layout.is_equation, count, mean, flux_scale)
+    spurious = None
+    if options.solver is None and elimination.matrix.columns:
+        z = noise_response(elimination)
+        if request.rule is Rule.NEAREST and oversample == 1:
+            spurious = SpuriousMode.of(detached(elimination), z, layout.stencils.nodes)
+            if may_be_nonzero(rows.reaction) and rows.anchored:
+                warn_if_growing(elimination, z, _dissipation(problem, rows))
+    system = System(_data(problem, layout, pin), elimination, floating, spurious)
+    return Assembly(system, request, layout)

@@ -1,0 +1,71 @@
+"""The error of a solution, from its residual in a discretisation of higher order."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..arrays import Scalar, as_jax, brief, namespace
+from ..execution.devices import numpy_or_jit
+from ..geometry.supports import Request, Rule
+from ..geometry.unisolvence import comfortable_size, generic_degree
+from ..kernels.smooth import Gaussian
+from .assembly import Assembly
+from .layout import layout_of
+from .problem import Basis, Problem
+from .terms import Datum
+
+# By dimension, how many more degrees of polynomials the larger stencils resolve.
+_GAIN = {1: 2, 2: 2, 3: 1}
+
+
+class ErrorEstimate(NamedTuple):
+    """The `solution`; the estimated `error`, solution less exact, at each node; and its `rms`."""
+
+    solution: Float[Array, " n"]
+    error: Float[Array, " n"]
+    rms: Scalar
+
+    def __repr__(self) -> str:
+        return f"ErrorEstimate(rms={brief(self.rms)}, at {np.shape(self.error)[-1]} nodes)"
+
+
+def _finer(request: Request, basis: Basis, count: int, dim: int) -> tuple[Request, Basis]:
+    """A Gaussian, which has the highest order for its size: the user's, or a flat one."""
+    degree = max(request.degree, 2) if request.spline else generic_degree(dim, request.size + 1) - 1
+    size = min(comfortable_size(dim, max(degree + _GAIN[dim], 4)), count)
+    if size <= request.size and not request.spline:
+        raise ValueError(
+            f"An error estimate needs larger stencils than the solution's {request.size} nodes, "
+            f"but `node_set` has only {count}. Use more nodes or a smaller `size`."
+        )
+    kernel = basis.kernel if isinstance(basis.kernel, Gaussian) else Gaussian(0.0)
+    return Request(size, 2, Rule.INDEPENDENT), Basis(kernel, None, None)
+
+
+@numpy_or_jit
+def _defect(weights: Array, indices: Array, u: Array, rhs: Array, rows: Array) -> Array:
+    return ((weights * u[indices]).sum(axis=1, keepdims=True) - rhs[: len(weights)])[rows]
+
+
+@numpy_or_jit
+def _rms(error: Array) -> Scalar:
+    """With a gradient at 0 too."""
+    xp, squares = namespace(error), (error**2).mean()
+    return xp.sqrt(xp.where(squares > 0, squares, 1)) * (squares > 0)
+
+
+def estimate(problem: Problem, basis: Basis, assembly: Assembly, f: Datum) -> ErrorEstimate:
+    """With A u = b the discretisation and B a finer one, the error is about A⁻¹ (B u − b)."""
+    (system, request, layout), (count, dim) = assembly, problem.node_set.nodes.shape
+    u: Any = system._with_ghosts(f)
+    larger, gaussian = _finer(request, basis, count, dim)
+    finer = layout_of(problem.node_set, problem.boundary.dirichlet, larger, 1, request.rule)
+    rhs, known, _ = system._data.placed(system._data.values(f, None))
+    # An oversampled row takes the defect of the row of collocation with its node and its kind.
+    row_of = np.zeros((2, count), int)
+    row_of[1 * finer.is_equation, finer.row_nodes] = np.arange(len(finer.entries))
+    rows = row_of[1 * layout.is_equation, layout.row_nodes]
+    defect = _defect(problem.rows(finer, larger, gaussian).weights, finer.indices, u, rhs, rows)
+    error = system._solve(defect, np.zeros(known.shape), np.zeros(()), None)[:count]
+    return ErrorEstimate(as_jax(u[:count]), as_jax(error), as_jax(_rms(error)))

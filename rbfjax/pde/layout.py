@@ -1,0 +1,96 @@
+"""What a discretisation takes from the geometry alone: supports, ghosts and the order of rows."""
+
+import hashlib
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..execution.threads import Places
+from ..geometry.neighbors import Stencils
+from ..geometry.nodeset import Mask, NodeSet
+from ..geometry.selection import Selection, select
+from ..geometry.sight import Flags, Ghosts, Indices, Sight
+from ..geometry.supports import Request, Rule
+from .ghosts import own_ghosts, shared_ghosts
+from .oversampling import corner_weights, sites_of
+
+
+class Layout(NamedTuple):
+    """Every node without a Dirichlet value has a stencil, which is evaluated at its `sites`.
+
+    A row imposes the equation or the flux condition at one entry of the flattened sites. The first
+    rows are those of collocation, in the order of the unknowns; oversampling appends the others.
+    """
+
+    ghosts: Ghosts
+    selection: Selection
+    stencils: Stencils
+    sites: Indices
+    entries: Places
+    is_equation: Flags
+    emphasis: Float[np.ndarray, " rows"]
+
+    @property
+    def row_nodes(self) -> Places:
+        return self.sites.ravel()[self.entries]
+
+    @property
+    def indices(self) -> Indices:
+        return self.selection.indices[self.entries // self.sites.shape[1]]
+
+
+class _Geometry:
+    """A node set and its Dirichlet nodes, compared by content."""
+
+    def __init__(self, node_set: NodeSet, dirichlet: Mask):
+        self.node_set, self.dirichlet = node_set, dirichlet
+        arrays = node_set.nodes, node_set.normals, node_set.on_boundary, dirichlet
+        digest = hashlib.sha256(b"".join(array.tobytes() for array in arrays)).digest()
+        self.key = node_set.nodes.shape, node_set.precision, digest
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: Any) -> bool:
+        return self.key == other.key
+
+
+@lru_cache(8)
+def _layout(
+    geometry: _Geometry, request: Request, oversample: int, ghost_rule: Rule | None
+) -> Layout:
+    node_set, dirichlet = geometry.node_set, geometry.dirichlet
+    flux = node_set.on_boundary & ~dirichlet
+    place = shared_ghosts if ghost_rule is Rule.NEAREST else own_ghosts
+    ghosts = place(node_set, flux & (ghost_rule is not None))
+    sight = Sight(node_set, ghosts)
+    selection = select(sight, np.flatnonzero(~dirichlet), ~dirichlet, request)
+    usable = np.pad(~dirichlet, (0, len(ghosts.owners)))
+    sites = sites_of(selection.indices, usable, oversample)
+
+    # The equation holds inside and at nodes with a ghost, where the flux has a row of its own.
+    has_ghost = np.isin(sites, ghosts.owners)
+    holds, entry = (
+        has_ghost | ~node_set.on_boundary[sites],
+        np.arange(sites.size).reshape(sites.shape),
+    )
+    entries, is_equation = [], []
+    for k in range(sites.shape[1]):
+        entries += [entry[:, k], entry[has_ghost[:, k], k]]
+        is_equation += [holds[:, k], np.zeros(has_ghost[:, k].sum(), bool)]
+    entries, is_equation = np.concatenate(entries), np.concatenate(is_equation)
+    emphasis = np.ones(len(entries))
+    if oversample > 1:
+        emphasis = corner_weights(node_set, dirichlet)[sites.ravel()[entries]]
+    stencils = selection.stencils(sight.points, node_set.precision)
+    return Layout(ghosts, selection, stencils, sites, entries, is_equation, emphasis)
+
+
+def layout_of(
+    node_set: NodeSet, dirichlet: Mask, request: Request, oversample: int, ghost_rule: Rule | None
+) -> Layout:
+    """The latest layouts are kept, for a search in ε or a loop in time. The ghosts are those that
+    suit `ghost_rule`, or none."""
+    return _layout(_Geometry(node_set, dirichlet), request, oversample, ghost_rule)

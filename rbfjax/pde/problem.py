@@ -1,0 +1,180 @@
+"""A checked boundary-value problem, and its rows on a layout."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..arrays import Input, namespace
+from ..checks.inputs import as_points
+from ..execution.devices import numpy_or_jit
+from ..geometry.nodeset import NodeSet
+from ..geometry.supports import Request, Rule
+from ..kernels.base import Kernel
+from ..operators.base import Operator, as_operators
+from ..operators.cartesian import Laplacian, Partial
+from ..solver.methods import Method
+from ..stencils.discretize import ragged_weights
+from .conditions import Assigned, assign, may_be_nonzero
+from .layout import Layout, layout_of
+from .terms import Diffusion, values_at
+
+
+class Basis(NamedTuple):
+    """The arguments of `discretize` that choose the local interpolants."""
+
+    kernel: Kernel
+    degree: int | None
+    method: Method
+
+
+class Rows(NamedTuple):
+    """The weights of each row; and in the rows of the equation, its coefficient of u and the mean
+    of those of the ∂_k² u. `anchored` says whether constants may be outside the null space."""
+
+    weights: Float[Array, "rows size"]
+    reaction: Float[Array, " rows"]
+    diffusion: Float[Array, " rows"]
+    anchored: bool
+
+
+def kernel_for_rows(kernel: Kernel, count: int, rows: np.ndarray) -> Kernel:
+    """An `eps` with one value per node, restricted to the nodes that have a stencil."""
+    per_node = isinstance(kernel, Kernel) and np.shape(kernel.eps) == (count,)
+    return kernel.with_eps(kernel.eps[rows]) if per_node else kernel
+
+
+def _terms(equation: Input, dim: int) -> list[tuple[Input, Operator] | Diffusion]:
+    terms = []
+    for term in equation if isinstance(equation, list) else [equation]:
+        term = (1.0, term) if isinstance(term, Operator) else term
+        if isinstance(term, tuple) and len(term) == 2 and isinstance(term[1], Operator):
+            as_operators(term[1], dim)
+            if max(derivative.order for _, derivative in term[1].terms()) > 2:
+                raise ValueError("`equation` has order above 2, which is too high. Split it.")
+        elif not isinstance(term, Diffusion):
+            raise TypeError(
+                f"`equation` holds {term!r}. Pass a list of operators, (coefficient, operator) "
+                "pairs and rj.Diffusion(a) terms."
+            )
+        terms.append(term)
+    if not terms:
+        raise ValueError("`equation` is empty. Pass at least one term, such as rj.Laplacian().")
+    return terms
+
+
+def _moved(name: str, value: Input, default: np.ndarray) -> Input:
+    array = default if value is None else as_points(name, value, default.shape[1])
+    if array.shape != default.shape:
+        raise ValueError(f"`{name}` has shape {array.shape}, but must be {default.shape}.")
+    return array
+
+
+def _reaction(op: Operator) -> Any:
+    return sum(c for c, derivative in op.terms() if derivative.order == 0)
+
+
+def _diffusion(op: Operator, dim: int) -> Any:
+    laplacians = sum(c for c, d in op.terms() if isinstance(d, Laplacian) and d.order == 2)
+    return (
+        laplacians + sum(c for c, d in op.terms() if isinstance(d, Partial) and 2 in d.orders) / dim
+    )
+
+
+@numpy_or_jit
+def _applied(weights: Array, indices: Array, values: Array) -> Float[Array, "sites ops"]:
+    xp = namespace(weights, values)
+    return xp.einsum("moks,ms->mko", weights, values[indices]).reshape(-1, weights.shape[1])
+
+
+@numpy_or_jit
+def _combined(
+    weights: Array, stencil: Array, site: Array, factors: list, own: Array, value: Array
+) -> Float[Array, "rows size"]:
+    """Σ_o factors[o] × the weights of operator o, and `value` times the row's own node."""
+    xp = namespace(weights, factors, value)
+    combined = xp.einsum("or,ros->rs", xp.stack(factors), weights[stencil, :, site])
+    return combined + own * value[:, None]
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    node_set: NodeSet
+    terms: list[tuple[Input, Operator] | Diffusion]
+    boundary: Assigned
+    positions: Input
+    normals: Input
+
+    @staticmethod
+    def of(
+        node_set: Input, equation: Input, conditions: Input, positions: Input, normals: Input
+    ) -> "Problem":
+        if not isinstance(node_set, NodeSet):
+            raise TypeError(
+                "`node_set` must come from rj.generate_nodes, rj.read_nodes or rj.NodeSet."
+            )
+        x = _moved("positions", positions, node_set.nodes)
+        terms, boundary = _terms(equation, x.shape[1]), assign(conditions, node_set, x)
+        return Problem(node_set, terms, boundary, x, _moved("normals", normals, node_set.normals))
+
+    def _weights(self, ops: list[Operator], layout: Layout, basis: Basis) -> Any:
+        """Of shape (stencils, ops, sites, size)."""
+        x, stencils, centers = self.positions, layout.stencils, layout.sites[:, 0]
+        if x is not self.node_set.nodes:
+            moved = namespace(x).concatenate([x, x[layout.ghosts.owners] + layout.ghosts.offsets])
+            stencils = eqx.tree_at(lambda s: (s.nodes, s.points), stencils, (moved, x[centers]))
+        kernel = kernel_for_rows(basis.kernel, len(x), centers)
+        options = {"points": x[layout.sites], "any_operator": True}
+        return ragged_weights(tuple(ops), stencils, kernel, basis.degree, basis.method, **options)
+
+    def _slopes(self, ops: list[Operator], layout: Layout, basis: Basis, request: Request) -> tuple:
+        """Weights and supports for a coefficient's gradient, which is not known at the ghosts."""
+        rule = Rule.INDEPENDENT if request.rule is Rule.TAME else request.rule
+        inner = layout_of(
+            self.node_set, self.boundary.dirichlet, request._replace(rule=rule), 1, None
+        )
+        return self._weights(
+            ops, inner._replace(sites=layout.sites), basis
+        ), inner.selection.indices
+
+    def rows(self, layout: Layout, request: Request, basis: Basis) -> Rows:
+        x, (count, dim), nodes = self.positions, self.positions.shape, layout.row_nodes
+        holds, flux = layout.is_equation, ~layout.is_equation
+        holding, slots = np.unique(nodes[holds]), np.zeros(count, int)
+        slots[holding] = np.arange(len(holding))
+        ops = [Laplacian() if isinstance(term, Diffusion) else term[1] for term in self.terms]
+        has_diffusion = any(isinstance(term, Diffusion) for term in self.terms)
+        axes = range(dim if has_diffusion or flux.any() else 0)
+        ops += [Partial(*np.eye(dim, dtype=int)[axis].tolist()) for axis in axes]
+        weights = self._weights(ops, layout, basis)
+        slopes, supports = weights, layout.selection.indices
+        if has_diffusion and len(layout.ghosts.owners):
+            slopes, supports = self._slopes(ops, layout, basis, request)
+
+        factors, anchored = [], self.boundary.anchored
+        reaction = diffusion = np.zeros(len(nodes))
+        drift = self.normals[nodes] * (self.boundary.at_nodes("b")[nodes] * flux)[:, None]
+        for term, op in zip(self.terms, ops, strict=False):
+            if isinstance(term, Diffusion):  # div(a grad u) = a Δu + grad a · grad u
+                a = values_at("a", term.a, x, np.arange(count))
+                gradient = _applied(slopes, supports, a)[layout.entries, -dim:]
+                drift, factor = drift + gradient * holds[:, None], a[nodes] * holds
+            else:
+                values = values_at("coefficient", term[0], x, holding)
+                factor = values[slots[nodes]] * holds if len(holding) else 0.0 * holds
+            factors.append(factor)
+            anchored |= may_be_nonzero(_reaction(op)) and may_be_nonzero(factor)
+            if may_be_nonzero(_reaction(op)):
+                reaction = reaction + _reaction(op) * factor
+            diffusion = diffusion + _diffusion(op, dim) * factor
+        own = layout.indices == nodes[:, None]
+        combined = _combined(
+            weights,
+            *np.divmod(layout.entries, layout.sites.shape[1]),
+            factors + [drift[:, axis] for axis in axes],
+            own & (own.cumsum(axis=1) == 1),
+            self.boundary.at_nodes("a")[nodes] * flux,
+        )
+        return Rows(combined, reaction, diffusion, anchored)
