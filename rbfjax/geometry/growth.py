@@ -22,6 +22,6 @@ def growing(
     matrix = to_csr(_STEP * weights / abs(weights[:, :1]), columns, count + 1)[:, :count]
     u = np.random.default_rng(0).choice([-1.0, 1.0], (count, _TRIALS))
     for _ in range(_STEPS):
-        u += matrix @ u
+        u = np.clip(u + matrix @ u, -1e200, 1e200)
     sizes = np.r_[abs(u).max(axis=1), 0]
     return (sizes[:-1] > _LEFT) & (sizes[:-1] >= 0.5 * sizes[columns].max(axis=1))

@@ -11,10 +11,11 @@ from .growth import growing
 from .neighbors import Stencils, stencils_of
 from .sight import Flags, Indices, Sight
 from .supports import Chooser, Found, Request, Rule
+from .taming import CLEARLY_TAME
 from .unisolvence import comfortable_size, generic_degree
 
-# Modes are sought round the rows with a rating above the first. Above the second, one is assumed.
-_SUSPECT, _WILD = 1.8, 10.0
+# A row with a larger rating is taken to have a growing mode.
+_WILD = 100.0
 _ROUNDS = 8
 
 
@@ -50,7 +51,7 @@ def _wild(found: Found) -> Flags:
     wild = found.ratings > _WILD
     if wild.any():
         return wild
-    near = np.isin(found.indices[:, 0], found.indices[found.ratings > _SUSPECT])
+    near = np.isin(found.indices[:, 0], found.indices[found.ratings > CLEARLY_TAME])
     if len(rows := np.flatnonzero(near & (found.ratings > 0))):
         for weights in found.weights[rows].swapaxes(0, 1):
             wild[rows] |= growing(weights, found.indices[rows])
@@ -58,10 +59,9 @@ def _wild(found: Found) -> Flags:
 
 
 def _smaller_sizes(request: Request, dim: int) -> list[int]:
-    """A spline gains nothing from fewer nodes."""
     degrees = range(max(request.degree, 2), generic_degree(dim, request.size))
     sizes = (comfortable_size(dim, degree) for degree in degrees)
-    return [] if request.spline else [size for size in sizes if size < request.size - (dim > 1)]
+    return [size for size in sizes if size < request.size - (dim > 1)]
 
 
 def select(sight: Sight, centers: Places, unknown: Flags, request: Request) -> Selection:

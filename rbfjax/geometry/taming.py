@@ -13,13 +13,16 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Float, Int
 
+from ..arrays import scrambled
 from ..expansions.monomials import taylor_exponents
 from .unisolvence import Offsets, dependence, generic_degree, vandermonde
 
 Ratings = Float[np.ndarray, " m"]
 
-# A row with a larger rating is wild.
-TAME = 2.5
+# Rows with a rating above the second are mended. Those below the first are beyond suspicion.
+CLEARLY_TAME, TAME = 1.8, 2.5
+# A system with a larger inverse may belong to nodes on or near a curve.
+_SENSITIVE = 1e7
 _EXCHANGES = 8
 # Values of 2ε²R² for a flat Gaussian and a nearly flat one. Between them the weights change
 # monotonically along the one direction in which nodes near a curve make them large.
@@ -78,6 +81,14 @@ class _System(NamedTuple):
     spare_rhs: Float[np.ndarray, "m spare 2"]
 
 
+class _Solution(NamedTuple):
+    """`sensitivity` is about the norm of the system's inverse."""
+
+    weights: Float[np.ndarray, "m size"]
+    largest_multiplier: Float[np.ndarray, " m"]
+    sensitivity: Float[np.ndarray, " m"]
+
+
 class Model(NamedTuple):
     """Stencils of `size` nodes: r⁵ with polynomials of `spline_degree`, or if that is None the
     wildest smooth kernel, a flat Gaussian. Its T is nearly (x·y)^top."""
@@ -128,29 +139,35 @@ class Model(NamedTuple):
         rhs = np.concatenate([t[:, :size], b], axis=1)
         return _System(matrix, rhs, columns[..., size:], diagonal + _RIDGE, t[:, size:])
 
-    def _solved(self, supports: Candidates, flatness: float) -> list[np.ndarray]:
-        """The weights w and the multipliers z."""
-        system = self._system(supports, flatness)
-        both = _solve(system.matrix, system.rhs)
-        return np.split((both @ _without_ghost(both, supports.normals))[..., 0], [self.size], 1)
+    def _solved(self, supports: Candidates, flatness: float) -> _Solution:
+        matrix, rhs, *_ = self._system(supports, flatness)
+        noise = np.broadcast_to(scrambled((rhs.shape[1], 1)), (*rhs.shape[:2], 1))
+        both, response = np.split(_solve(matrix, np.concatenate([rhs, noise], axis=2)), [2], axis=2)
+        w, z = np.split((both @ _without_ghost(both, supports.normals))[..., 0], [self.size], 1)
+        return _Solution(w, abs(z).max(axis=1), abs(response).max(axis=(1, 2)))
 
     def rate(self, supports: Candidates) -> Rated:
-        supports = supports.scaled(self.size)
-        flat, multipliers = self._solved(supports, _FLAT)
-        other, least = flat, np.zeros(len(flat))
-        if self.spline_degree is None:
-            other = self._solved(supports, _NEARLY_FLAT)[0]
-            exact, near = dependence(supports.offsets, self.top, supports.rounding)
-            rows = np.flatnonzero(exact)
-            flat[rows] = self._solved(supports.take(rows, np.arange(self.size)), _FLAT_ON_LATTICE)[
-                0
-            ]
+        """Rows that are clearly tame in the flat limit are spared the other tests."""
+        supports, every = supports.scaled(self.size), np.arange(self.size)
+
+        def ratings(w: np.ndarray) -> Ratings:
+            others = (abs(w) * supports.unknown[:, None])[..., 1:].sum(axis=2)
+            return _rating(w[..., 0], others).max(axis=1)
+
+        flat = self._solved(supports, _FLAT)
+        w, least = np.stack([flat.weights] * 2, axis=1), np.zeros(len(flat.weights))
+        rows = np.flatnonzero((ratings(w) > CLEARLY_TAME) | (flat.sensitivity > _SENSITIVE))
+        if self.spline_degree is None and len(rows):
+            some = supports.take(rows, every)
+            w[rows, 1] = self._solved(some, _NEARLY_FLAT).weights
+            exact, near = dependence(some.offsets, self.top, some.rounding)
+            w[rows[exact], 0] = self._solved(
+                supports.take(rows[exact], every), _FLAT_ON_LATTICE
+            ).weights
             # An inexact row is worth an attempt at a better one, but may stay.
-            inexact = exact & (abs(multipliers).max(axis=1) * _RIDGE > _MISSED)
-            least = np.where(near, 1e3, 1.2 * TAME * inexact)
-        w = np.stack([flat, other], axis=1)
-        others = (abs(w) * supports.unknown[:, None])[..., 1:].sum(axis=2)
-        return Rated(np.maximum(_rating(w[..., 0], others).max(axis=1), least), w)
+            inexact = exact & (flat.largest_multiplier[rows] * _RIDGE > _MISSED)
+            least[rows] = np.where(near, 1e3, 1.2 * TAME * inexact)
+        return Rated(np.maximum(ratings(w), least), w)
 
     def _best_exchange(self, candidates: Candidates) -> tuple[np.ndarray, np.ndarray]:
         """For each row the node of the support to drop, and the spare node to take.

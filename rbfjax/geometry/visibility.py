@@ -18,6 +18,8 @@ from .search import closest
 # Walls whose normals have a smaller scalar product face different ways. Two neighbours on a hole of
 # six nodes, with 0.5, still see each other.
 _FACING = 0.45
+# Neighbours whose normals have a smaller scalar product meet at a corner.
+_CORNER = 0.7
 # A neighbour continues a patch if the sine of its angle to the plane is below this.
 _IN_PLANE = 0.55
 # By dimension: the neighbours that bound a patch, and those that give the slope of a wall.
@@ -77,6 +79,14 @@ class Walls(NamedTuple):
         nearest = np.linalg.norm(_around(nodes, centers, 2)[:, -1], axis=1)
         radii = np.maximum(np.linalg.norm(spokes, axis=2).max(axis=1), nearest)
         return Walls(centers, normals, spokes, radii)
+
+    def corners(self) -> tuple[Bool[np.ndarray, " n"], Bool[np.ndarray, " n"]]:
+        """The patches next to a corner or an edge, and those where it points into the domain."""
+        count = min(4 * self.centers.shape[1] - 3, len(self.centers))
+        near = closest(self.centers, self.centers, count)[1].reshape(-1, count)
+        turned = np.einsum("mkd,md->mk", self.normals[near], self.normals) < _CORNER
+        heights = np.einsum("mkd,md->mk", self.centers[near] - self.centers[:, None], self.normals)
+        return turned.any(axis=1), (turned & (heights > 0.2 * self.radii[:, None])).any(axis=1)
 
     def exposed(self, nodes: HostNodes, count: int) -> "Walls":
         """The patches with one of their nearest nodes in front. A convex domain has none."""

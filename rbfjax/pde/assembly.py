@@ -14,6 +14,7 @@ from .conditions import may_be_nonzero
 from .elimination import Elimination
 from .layout import Layout, layout_of
 from .neumann import Floating
+from .oversampling import gains_from_oversampling
 from .problem import Basis, Problem, Rows
 from .stability import SpuriousMode, noise_response, warn_if_growing
 from .system import Data, System
@@ -46,6 +47,17 @@ def _request(problem: Problem, basis: Basis, size: Input) -> Request:
     return Request(checked_size(min(size, count), count), degree, Rule.TAME, spline)
 
 
+def _oversample(problem: Problem, request: Request, options: Options) -> int:
+    """Least squares by default where it measures better: for a steady diffusion whose solution is
+    likely to be smooth. A time step is three times as fast by collocation."""
+    if options.oversample is not None:
+        return as_integer("oversample", options.oversample, 1, request.size)
+    boundary = problem.boundary
+    one_kind = not (boundary.dirichlet.any() and boundary.flux.any())
+    plain = request.rule is Rule.TAME and options.solver is None and one_kind
+    return 3 if plain and problem.is_diffusion and gains_from_oversampling(problem.node_set) else 1
+
+
 def _data(problem: Problem, layout: Layout, pin: int | None) -> Data:
     boundary, nodes = problem.boundary, layout.row_nodes
     sources = np.unique(nodes[layout.is_equation])
@@ -66,8 +78,7 @@ def _dissipation(problem: Problem, rows: Rows) -> Any:
 def assembled(problem: Problem, basis: Basis, options: Options) -> Assembly:
     node_set, boundary = problem.node_set, problem.boundary
     request = _request(problem, basis, options.size)
-    oversample = 1 if options.oversample is None else options.oversample
-    oversample = as_integer("oversample", oversample, 1, request.size)
+    oversample = _oversample(problem, request, options)
     layout = layout_of(node_set, boundary.dirichlet, request, oversample, request.rule)
     layout.selection.warn()
     rows = problem.rows(layout, request, basis)

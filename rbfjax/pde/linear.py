@@ -45,6 +45,7 @@ def solve_bvp(
         size: a number of nearest visible nodes for each stencil. By default the nodes are chosen
             for stability: 7, 25 and 45 in 1-D, 2-D and 3-D, or more for a high `degree`.
         oversample: equations per unknown. 1 is collocation, and more are solved by least squares.
+            The default is 3 for the 2-D problems on which that measures better, and otherwise 1.
         solver: a lineax solver, which stays on the device. None is a sparse LU.
         mean: the mean of u over the nodes, which a pure Neumann problem needs.
         positions: (n, dim) nodes that replace those of `node_set`, to take gradients in them. The

@@ -10,9 +10,15 @@ from jaxtyping import Float
 from ..geometry.nodeset import Mask, NodeSet
 from ..geometry.search import closest
 from ..geometry.sight import Indices
+from ..geometry.visibility import Walls
 
-# The boundary has a corner where the normals of neighbours have a smaller scalar product.
-_CORNER = 0.85
+# The normal equations' condition number is about the fourth power of the domain's width in
+# spacings. Beyond this many, collocation is the safer default.
+_MOST_SPACINGS = 500
+
+
+def _walls(node_set: NodeSet) -> Walls:
+    return Walls.of(node_set.nodes, node_set.on_boundary, node_set.normals)
 
 
 def sites_of(supports: Indices, usable: Mask, count: int) -> Indices:
@@ -29,19 +35,24 @@ def corner_weights(node_set: NodeSet, dirichlet: Mask) -> Float[np.ndarray, " n"
     Such places are corners, and changes of the condition's kind. Plain least squares does not
     converge there: it finds the best solution with square-integrable second derivatives.
     """
-    nodes, boundary, dim = (
-        node_set.nodes,
-        np.flatnonzero(node_set.on_boundary),
-        node_set.nodes.shape[1],
-    )
-    if dim == 1 or len(boundary) < 2 * dim:
+    nodes, walls = node_set.nodes, _walls(node_set)
+    boundary, dim = nodes[node_set.on_boundary], nodes.shape[1]
+    if dim == 1 or min(len(boundary), len(walls.centers)) < 2 * dim:
         return np.ones(len(nodes))
-    distances, near = closest(nodes[boundary], nodes[boundary], 2 * dim - 1)
-    normals, kinds = node_set.normals[boundary], dirichlet[boundary]
-    turned = np.einsum("mkd,md->mk", normals[near], normals) < _CORNER
-    singular = (turned | (kinds[near] != kinds[:, None])).any(axis=1)
+    distances, near = closest(boundary, walls.centers, 2 * dim - 1)
+    kinds = dirichlet[node_set.on_boundary][near]
+    singular = walls.corners()[0] | (kinds != kinds[:, :1]).any(axis=1)
     if not singular.any():
         return np.ones(len(nodes))
-    gap, which = closest(nodes[boundary[singular]], nodes)
+    gap, which = closest(walls.centers[singular], nodes)
     weights = gap + distances[singular, -1][which]
     return weights / weights.max()
+
+
+def gains_from_oversampling(node_set: NodeSet) -> bool:
+    """It measures better in 2-D, unless a corner points into the domain."""
+    nodes = node_set.nodes
+    if nodes.shape[1] != 2 or not node_set.on_boundary.any() or len(nodes) < 3:
+        return False
+    spacings = np.ptp(nodes, axis=0).max() / closest(nodes, nodes, 2)[0][:, 1].min()
+    return bool(spacings <= _MOST_SPACINGS) and not _walls(node_set).corners()[1].any()

@@ -119,6 +119,12 @@ class Problem:
         terms, boundary = _terms(equation, x.shape[1]), assign(conditions, node_set, x)
         return Problem(node_set, terms, boundary, x, _moved("normals", normals, node_set.normals))
 
+    @property
+    def is_diffusion(self) -> bool:
+        """Whether the equation has second derivatives only, but for those of `rj.Diffusion`."""
+        ops = [term[1] for term in self.terms if not isinstance(term, Diffusion)]
+        return all(derivative.order == 2 for op in ops for _, derivative in op.terms())
+
     def _weights(self, ops: list[Operator], layout: Layout, basis: Basis) -> Any:
         """Of shape (stencils, ops, sites, size)."""
         x, stencils, centers = self.positions, layout.stencils, layout.sites[:, 0]
