@@ -5,9 +5,11 @@ from jaxtyping import Bool, Float, Int
 
 from ..linalg.sparse_lu import to_csr
 
-# Euler steps of u_t = D⁻¹ A u, with D the size of the diagonal. Noise of size 1 decays well below
-# `_LEFT` in that time, unless a mode grows or nearly so.
-_STEP, _STEPS, _TRIALS, _LEFT = 0.4, 200, 4, 0.6
+# Euler steps of u_t = D A u. Noise of size 1 stays below `_LEFT`, unless a mode grows.
+_STEP, _STEPS, _LEFT = 0.4, 400, 1.5
+# D brings A's diagonal to at most 1. It spares entries up to these multiples of their median, one
+# trial each, since a mode may need one row to be much faster than its neighbours.
+_SPARED = np.array([0.1, 1, 3, 10])
 
 
 def growing(
@@ -20,8 +22,10 @@ def growing(
     number[indices[:, 0]] = np.arange(count)
     columns = number[indices]
     matrix = to_csr(_STEP * weights / abs(weights[:, :1]), columns, count + 1)[:, :count]
-    u = np.random.default_rng(0).choice([-1.0, 1.0], (count, _TRIALS))
+    diagonal = abs(weights[:, :1])
+    speeds = np.minimum(diagonal / (_SPARED * np.median(diagonal)), 1)
+    u = np.random.default_rng(0).choice([-1.0, 1.0], speeds.shape)
     for _ in range(_STEPS):
-        u = np.clip(u + matrix @ u, -1e200, 1e200)
+        u = np.clip(u + speeds * (matrix @ u), -1e200, 1e200)
     sizes = np.r_[abs(u).max(axis=1), 0]
     return (sizes[:-1] > _LEFT) & (sizes[:-1] >= 0.5 * sizes[columns].max(axis=1))

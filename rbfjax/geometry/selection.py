@@ -14,8 +14,9 @@ from .supports import Chooser, Found, Request, Rule
 from .taming import CLEARLY_TAME
 from .unisolvence import comfortable_size, generic_degree
 
-# A row with a larger rating is taken to have a growing mode.
-_WILD = 100.0
+# A row with a larger rating is given up. Flux rows get more room: in a corner they are one-sided,
+# but few other rows lean on them.
+_WILD, _WILD_FLUX = 5.0, 100.0
 _ROUNDS = 8
 
 
@@ -47,12 +48,10 @@ class Selection(NamedTuple):
             )
 
 
-def _wild(found: Found) -> Flags:
-    wild = found.ratings > _WILD
-    if wild.any():
-        return wild
+def _growing(found: Found) -> Flags:
+    wild = found.ratings > _WILD_FLUX
     near = np.isin(found.indices[:, 0], found.indices[found.ratings > CLEARLY_TAME])
-    if len(rows := np.flatnonzero(near & (found.ratings > 0))):
+    if len(rows := np.flatnonzero(near & (found.ratings > 0) & ~wild)):
         for weights in found.weights[rows].swapaxes(0, 1):
             wild[rows] |= growing(weights, found.indices[rows])
     return wild
@@ -65,22 +64,35 @@ def _smaller_sizes(request: Request, dim: int) -> list[int]:
 
 
 def select(sight: Sight, centers: Places, unknown: Flags, request: Request) -> Selection:
-    """Supports round the `centers`, which come first. Only rows of `unknown` nodes are tamed."""
+    """Supports round the `centers`, which come first. Only rows of `unknown` nodes are tamed.
+
+    Taming may leave some of the ghosts unused.
+    """
     found = Chooser(sight, unknown, request).choose(centers)
-    sizes, ladder = (
-        np.full(len(centers), request.size),
-        _smaller_sizes(request, sight.nodes.shape[1]),
-    )
-    wild = _wild(found)
+    sizes, wild = np.full(len(centers), request.size), _growing(found)
+    limits = np.where(sight.normals[centers].any(axis=1), _WILD_FLUX, _WILD)
+    ladder = _smaller_sizes(request, sight.nodes.shape[1])
+
+    def choose_again(rows: Places, size: int) -> None:
+        new = Chooser(sight, unknown, request._replace(size=size)).choose(centers[rows])
+        found.indices[rows], found.weights[rows], sizes[rows] = centers[rows, None], 0, size
+        found.indices[rows, :size], found.weights[rows, :, :size] = new.indices, new.weights
+        found.ratings[rows], found.blind[rows] = new.ratings, new.blind
+
     for _ in range(_ROUNDS + len(ladder) if request.rule is Rule.TAME else 0):
-        steps = np.where(wild | found.blind, np.searchsorted(ladder, sizes), 0)
-        if not steps.any():
+        # In a corner the Laplacian stays one-sided, ghost or not. The condition alone does better.
+        freed = wild & (sight.own_ghost[centers] >= 0) & (sizes == request.size)
+        steps = np.where(
+            (wild | found.blind | (found.ratings > limits)) & ~freed,
+            np.searchsorted(ladder, sizes),
+            0,
+        )
+        if not (steps.any() or freed.any()):
             break
+        sight.own_ghost[centers[freed]] = -1
+        if freed.any():
+            choose_again(np.flatnonzero(freed), request.size)
         for step in np.unique(steps[steps > 0]):
-            rows, size = np.flatnonzero(steps == step), ladder[step - 1]
-            fewer = Chooser(sight, unknown, request._replace(size=size)).choose(centers[rows])
-            found.indices[rows], found.weights[rows], sizes[rows] = centers[rows, None], 0, size
-            found.indices[rows, :size], found.weights[rows, :, :size] = fewer.indices, fewer.weights
-            found.ratings[rows], found.blind[rows] = fewer.ratings, fewer.blind
-        wild = _wild(found)
+            choose_again(np.flatnonzero(steps == step), ladder[step - 1])
+        wild = _growing(found)
     return Selection(found.indices, sizes, found.blind, wild)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Int
 
-from ..arrays import HostNodes
+from ..arrays import HostNodes, Input, namespace
 from ..execution.threads import Places
 from .neighbors import query
 from .visibility import Walls
@@ -28,14 +28,17 @@ class Ghosts(NamedTuple):
     offsets: HostNodes
     shared: bool
 
+    def appended_to(self, nodes: Input) -> Input:
+        return namespace(nodes).concatenate([nodes, nodes[self.owners] + self.offsets])
+
 
 class Sight:
     def __init__(self, node_set: "NodeSet", ghosts: Ghosts | None = None):
         nodes, normals = node_set.nodes, node_set.normals
         self.rounding = node_set.precision * abs(nodes).max()
-        owners, offsets, shared = ghosts or Ghosts(np.zeros(0, int), nodes[:0], True)
-        self.nodes, self.points = nodes, np.r_[nodes, nodes[owners] + offsets]
-        self.normals = normals
+        owners, _, shared = ghosts = ghosts or Ghosts(np.zeros(0, int), nodes[:0], True)
+        self.nodes, self.points = nodes, ghosts.appended_to(nodes)
+        self.normals = normals * node_set.on_boundary[:, None]
         self.stand_ins = np.r_[np.arange(len(nodes)), owners]
         self.own_ghost = np.full(len(nodes), -1)
         if not shared:

@@ -52,7 +52,7 @@ class Chooser:
     def __init__(self, sight: Sight, unknown: Flags, request: Request):
         self.sight, self.request, (size, degree, rule, spline) = sight, request, request
         self.unknown = np.pad(unknown, (0, len(sight.points) - len(unknown)), constant_values=True)
-        dim = sight.nodes.shape[1]
+        self.normals, dim = sight.normals, sight.nodes.shape[1]
         # Second derivatives need the quadratics, whatever the kernel.
         self.degree = next(q for q in (max(degree, 2), 2, 1, 0) if polynomial_count(dim, q) <= size)
         self.model = Model(size, dim, self.degree if spline else None)
@@ -66,23 +66,24 @@ class Chooser:
 
     def _candidates(self, indices: Indices, cell: Cell | None = None) -> Candidates:
         """A flat Gaussian's weights on a tensor grid do not mind a stretch, so it is undone."""
-        offsets, unknown = self._offsets(indices), self.unknown[indices]
-        normals = self.sight.normals[indices[:, 0]] * self._has_ghost(indices)[:, None]
+        offsets, centers = self._offsets(indices), indices[:, 0]
+        normals, sides = self.normals[centers], np.ones_like(offsets[:, 0])
+        if cell is not None and not self.request.spline:
+            offsets, sides = cell.unstretched(offsets), cell.sides
+            normals = cell.unstretched(normals[:, None])[:, 0]
         rounding = np.full(len(indices), self.sight.rounding)
-        if cell is None or self.request.spline:
-            return Candidates(offsets, unknown, normals, np.ones_like(normals), rounding)
-        normals = cell.unstretched(normals[:, None])[:, 0]
-        return Candidates(cell.unstretched(offsets), unknown, normals, cell.sides, rounding)
+        unknown, has_ghost = self.unknown[indices], self._has_ghost(indices)
+        return Candidates(offsets, unknown, normals, has_ghost, sides, rounding)
 
     def _carry(self, indices: Indices) -> Flags:
         return carry(self._offsets(indices), self.degree)
 
-    def _rate(self, candidates: Candidates) -> Rated:
+    def _rate(self, candidates: Candidates, hasty: bool = False) -> Rated:
         """The first nodes of each row, if its centre is unknown."""
         count, size = len(candidates.unknown), self.request.size
         rated = Rated(np.zeros(count), np.zeros((count, 2, size)))
         if self.taming and len(rows := np.flatnonzero(candidates.unknown[:, 0])):
-            found = self.model.rate(candidates.take(rows, np.arange(size)))
+            found = self.model.rate(candidates.take(rows, np.arange(size)), hasty=hasty)
             rated.ratings[rows], rated.weights[rows] = found
         return rated
 
@@ -140,8 +141,13 @@ class Chooser:
         pending = found.blind | (self.request.rule is Rule.INDEPENDENT)
 
         def screen(rows: Places) -> None:
-            found.ratings[rows], found.weights[rows] = self._rate(self._candidates(nearest[rows]))
+            found.ratings[rows], found.weights[rows] = self._rate(
+                self._candidates(nearest[rows]), hasty=True
+            )
             pending[rows] = ~self._carry(nearest[rows]) | (found.ratings[rows] > TAME)
+            # No rating tells of a stretched grid at a known node, but the cubics do.
+            if self.taming and self.model.top > 4 and len(rows := rows[found.ratings[rows] == 0]):
+                pending[rows] |= ~carry(self._offsets(nearest[rows]), 3)
 
         def mend(rows: Places, count: int) -> None:
             pools, visible = self.sight.nearest(centers[rows], count)

@@ -2,8 +2,9 @@
 
 A row of the Laplacian is rated by Σ |w_j| / −w_centre over the other unknowns, which is 1 for the
 five-point formula. The few rows with a large rating put eigenvalues into the right half-plane, and
-spikes into a PDE's error. At a node with a ghost the row is Δ − c ∂/∂n, with the c that eliminates
-the ghost. The weights come from a fixed model of the kernel, so that ε has no say in the choice.
+spikes into a PDE's error. With a flux condition the row is Δ − c ∂/∂n, with the c that eliminates
+the node's ghost, or −∂/∂n if it has none. The weights come from a fixed model of the kernel, so
+that ε has no say in the choice.
 """
 
 import math
@@ -21,14 +22,16 @@ Ratings = Float[np.ndarray, " m"]
 
 # Rows with a rating above the second are mended. Those below the first are beyond suspicion.
 CLEARLY_TAME, TAME = 1.8, 2.5
-# A system with a larger inverse may belong to nodes on or near a curve.
-_SENSITIVE = 1e7
-_EXCHANGES = 8
-# Values of 2ε²R² for a flat Gaussian and a nearly flat one. Between them the weights change
-# monotonically along the one direction in which nodes near a curve make them large.
-_FLAT, _NEARLY_FLAT = 1e-11, 0.05
-# Lattices need further terms of the series, which must stand out from the ridge.
-_FLAT_ON_LATTICE = 1e-3
+# A system with a larger inverse may belong to nodes near a curve; and is decided by its ridge.
+_SENSITIVE, _UNRESOLVED = 1e7, 1e12
+_HOPELESS, _EXCHANGES = 1e3, 8
+# Values of 2ε²R² for a flat Gaussian and a rounded one.
+_FLAT, _ROUNDED = 1e-11, 0.4
+# The least rating of a row whose weights drift between those by as much as its centre's.
+_FICKLE = 5.0
+# On a lattice further terms of the series must stand out from the ridge, so the flat limit is taken
+# from the first of these values. It is unknown if the weights drift by `_DRIFT` up to the second.
+_NEARLY_FLAT, _DRIFT = (1e-3, 0.05), 0.05
 # For nodes on a lattice. If it changes a polynomial's derivative by `_MISSED`, the row is inexact.
 _RIDGE, _MISSED = 1e-14, 1e-6
 # This power of the truncation error weighs against the rating of an exchange.
@@ -36,7 +39,7 @@ _ACCURACY = 0.3
 
 
 class Candidates(NamedTuple):
-    """The centre comes first. If a row has a normal, its ghost comes second.
+    """The centre comes first, and then its ghost, if it has one. Flux rows have a normal.
 
     In the coordinates of the offsets the Laplacian is Σ_k ∂_k² / sides_k², and the nodes are
     known to within `rounding`.
@@ -45,6 +48,7 @@ class Candidates(NamedTuple):
     offsets: Offsets
     unknown: Bool[np.ndarray, "m k"]
     normals: Float[np.ndarray, "m dim"]
+    has_ghost: Bool[np.ndarray, " m"]
     sides: Float[np.ndarray, "m dim"]
     rounding: Float[np.ndarray, " m"]
 
@@ -143,11 +147,17 @@ class Model(NamedTuple):
         matrix, rhs, *_ = self._system(supports, flatness)
         noise = np.broadcast_to(scrambled((rhs.shape[1], 1)), (*rhs.shape[:2], 1))
         both, response = np.split(_solve(matrix, np.concatenate([rhs, noise], axis=2)), [2], axis=2)
-        w, z = np.split((both @ _without_ghost(both, supports.normals))[..., 0], [self.size], 1)
+        w, z = np.split((both @ _mixture(both, supports))[..., 0], [self.size], 1)
         return _Solution(w, abs(z).max(axis=1), abs(response).max(axis=(1, 2)))
 
-    def rate(self, supports: Candidates) -> Rated:
-        """Rows that are clearly tame in the flat limit are spared the other tests."""
+    def _on_lattice(self, supports: Candidates) -> tuple[np.ndarray, np.ndarray]:
+        """The flat weights, and whether they are unknown."""
+        flatter, other = (self._solved(supports, flatness) for flatness in _NEARLY_FLAT)
+        drift = _drift(flatter.weights, other.weights)
+        return flatter.weights, (drift > _DRIFT) | (other.sensitivity > _UNRESOLVED)
+
+    def rate(self, supports: Candidates, *, hasty: bool = False) -> Rated:
+        """If `hasty`, rows that are clearly tame in the flat limit are spared the other tests."""
         supports, every = supports.scaled(self.size), np.arange(self.size)
 
         def ratings(w: np.ndarray) -> Ratings:
@@ -156,18 +166,18 @@ class Model(NamedTuple):
 
         flat = self._solved(supports, _FLAT)
         w, least = np.stack([flat.weights] * 2, axis=1), np.zeros(len(flat.weights))
-        rows = np.flatnonzero((ratings(w) > CLEARLY_TAME) | (flat.sensitivity > _SENSITIVE))
-        if self.spline_degree is None and len(rows):
+        spared = hasty & (ratings(w) <= CLEARLY_TAME) & (flat.sensitivity <= _SENSITIVE)
+        if self.spline_degree is None and len(rows := np.flatnonzero(~spared)):
             some = supports.take(rows, every)
-            w[rows, 1] = self._solved(some, _NEARLY_FLAT).weights
+            w[rows, 1] = self._solved(some, _ROUNDED).weights
             exact, near = dependence(some.offsets, self.top, some.rounding)
-            w[rows[exact], 0] = self._solved(
-                supports.take(rows[exact], every), _FLAT_ON_LATTICE
-            ).weights
+            lattice = rows[exact]
+            w[lattice, 0], unknown = self._on_lattice(supports.take(lattice, every))
             # An inexact row is worth an attempt at a better one, but may stay.
-            inexact = exact & (flat.largest_multiplier[rows] * _RIDGE > _MISSED)
-            least[rows] = np.where(near, 1e3, 1.2 * TAME * inexact)
-        return Rated(np.maximum(ratings(w), least), w)
+            least[lattice] = 1.2 * TAME * (flat.largest_multiplier[lattice] * _RIDGE > _MISSED)
+            least[rows[near]] = least[lattice[unknown]] = _HOPELESS
+        # Weights that change much with ε may be wild in between.
+        return Rated(np.max([ratings(w), least, _FICKLE * _drift(w[:, 0], w[:, 1])], axis=0), w)
 
     def _best_exchange(self, candidates: Candidates) -> tuple[np.ndarray, np.ndarray]:
         """For each row the node of the support to drop, and the spare node to take.
@@ -182,7 +192,7 @@ class Model(NamedTuple):
         solved = _solve(matrix, np.concatenate([rhs, unit, spare], axis=2))
         both, inverse, cardinal = np.split(solved, [2, 2 + size], axis=2)
         schur = np.maximum(diagonal - (spare * cardinal).sum(axis=1), _RIDGE)[..., None]
-        mixture = _without_ghost(both, candidates.normals)
+        mixture = _mixture(both, candidates)
         # Axes from here on: row, node taken, node dropped, weight.
         taken = (spare_rhs - spare.mT @ both) @ mixture / schur
         cardinal, inverse = cardinal[:, :size].mT, inverse[:, :size]
@@ -200,7 +210,7 @@ class Model(NamedTuple):
         sums = sums.reshape(*center.shape, 2)
         sums += abs(taken + along)[..., None] * measures[:, size:, None]
         cost = np.maximum(_rating(center, sums[..., 0]), 0.8 * TAME) * sums[..., 1] ** _ACCURACY
-        cost[:, :, 0] = cost[candidates.normals.any(axis=1), :, 1] = np.inf
+        cost[:, :, 0] = cost[candidates.has_ghost, :, 1] = np.inf
         best = np.where(np.isnan(cost), np.inf, cost).reshape(len(x), -1).argmin(axis=1)
         return best % size, size + best // size
 
@@ -230,15 +240,19 @@ def _solve(matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:
         return np.linalg.pinv(matrix, hermitian=True) @ rhs
 
 
-def _without_ghost(both: np.ndarray, normals: np.ndarray) -> Float[np.ndarray, "m 2 1"]:
-    """The factors (1, −c) on the weights of Δ and ∂/∂n."""
-    laplacian, slope = both[:, 1].T
-    has_ghost = normals.any(axis=1) & (slope != 0)
-    c = np.divide(laplacian, slope, out=np.zeros(len(both)), where=has_ghost)
-    return np.stack([np.ones_like(c), -c], axis=1)[..., None]
+def _mixture(both: np.ndarray, rows: Candidates) -> Float[np.ndarray, "m 2 1"]:
+    """The factors on the weights of Δ and ∂/∂n."""
+    (laplacian, slope), flux_alone = both[:, 1].T, rows.normals.any(axis=1) & ~rows.has_ghost
+    c = np.divide(laplacian, slope, out=1.0 * flux_alone, where=rows.has_ghost & (slope != 0))
+    return np.stack([~flux_alone, -c], axis=1)[..., None]
+
+
+def _drift(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The largest difference between two rows of weights, over the smaller of their centres'."""
+    return abs(a - b).max(axis=1) / np.maximum(np.minimum(abs(a[:, 0]), abs(b[:, 0])), 1e-30)
 
 
 def _rating(center: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """About 1000 if the centre's weight has the wrong sign, and still in order of merit."""
+    """`_HOPELESS` or more if the centre has the wrong sign, and still in order of merit."""
     dominance = -center / np.maximum(others, 1e-30)
-    return np.where(dominance > 1e-3, 1 / np.maximum(dominance, 1e-3), 1001 - np.tanh(dominance))
+    return 1 / np.maximum(dominance, 1 / _HOPELESS) + np.tanh(np.maximum(-dominance, 0))

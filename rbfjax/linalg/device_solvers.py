@@ -15,7 +15,7 @@ Columns = Float[Array, "n k"]
 
 def check_solver(solver: Any, symmetric: bool) -> None:
     lineax = require("lineax", "solvers")
-    general = "lineax.GMRES, BiCGStab, LSMR, Normal(CG(...)), or for a small problem LU, QR or SVD"
+    general = "lineax.GMRES, BiCGStab, Normal(CG(...)), or for a small problem LU, QR or SVD"
     if not isinstance(solver, lineax.AbstractLinearSolver):
         raise TypeError(f"`solver` is {solver!r}. Leave it out, or pass an instance of {general}.")
     special = (lineax.Diagonal, lineax.Triangular, lineax.Tridiagonal)

@@ -16,6 +16,8 @@ from ..execution.devices import is_eager
 from .device_solvers import Columns, solve_scaled, tolerance_of
 from .sparse_lu import ACCEPTED, Status, host_solve
 
+# The correction, next to the first solution, that confirms it.
+_CONFIRMED = 1e-3
 _MESSAGES = [
     "The sparse solve left a large residual: the matrix is singular, the data hold NaN, or "
     "`solver` did not converge. Check the data, change `size` or `eps`, or give the solver more "
@@ -61,31 +63,40 @@ class SparseMatrix(eqx.Module):
         r, u = jnp.split(z, [len(self.weights)])
         return jnp.concatenate([r + self._times(u), self._transposed_times(r)])
 
-    def _on_device(self, trans: str, rhs: Columns) -> tuple[Columns, Array]:
-        b, c = jnp.split(rhs, [len(self.weights)])
-        if self._tall:
-            product = lambda u: self._transposed_times(self._times(u))  # noqa: E731
-            target = self._transposed_times(b) - c
-            scale = jnp.zeros(self.columns).at[self.indices].add(self.weights**2) ** -0.5
-            scales = scale, scale
-        else:
-            product, target = self._times if trans == "N" else self._transposed_times, b
-            diagonal = jnp.sum(self.weights * (self.indices == jnp.arange(len(b))[:, None]), axis=1)
-            # A small diagonal entry would inflate its row.
-            least = 0.3 * abs(self.weights).max(axis=1)
-            scales = 1 / jnp.copysign(jnp.maximum(abs(diagonal), least), diagonal), 1.0
-        u = solve_scaled(self.solver, product, scales, target, self._tall)
-        allowed = ACCEPTED * abs(u).max(axis=0) + tolerance_of(self.solver) * abs(target).max(
-            axis=0
+    def _iterated(self, product: Any, scales: tuple, b: Columns) -> tuple[Columns, Array]:
+        u = solve_scaled(self.solver, product, scales, b, self._tall)
+        allowed = ACCEPTED * abs(u).max(axis=0) + tolerance_of(self.solver) * abs(b).max(axis=0)
+        return u, (abs(product(u) - b).max(axis=0) <= allowed).all()
+
+    def _square_on_device(self, trans: str, b: Columns) -> tuple[Columns, Array]:
+        diagonal = jnp.sum(self.weights * (self.indices == jnp.arange(len(b))[:, None]), axis=1)
+        least = 0.3 * abs(self.weights).max(axis=1)  # A small diagonal entry would inflate its row.
+        scale = 1 / jnp.copysign(jnp.maximum(abs(diagonal), least), diagonal)
+        return self._iterated(
+            self._times if trans == "N" else self._transposed_times, (scale, 1), b
         )
-        solved = (abs(product(u) - target).max(axis=0) <= allowed).all()
-        z = jnp.concatenate([b - self._times(u), u]) if self._tall else u
-        return z, jnp.where(solved, Status.SOLVED, Status.RESIDUAL).astype(np.int32)
+
+    def _tall_on_device(self, rhs: Columns) -> tuple[Columns, Array]:
+        """A small residual in the normal equations means little, so a correction confirms it."""
+        b, c = jnp.split(rhs, [len(self.weights)])
+        scale = jnp.zeros(self.columns).at[self.indices].add(self.weights**2) ** -0.5
+
+        def refine(u: Columns, _: None) -> tuple[Columns, tuple]:
+            target = self._transposed_times(b - self._times(u)) - c
+            change, solved = self._iterated(
+                lambda v: self._transposed_times(self._times(v)), (scale, scale), target
+            )
+            return u + change, (abs(change).max(axis=0), solved)
+
+        u, (changes, solved) = lax.scan(refine, jnp.zeros_like(c), length=2)
+        confirmed = (changes[1] <= _CONFIRMED * changes[0]).all()
+        return jnp.concatenate([b - self._times(u), u]), solved[0] & confirmed
 
     def _attempt(self, trans: str, rhs: Columns) -> tuple[Columns, Array]:
         if self.solver is None:
             return host_solve(trans, self.columns, self.weights, self.indices, rhs)
-        return self._on_device(trans, rhs)
+        z, solved = self._tall_on_device(rhs) if self._tall else self._square_on_device(trans, rhs)
+        return z, jnp.where(solved, Status.SOLVED, Status.RESIDUAL).astype(np.int32)
 
     def attempt(self, b: Columns) -> tuple[Columns, Array]:
         """The u with A u = b, or with the least residual, and a `Status` for `enforce`.

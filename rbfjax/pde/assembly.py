@@ -79,7 +79,7 @@ def assembled(problem: Problem, basis: Basis, options: Options) -> Assembly:
     node_set, boundary = problem.node_set, problem.boundary
     request = _request(problem, basis, options.size)
     oversample = _oversample(problem, request, options)
-    layout = layout_of(node_set, boundary.dirichlet, request, oversample, request.rule)
+    layout = layout_of(node_set, boundary.dirichlet, request, oversample, request)
     layout.selection.warn()
     rows = problem.rows(layout, request, basis)
     if rows.anchored == (options.mean is not None):
@@ -106,7 +106,7 @@ def assembled(problem: Problem, basis: Basis, options: Options) -> Assembly:
         z = noise_response(elimination)
         if request.rule is Rule.NEAREST and oversample == 1:
             spurious = SpuriousMode.of(detached(elimination), z, layout.stencils.nodes)
-            if may_be_nonzero(rows.reaction) and rows.anchored:
-                warn_if_growing(elimination, z, _dissipation(problem, rows))
+        if may_be_nonzero(rows.reaction) and rows.anchored:
+            warn_if_growing(elimination, z, _dissipation(problem, rows))
     system = System(_data(problem, layout, pin), elimination, floating, spurious)
     return Assembly(system, request, layout)

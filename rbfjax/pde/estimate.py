@@ -60,7 +60,7 @@ def estimate(problem: Problem, basis: Basis, assembly: Assembly, f: Datum) -> Er
     (system, request, layout), (count, dim) = assembly, problem.node_set.nodes.shape
     u: Any = system._with_ghosts(f)
     larger, gaussian = _finer(request, basis, count, dim)
-    finer = layout_of(problem.node_set, problem.boundary.dirichlet, larger, 1, request.rule)
+    finer = layout_of(problem.node_set, problem.boundary.dirichlet, larger, 1, request)
     rhs, known, _ = system._data.placed(system._data.values(f, None))
     # An oversampled row takes the defect of the row of collocation with its node and its kind.
     row_of = np.zeros((2, count), int)

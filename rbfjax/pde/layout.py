@@ -58,15 +58,31 @@ class _Geometry:
 
 
 @lru_cache(8)
+def _supports(
+    geometry: _Geometry, request: Request, ghosts_of: Request | None
+) -> tuple[Ghosts, Selection]:
+    node_set, unknown = geometry.node_set, ~geometry.dirichlet
+    if ghosts_of in (request, None):
+        place = shared_ghosts if request.rule is Rule.NEAREST else own_ghosts
+        ghosts = place(node_set, node_set.on_boundary & unknown & (ghosts_of is not None))
+    else:
+        ghosts = _supports(geometry, ghosts_of, ghosts_of)[0]
+    selection = select(Sight(node_set, ghosts), np.flatnonzero(unknown), unknown, request)
+    if ghosts_of != request:
+        return ghosts, selection
+    count = len(unknown)
+    used = np.isin(count + np.arange(len(ghosts.owners)), selection.indices)
+    numbers = np.r_[np.arange(count), count + np.cumsum(used) - 1].astype(np.int32)
+    ghosts = ghosts._replace(owners=ghosts.owners[used], offsets=ghosts.offsets[used])
+    return ghosts, selection._replace(indices=numbers[selection.indices])
+
+
+@lru_cache(8)
 def _layout(
-    geometry: _Geometry, request: Request, oversample: int, ghost_rule: Rule | None
+    geometry: _Geometry, request: Request, oversample: int, ghosts_of: Request | None
 ) -> Layout:
     node_set, dirichlet = geometry.node_set, geometry.dirichlet
-    flux = node_set.on_boundary & ~dirichlet
-    place = shared_ghosts if ghost_rule is Rule.NEAREST else own_ghosts
-    ghosts = place(node_set, flux & (ghost_rule is not None))
-    sight = Sight(node_set, ghosts)
-    selection = select(sight, np.flatnonzero(~dirichlet), ~dirichlet, request)
+    ghosts, selection = _supports(geometry, request, ghosts_of)
     usable = np.pad(~dirichlet, (0, len(ghosts.owners)))
     sites = sites_of(selection.indices, usable, oversample)
 
@@ -84,13 +100,13 @@ def _layout(
     emphasis = np.ones(len(entries))
     if oversample > 1:
         emphasis = corner_weights(node_set, dirichlet)[sites.ravel()[entries]]
-    stencils = selection.stencils(sight.points, node_set.precision)
+    stencils = selection.stencils(ghosts.appended_to(node_set.nodes), node_set.precision)
     return Layout(ghosts, selection, stencils, sites, entries, is_equation, emphasis)
 
 
 def layout_of(
-    node_set: NodeSet, dirichlet: Mask, request: Request, oversample: int, ghost_rule: Rule | None
+    node_set: NodeSet, dirichlet: Mask, request: Request, oversample: int, ghosts_of: Request | None
 ) -> Layout:
-    """The latest layouts are kept, for a search in ε or a loop in time. The ghosts are those that
-    suit `ghost_rule`, or none."""
-    return _layout(_Geometry(node_set, dirichlet), request, oversample, ghost_rule)
+    """The latest layouts are kept, for a search in ε or a loop in time. The ghosts are those of the
+    request `ghosts_of`, or none."""
+    return _layout(_Geometry(node_set, dirichlet), request, oversample, ghosts_of)

@@ -15,6 +15,8 @@ from ..geometry.visibility import Walls
 # The normal equations' condition number is about the fourth power of the domain's width in
 # spacings. Beyond this many, collocation is the safer default.
 _MOST_SPACINGS = 500
+# On a grid at least this share of the nodes have a neighbour opposite their nearest one.
+_GRID = 0.9
 
 
 def _walls(node_set: NodeSet) -> Walls:
@@ -50,9 +52,17 @@ def corner_weights(node_set: NodeSet, dirichlet: Mask) -> Float[np.ndarray, " n"
 
 
 def gains_from_oversampling(node_set: NodeSet) -> bool:
-    """It measures better in 2-D, unless a corner points into the domain."""
-    nodes = node_set.nodes
-    if nodes.shape[1] != 2 or not node_set.on_boundary.any() or len(nodes) < 3:
+    """It measures better in 2-D, unless a corner points into the domain, or the nodes form a grid,
+    whose symmetry gives collocation a higher order."""
+    nodes, inner = node_set.nodes, node_set.nodes[~node_set.on_boundary]
+    if nodes.shape[1] != 2 or not 8 < len(inner) < len(nodes):
         return False
-    spacings = np.ptp(nodes, axis=0).max() / closest(nodes, nodes, 2)[0][:, 1].min()
-    return bool(spacings <= _MOST_SPACINGS) and not _walls(node_set).corners()[1].any()
+    distances, near = closest(nodes, inner, 9)
+    directions = (nodes[near] - inner[:, None])[:, 1:] / distances[:, 1:, None]
+    in_line = (abs(directions + directions[:, :1]).max(axis=2) < 1e-6).any(axis=1)
+    spacings = np.ptp(nodes, axis=0).max() / distances[:, 1].min()
+    return bool(
+        in_line.mean() < _GRID
+        and spacings <= _MOST_SPACINGS
+        and not _walls(node_set).corners()[1].any()
+    )

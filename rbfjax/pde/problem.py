@@ -129,7 +129,7 @@ class Problem:
         """Of shape (stencils, ops, sites, size)."""
         x, stencils, centers = self.positions, layout.stencils, layout.sites[:, 0]
         if x is not self.node_set.nodes:
-            moved = namespace(x).concatenate([x, x[layout.ghosts.owners] + layout.ghosts.offsets])
+            moved = layout.ghosts.appended_to(x)
             stencils = eqx.tree_at(lambda s: (s.nodes, s.points), stencils, (moved, x[centers]))
         kernel = kernel_for_rows(basis.kernel, len(x), centers)
         options = {"points": x[layout.sites], "any_operator": True}

@@ -21,7 +21,10 @@ _ROUGH, _ROUGH_SHARE, _SINGULAR = 30.0, 0.02, 1e12
 _SPURIOUS = 0.02
 # Implicit steps that let a growing mode stand out, those that measure it, and the growth allowed.
 _SETTLING, _MEASURED, _GROWTH = 6, 4, 1.05
-_REMEDY = "Leave `size` out, so that the stencils are chosen for stability, or pass oversample=3."
+_REMEDY = (
+    "Leave `size` out, so that the stencils are chosen for stability, or pass oversample=3, or "
+    "space the nodes more evenly."
+)
 
 
 def noise_response(rows: Elimination) -> Float[Array, "unknowns 1"]:
