@@ -24,6 +24,8 @@ Points = Float[Array, "m dim"]
 Terms = Float[Array, " terms"]
 Matrix = Float[Array, "rows columns"]
 HostNodes = Float[np.ndarray, "n dim"]
+# In NumPy while it is concrete, where there is nothing to compile.
+AnyArray = Array | np.ndarray
 # What users may pass for an array: a number, nested lists, a data frame, a JAX tracer and so on.
 ArrayLike = Array | npt.ArrayLike
 # An argument that has not been checked yet.

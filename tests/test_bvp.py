@@ -62,8 +62,15 @@ def test_gaussian_with_default_stencils():
     assert rms(mixed(COARSE.refine(), rj.Gaussian(0.7))) < 1e-4
 
 
-@pytest.mark.parametrize("solver", [None, lineax.GMRES(1e-11, 1e-11, restart=60)])
-def test_gradients_in_eps_coefficients_data_and_positions(solver):
+@pytest.mark.parametrize(
+    ("solver", "oversample"),
+    [
+        (None, None),
+        (lineax.GMRES(1e-11, 1e-11, restart=60), None),
+        pytest.param(None, 3, marks=pytest.mark.slow),
+    ],
+)
+def test_gradients_in_eps_coefficients_data_and_positions(solver, oversample):
     x = COARSE.nodes
     direction = 0.1 * np.sin(3 * x[:, ::-1])
 
@@ -73,6 +80,7 @@ def test_gradients_in_eps_coefficients_data_and_positions(solver):
         }
         equation = [(1 + p[3] * x[:, 0] ** 2, rj.Laplacian()), -rj.Identity()]
         options = {"size": 15, "degree": 2, "solver": solver, "positions": x + p[4] * direction}
+        options["oversample"] = oversample
         found = rj.solve_bvp(COARSE, equation, p[5], conditions, rj.Multiquadric(p[0]), **options)
         return jnp.mean(found**2)
 
@@ -98,5 +106,6 @@ def test_missing_conditions_and_a_solver_that_stops_early():
     with pytest.raises(ValueError, match=r"names \['inlet'\]"):
         rj.solve_bvp(COARSE, rj.Laplacian(), 0, {"inlet": rj.Dirichlet(0)}, **OPTIONS)
     solver = lineax.BiCGStab(1e-10, 1e-10, max_steps=2)
-    with pytest.raises(RuntimeError, match="large residual"):
+    with pytest.raises(ValueError, match="large residual") as caught:
         rj.solve_bvp(COARSE, rj.Laplacian(), 1, rj.Dirichlet(0), solver=solver, **OPTIONS)
+    assert isinstance(caught.value, RuntimeError)

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Int
 from ..arrays import HostNodes, Input, namespace
 from ..execution.threads import Places
 from .neighbors import query
+from .unisolvence import carry, polynomial_count
 from .visibility import Walls
 
 if TYPE_CHECKING:
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
 
 Indices = Int[np.ndarray, "m k"]
 Flags = Bool[np.ndarray, "..."]
+
+_SAMPLE = 5000
 
 
 class Ghosts(NamedTuple):
@@ -44,7 +47,14 @@ class Sight:
         if not shared:
             self.own_ghost[owners] = len(nodes) + np.arange(len(owners))
         self.tree = scipy.spatial.KDTree(self.points if shared else nodes, balanced_tree=False)
-        self.walls = Walls.of(nodes, node_set.on_boundary, normals)
+        # Nodes on a plane or a sphere have no walls of this kind.
+        self.walls = Walls.of(nodes, node_set.on_boundary & self.carries(2), normals)
+
+    def carries(self, degree: int) -> bool:
+        """Whether all nodes together carry those polynomials, as some stencil then might."""
+        count, dim = self.nodes.shape
+        sample = self.nodes[np.random.default_rng(0).permutation(count)[:_SAMPLE]]
+        return count >= polynomial_count(dim, degree) and bool(carry(sample[None], degree)[0])
 
     def nearest(self, centers: Places, count: int) -> tuple[Indices, Flags]:
         """The nearest points, visible ones first, and which are visible.

@@ -54,7 +54,8 @@ class Chooser:
         self.unknown = np.pad(unknown, (0, len(sight.points) - len(unknown)), constant_values=True)
         self.normals, dim = sight.normals, sight.nodes.shape[1]
         # Second derivatives need the quadratics, whatever the kernel.
-        self.degree = next(q for q in (max(degree, 2), 2, 1, 0) if polynomial_count(dim, q) <= size)
+        fitting = (q for q in range(max(degree, 2), -1, -1) if polynomial_count(dim, q) <= size)
+        self.degree = next(q for q in fitting if sight.carries(q))
         self.model = Model(size, dim, self.degree if spline else None)
         self.taming = rule is Rule.TAME and self.degree >= 2
 

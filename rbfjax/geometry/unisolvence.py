@@ -149,7 +149,7 @@ def independent_first(
 ) -> Int[np.ndarray, "m n"]:
     """An order of the nodes whose first `size` are near the origin and tell polynomials apart.
 
-    This is a pivoted QR of the monomials, with node j weighted by |x_j|^−degree (Davydov, 2019).
+    This is a pivoted QR of the monomials, with node j weighted by |x_j|^−degree.
     The first `kept` nodes stay, and so does the given order among the chosen and among the rest.
     """
     distances, rows = np.linalg.norm(x, axis=2), np.arange(len(x))

@@ -69,12 +69,18 @@ class Walls(NamedTuple):
         centers, normals = boundary[rows], both[rows, sides]
         if len(rows) == 0:
             return Walls(centers, normals, centers[:, None], np.zeros(0))
-        offsets = _around(boundary, centers, 4 * _SPOKES[dim])
+        near = closest(boundary, centers, min(4 * _SPOKES[dim], len(boundary)))[1]
+        near = near.reshape(len(centers), -1)
+        offsets = boundary[near] - centers[:, None]
         heights = np.einsum("mkd,md->mk", offsets, normals)
         flat = abs(heights) < _IN_PLANE * np.linalg.norm(offsets, axis=2)
-        flat &= np.cumsum(flat, axis=1) <= _SPOKES[dim]
+        # The other wall of a crack lies in the plane too, and must not use up all spokes.
+        same_wall = flat & (np.einsum("mkd,md->mk", both[near, 0], normals) > -_FACING)
+        flat &= (flat.cumsum(axis=1) <= _SPOKES[dim]) | (
+            same_wall & (same_wall.cumsum(axis=1) <= _SPOKES[dim])
+        )
         spokes = (offsets - heights[..., None] * normals[:, None]) * flat[..., None]
-        first = np.argsort(~flat, axis=1, kind="stable")[:, : _SPOKES[dim], None]
+        first = np.argsort(~flat, axis=1, kind="stable")[:, : 2 * _SPOKES[dim], None]
         spokes = np.take_along_axis(spokes, first, axis=1)
         nearest = np.linalg.norm(_around(nodes, centers, 2)[:, -1], axis=1)
         radii = np.maximum(np.linalg.norm(spokes, axis=2).max(axis=1), nearest)

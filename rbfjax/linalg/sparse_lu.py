@@ -11,9 +11,9 @@ import numpy as np
 import scipy
 from jax import lax
 from jax.experimental.buffer_callback import buffer_callback
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
-from ..arrays import EPSILON, on_host
+from ..arrays import EPSILON
 from ..execution.devices import is_eager
 
 Columns = Float[np.ndarray, "rows k"]
@@ -138,13 +138,13 @@ def _solve(trans: str, columns: int, *arrays: Any) -> tuple[Columns, np.ndarray]
     return _keeper().submit(_solve_kept, trans, columns, *map(np.asarray, arrays)).result()
 
 
-def keep_factors(weights: Array, indices: Array, columns: int) -> None:
+def keep_factors(weights: Any, indices: Any, columns: int) -> None:
     """Keep the factors of a matrix that has been solved with, while this array of weights lives."""
-    owner, arrays = weakref.ref(weights), on_host((weights, indices))
+    owner, values, places = weakref.ref(weights), np.asarray(weights), np.asarray(indices)
 
     def mark() -> None:
         for each in _kept:
-            if each.matches(*arrays, columns):
+            if each.matches(values, places, columns):
                 each.owners = [owner, *(other for other in each.owners if other() is not None)]
 
     _keeper().submit(mark).result()

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..arrays import is_traced, namespace
+from ..arrays import AnyArray, is_traced, namespace
 from ..checks.alarms import raise_coded
 from ..execution.devices import is_eager
 from .device_solvers import Columns, solve_scaled, tolerance_of
@@ -41,10 +41,10 @@ class SparseMatrix(eqx.Module):
     If A is tall, the system solved is r + A u = b, Aᵀ r = c, whose unknowns are (r, u).
     """
 
-    weights: Float[Array, "rows size"]
-    indices: Int[Array, "rows size"]
+    weights: Float[AnyArray, "rows size"]
+    indices: Int[AnyArray, "rows size"]
     columns: int = eqx.field(static=True)
-    solver: Any = None
+    solver: Any = eqx.field(static=True, default=None)
 
     @property
     def _tall(self) -> bool:
@@ -98,7 +98,7 @@ class SparseMatrix(eqx.Module):
         z, solved = self._tall_on_device(rhs) if self._tall else self._square_on_device(trans, rhs)
         return z, jnp.where(solved, Status.SOLVED, Status.RESIDUAL).astype(np.int32)
 
-    def attempt(self, b: Columns) -> tuple[Columns, Array]:
+    def attempt(self, b: Float[AnyArray, "rows k"]) -> tuple[Columns, Array]:
         """The u with A u = b, or with the least residual, and a `Status` for `enforce`.
 
         Derivatives follow the implicit rule. Their solves reuse the LU, and raise if they fail.

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Input, detached
 from ..checks.inputs import as_array, as_integer
-from ..geometry.neighbors import checked_size
+from ..geometry.neighbors import MAX_STENCIL_SIZE, checked_size
 from ..geometry.supports import Request, Rule
 from ..geometry.unisolvence import polynomial_count
 from ..kernels.base import as_kernel
@@ -44,7 +44,7 @@ def _request(problem: Problem, basis: Basis, size: Input) -> Request:
         return Request(checked_size(size, count), degree, Rule.NEAREST, spline)
     # With fewer than twice as many nodes as polynomials, the weights near a boundary grow large.
     size = max(_SIZES[dim], 2 * polynomial_count(dim, max(degree, 0)) + 2)
-    return Request(checked_size(min(size, count), count), degree, Rule.TAME, spline)
+    return Request(min(size, count, MAX_STENCIL_SIZE), degree, Rule.TAME, spline)
 
 
 def _oversample(problem: Problem, request: Request, options: Options) -> int:

@@ -3,14 +3,14 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from ..arrays import Input, is_traced, namespace
+from ..arrays import AnyArray, Input, is_traced, namespace
 from ..execution.threads import Places
 from ..geometry.nodeset import Mask, NodeSet
 from .terms import Condition, Dirichlet, Neumann, values_at
 
-Values = Float[Array, " nodes"]
+Values = Float[AnyArray, " nodes"]
 
 
 class Part(NamedTuple):

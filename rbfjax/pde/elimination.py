@@ -4,19 +4,20 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
-from ..arrays import namespace
+from ..arrays import AnyArray, namespace
 from ..execution.devices import numpy_or_jit
 from ..geometry.nodeset import Mask
-from ..linalg.device_solvers import Columns, check_solver
+from ..linalg.device_solvers import check_solver
 from ..linalg.sparse_systems import SparseMatrix, enforce
 
-Weights = Float[Array, "rows size"]
+Weights = Float[AnyArray, "rows size"]
+Columns = Float[AnyArray, "n k"]
 
 
 @numpy_or_jit
-def _scaled(weights: Weights, emphasis: Any, is_unknown: Any) -> tuple[Array, Weights, Weights]:
+def _scaled(weights: Weights, emphasis: Any, is_unknown: Any) -> tuple[AnyArray, Weights, Weights]:
     """Least squares depends on the scales, so they take gradients too."""
     xp = namespace(weights, emphasis)
     largest = abs(weights).max(axis=1)
@@ -35,10 +36,10 @@ class Elimination(eqx.Module):
     """
 
     weights: Weights
-    indices: Int[Array, "rows size"]
-    scales: Float[Array, " rows"]
-    kept: Int[Array, " kept"]
-    places: Int[Array, " n"]
+    indices: Int[AnyArray, "rows size"]
+    scales: Float[AnyArray, " rows"]
+    kept: Int[AnyArray, " kept"]
+    places: Int[AnyArray, " n"]
     matrix: SparseMatrix
 
     @staticmethod

@@ -9,9 +9,9 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from ..arrays import Scalar, namespace
+from ..arrays import AnyArray, Scalar, namespace
 from ..checks.alarms import raise_if
 from ..execution.devices import numpy_or_jit
 from .elimination import Elimination
@@ -25,8 +25,8 @@ class Floating(eqx.Module):
 
     mean: Scalar
     flux_scale: Scalar
-    solutions: Float[Array, "n 2"]
-    residuals: Float[Array, "rows 2"]
+    solutions: Float[AnyArray, "n 2"]
+    residuals: Float[AnyArray, "rows 2"]
     count: int = eqx.field(static=True)
 
     @staticmethod
@@ -38,14 +38,16 @@ class Floating(eqx.Module):
         return Floating(mean, flux_scale, solutions, pinned.residual(sources, solutions), count)
 
     @numpy_or_jit
-    def _completed(self, u: Array, residual: Array, mean: Any, f: Array, g: Array) -> tuple:
+    def _completed(
+        self, u: AnyArray, residual: AnyArray, mean: Any, f: AnyArray, g: AnyArray
+    ) -> tuple:
         """The solution, and whether the data are incompatible."""
         xp = namespace(self, u, residual, mean, f, g)
         mean_s, mean_t = self.solutions[: self.count].mean(axis=0)
         along_s, along_t = xp.stack([1, -mean_s / mean_t]), np.array([0.0, 1.0]) / mean_t
         slope = self.residuals @ along_s
 
-        def fitted(residual: Array, missing: Scalar) -> Array:
+        def fitted(residual: AnyArray, missing: Scalar) -> AnyArray:
             s = -slope @ (residual + missing * self.residuals @ along_t) / (slope @ slope)
             return s * along_s + missing * along_t
 
@@ -53,7 +55,7 @@ class Floating(eqx.Module):
         allowed = _MISMATCH * (abs(f).max() + self.flux_scale * abs(g).max())
         return u + self.solutions @ (of_data + of_mean), ~(abs(of_data[0]) <= allowed)
 
-    def complete(self, u: Array, residual: Array, mean: Any, data: tuple | None) -> Array:
+    def complete(self, u: AnyArray, residual: AnyArray, mean: Any, data: tuple | None) -> AnyArray:
         """From u₀ and its residual. The data f and g, if given, must be compatible."""
         u, incompatible = self._completed(u, residual, mean, *(data or np.ones((2, 1))))
         if data is None:

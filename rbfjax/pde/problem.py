@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from ..arrays import Input, namespace
+from ..arrays import AnyArray, Input, namespace
 from ..checks.inputs import as_points
 from ..execution.devices import numpy_or_jit
 from ..geometry.nodeset import NodeSet
@@ -34,9 +34,9 @@ class Rows(NamedTuple):
     """The weights of each row; and in the rows of the equation, its coefficient of u and the mean
     of those of the ∂_k² u. `anchored` says whether constants may be outside the null space."""
 
-    weights: Float[Array, "rows size"]
-    reaction: Float[Array, " rows"]
-    diffusion: Float[Array, " rows"]
+    weights: Float[AnyArray, "rows size"]
+    reaction: Float[AnyArray, " rows"]
+    diffusion: Float[AnyArray, " rows"]
     anchored: bool
 
 
@@ -77,22 +77,27 @@ def _reaction(op: Operator) -> Any:
 
 
 def _diffusion(op: Operator, dim: int) -> Any:
-    laplacians = sum(c for c, d in op.terms() if isinstance(d, Laplacian) and d.order == 2)
-    return (
-        laplacians + sum(c for c, d in op.terms() if isinstance(d, Partial) and 2 in d.orders) / dim
-    )
+    second = [(c, derivative) for c, derivative in op.terms() if derivative.order == 2]
+    return sum(c * ((2 in d.orders) / dim if isinstance(d, Partial) else 1) for c, d in second)
 
 
 @numpy_or_jit
-def _applied(weights: Array, indices: Array, values: Array) -> Float[Array, "sites ops"]:
+def _applied(
+    weights: AnyArray, indices: AnyArray, values: AnyArray
+) -> Float[AnyArray, "sites ops"]:
     xp = namespace(weights, values)
     return xp.einsum("moks,ms->mko", weights, values[indices]).reshape(-1, weights.shape[1])
 
 
 @numpy_or_jit
 def _combined(
-    weights: Array, stencil: Array, site: Array, factors: list, own: Array, value: Array
-) -> Float[Array, "rows size"]:
+    weights: AnyArray,
+    stencil: AnyArray,
+    site: AnyArray,
+    factors: list,
+    own: AnyArray,
+    value: AnyArray,
+) -> Float[AnyArray, "rows size"]:
     """Σ_o factors[o] × the weights of operator o, and `value` times the row's own node."""
     xp = namespace(weights, factors, value)
     combined = xp.einsum("or,ros->rs", xp.stack(factors), weights[stencil, :, site])

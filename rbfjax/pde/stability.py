@@ -4,9 +4,9 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
-from ..arrays import Nodes, Scalar, detached, namespace
+from ..arrays import AnyArray, Nodes, detached, namespace
 from ..checks.alarms import warn_above
 from ..execution.devices import numpy_or_jit
 from ..expansions.monomials import taylor_exponents
@@ -18,7 +18,7 @@ from .elimination import Elimination
 # small beside the whole. These are the limits on both, and on the whole.
 _ROUGH, _ROUGH_SHARE, _SINGULAR = 30.0, 0.02, 1e12
 # The share of a solution that a spurious mode may have.
-_SPURIOUS = 0.02
+_SPURIOUS = 0.01
 # Implicit steps that let a growing mode stand out, those that measure it, and the growth allowed.
 _SETTLING, _MEASURED, _GROWTH = 6, 4, 1.05
 _REMEDY = (
@@ -27,7 +27,7 @@ _REMEDY = (
 )
 
 
-def noise_response(rows: Elimination) -> Float[Array, "unknowns 1"]:
+def noise_response(rows: Elimination) -> Float[AnyArray, "unknowns 1"]:
     """The solution for residuals of size 1, after a warning if that is huge."""
     matrix = detached(rows.matrix)
     z = enforce(*matrix.attempt(np.random.default_rng(0).uniform(-1, 1, (len(matrix.weights), 1))))
@@ -49,12 +49,12 @@ class SpuriousMode(eqx.Module):
     degree fits. They are 0 if the scheme is stable.
     """
 
-    weights: Float[Array, " size"]
-    indices: Int[Array, " size"]
+    weights: Float[AnyArray, " size"]
+    indices: Int[AnyArray, " size"]
 
     @staticmethod
     @numpy_or_jit
-    def of(rows: Elimination, z: Array, nodes: Nodes) -> "SpuriousMode":
+    def of(rows: Elimination, z: AnyArray, nodes: Nodes) -> "SpuriousMode":
         xp, (size, dim) = namespace(rows, z), (rows.indices.shape[1], nodes.shape[1])
         z = xp.pad(z[:, 0], (0, len(nodes) - len(z)))[rows.places]
         indices = rows.indices[abs(z[rows.indices[:, 0]]).argmax()]
@@ -67,10 +67,10 @@ class SpuriousMode(eqx.Module):
         return SpuriousMode(unstable * peak * rough / (rough @ rough + 1e-300), indices)
 
     @numpy_or_jit
-    def _share(self, u: Array) -> Scalar:
+    def _share(self, u: AnyArray) -> Any:
         return abs(self.weights @ u[self.indices]) / (abs(u).max() + 1e-300)
 
-    def warn_if_in(self, u: Array) -> None:
+    def warn_if_in(self, u: AnyArray) -> None:
         warn_above(
             self._share(detached(u)),
             _SPURIOUS,
@@ -81,7 +81,7 @@ class SpuriousMode(eqx.Module):
         )
 
 
-def warn_if_growing(rows: Elimination, z: Array, reaction: Any) -> None:
+def warn_if_growing(rows: Elimination, z: AnyArray, reaction: Any) -> None:
     """For an equation like an implicit step of diffusion, whose coefficient of u is `reaction`."""
     (matrix, mass), sizes = detached((rows.matrix, rows.scales * reaction)), []
     for _ in range(_SETTLING + _MEASURED):

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..arrays import ArrayLike, Input, Nodes, as_jax, is_traced, namespace, on_host
+from ..arrays import AnyArray, ArrayLike, Input, Nodes, as_jax, is_traced, namespace, on_host
 from ..checks.inputs import as_array, as_integer
 from ..execution.devices import is_eager, numpy_or_jit
 from ..linalg.sparse_lu import keep_factors, to_csr
@@ -26,12 +26,12 @@ class Data(eqx.Module):
     """
 
     positions: Nodes
-    sources: Int[Array, " sources"]
+    sources: Int[AnyArray, " sources"]
     names: tuple[str, ...] = eqx.field(static=True)
-    nodes: tuple[Int[Array, " nodes"], ...]
+    nodes: tuple[Int[AnyArray, " nodes"], ...]
     g: tuple[Values, ...]
-    rows: Int[Array, " rows"]
-    known: Int[Array, " known"]
+    rows: Int[AnyArray, " rows"]
+    known: Int[AnyArray, " known"]
 
     def values(self, f: Datum, g: Input) -> list[Values]:
         x, sources, nodes = on_host((self.positions, self.sources, self.nodes))
@@ -47,7 +47,7 @@ class Data(eqx.Module):
         ]
 
     @numpy_or_jit
-    def placed(self, values: list[Values]) -> tuple[Array, Array, Array]:
+    def placed(self, values: list[Values]) -> tuple[AnyArray, AnyArray, AnyArray]:
         """The right-hand side and the known values, as columns, and all of g."""
         joined = namespace(self, values).concatenate([*values, np.zeros(1)])
         return joined[self.rows, None], joined[self.known, None], joined[len(self.sources) :]
@@ -74,7 +74,7 @@ class System(eqx.Module):
         keep_factors(matrix.weights, matrix.indices, matrix.columns)
         return system
 
-    def _solve(self, rhs: Array, known: Array, mean: Any, data: tuple | None) -> Array:
+    def _solve(self, rhs: AnyArray, known: AnyArray, mean: Any, data: tuple | None) -> AnyArray:
         """At the nodes and the ghosts."""
         u = self._elimination.solve(rhs, known)
         if self._floating is None:
@@ -83,7 +83,7 @@ class System(eqx.Module):
         mean = self._floating.mean if mean is None else mean
         return self._floating.complete(u[:, 0], residual, mean, data)
 
-    def _with_ghosts(self, f: Datum, g: Input = None, mean: Input = None) -> Array:
+    def _with_ghosts(self, f: Datum, g: Input = None, mean: Input = None) -> AnyArray:
         if mean is not None and self._floating is None:
             raise ValueError("`mean` is for pure Neumann problems, and this is none. Leave it out.")
         values = self._data.values(f, g)
@@ -121,13 +121,13 @@ class System(eqx.Module):
             raise TypeError(
                 "The system is traced, but `eigenpairs` needs values. Call it outside jit."
             )
-        data, rows = on_host((self._data, eqx.filter(self._elimination, eqx.is_array)))
+        data, rows = on_host((self._data, self._elimination))
         # The node that a pure Neumann problem pins is an unknown here.
         free = (rows.places < rows.matrix.columns) | (self._floating is not None)
         size, nodes = free.sum(), len(data.positions)
         matrix = to_csr(rows.weights[:size], rows.indices[:size], len(free))[:, free]
         mass = rows.scales[:size] * (data.rows[:size] < len(data.sources))
-        count = as_integer("count", count, 1, np.count_nonzero(mass) - 2)
+        count = as_integer("count", count, 1, int(np.count_nonzero(mass)) - 2)
         values, modes = nearest_eigenpairs(matrix, mass, count, float(as_array("shift", shift)))
         vectors = np.zeros((len(free), count), modes.dtype)
         vectors[free] = modes

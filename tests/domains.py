@@ -1,0 +1,81 @@
+"""Node sets and exact solutions for the tests of stencil selection and of the solvers."""
+
+import itertools
+from functools import cache
+
+import numpy as np
+from scipy.spatial import Delaunay
+
+import rbfjax as rj
+from rbfjax.demo import starfish
+from rbfjax.geometry.cells import Mesh
+from test_nodes import ball, circle
+
+CORNERS = [(-1, -1), (1, -1), (1, 1), (-1, 1)]
+DOMAINS = {
+    "square": rj.Polygon([(0, 0), (1, 0), (1, 1), (0, 1)]),
+    "disc": rj.Curve(circle),
+    "plate": rj.Polygon(CORNERS, holes=[rj.Curve(lambda t: 0.4 * circle(t))]),
+    "pinhole": rj.Polygon(CORNERS, holes=[rj.Curve(lambda t: 0.08 * circle(t))]),
+    "L": rj.Polygon([(-1, -1), (0, -1), (0, 0), (1, 0), (1, 1), (-1, 1)]),
+    "slot": rj.Polygon([*CORNERS[:2], (1, -0.01), (0, -0.01), (0, 0.01), (1, 0.01), *CORNERS[2:]]),
+    "thin": rj.Polygon([(0, 0), (2, 0), (2, 0.07), (0, 0.07)]),
+    "ball": ball(3),
+}
+
+
+@cache
+def nodes_in(name, spacing):
+    return starfish(spacing) if name == "starfish" else rj.generate_nodes(DOMAINS[name], spacing)
+
+
+def tensor_grid(*axes):
+    x = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+    normals = 1.0 * (x == x.max(axis=0)) - (x == x.min(axis=0))
+    return rj.NodeSet(x, {"boundary": normals.any(axis=1)}, normals)
+
+
+def polar_grid():
+    r, angle = np.meshgrid(np.linspace(0.5, 1, 25), np.arange(40) * np.pi / 20)
+    r, directions = r.reshape(-1, 1), circle(angle.ravel())
+    side = 1.0 * (r == 1) - (r == 0.5)
+    return rj.NodeSet(r * directions, {"boundary": side[:, 0] != 0}, side * directions)
+
+
+def cube_mesh():
+    """Tetrahedra that are finer on the faces than inside, as a mesh generator leaves them."""
+    faces = np.array(
+        [p for p in itertools.product(np.linspace(0, 1, 5), repeat=3) if {0, 1} & {*p}]
+    )
+    inner = np.array([[0.5] * 3, *itertools.product((0.3, 0.7), repeat=3)])
+    shake = np.random.default_rng(0).uniform(-0.03, 0.03, faces.shape) * (faces % 1 != 0)
+    points = np.r_[faces + shake, inner]
+    cells = Delaunay(points).simplices
+    volumes = abs(np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]))
+    return Mesh(points, {"tetra": cells[volumes > 1e-12]}, {}).node_set()
+
+
+def wave(x):
+    """u = sin(k·x + 0.3), its gradient and its Laplacian."""
+    k = np.array([2, 1, 1.3])[: x.shape[1]]
+    return np.sin(x @ k + 0.3), np.cos(x @ k + 0.3)[:, None] * k, -(k @ k) * np.sin(x @ k + 0.3)
+
+
+def poisson(node_set, mixed=False, solution=wave):
+    """The arguments of `solve_bvp` before the kernel, and the exact solution."""
+    x = node_set.nodes
+    flux = node_set.on_boundary & (x[:, 0] > x[:, 0].mean()) & mixed
+    parts = {"value": node_set.on_boundary & ~flux, "flux": flux}
+    u, gradient, f = solution(x)
+    slope = (gradient * node_set.normals).sum(axis=1)
+    conditions = {"value": rj.Dirichlet(u), "flux": rj.Neumann(slope)}
+    return (rj.NodeSet(x, parts, node_set.normals), rj.Laplacian(), f, conditions), u
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.asarray(values) ** 2)))
+
+
+def error(node_set, kernel, mixed=False, solution=wave, **options):
+    arguments, u = poisson(node_set, mixed, solution)
+    return rms(rj.solve_bvp(*arguments, kernel, **options) - u)
