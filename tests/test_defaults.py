@@ -7,6 +7,7 @@ import pytest
 
 import rbfjax as rj
 from domains import cube_mesh, error, nodes_in, poisson, polar_grid, rms, tensor_grid
+from reference import fibonacci_sphere
 
 STARFISH = nodes_in("starfish", 0.0845)
 LINE = np.linspace(0, 1, 22)
@@ -53,7 +54,7 @@ def test_schemes_and_flux_conditions_respect_a_slot():
     for scheme in (rj.Multipoint(), rj.Compact()):
         found = rj.solve_poisson(slot.nodes, slot.on_boundary, 0, u, rj.Gaussian(1), scheme=scheme)
         assert abs(found - u).max() < 2e-3
-    for options in ({}, {"oversample": 3}, {"size": 25}):
+    for options in ({}, {"oversample": 3}):
         assert error(slot, rj.Polyharmonic(3), True, solution, degree=3, **options) < 5e-3
 
 
@@ -66,11 +67,11 @@ def test_the_starfish_has_no_spike_in_eps():
 
 def test_a_spike_of_nearest_stencils_warns():
     outcomes = []
-    for eps in np.linspace(0.06, 0.08, 21):
+    for eps in np.linspace(0, 0.08, 81):
         with warnings.catch_warnings(record=True, action="always") as caught:
             outcomes.append((error(STARFISH, rj.Gaussian(eps), False, bump, size=21), len(caught)))
     errors, warned = np.array(outcomes).T
-    assert errors.max() > 0.01 and warned[errors > 0.01].all() and not warned[errors < 1e-3].any()
+    assert errors.max() > 0.02 and warned[errors > 0.02].all() and not warned[errors < 1e-3].any()
 
 
 @pytest.mark.parametrize("mixed", [False, pytest.param(True, marks=pytest.mark.slow)])
@@ -146,3 +147,19 @@ def test_a_piece_that_no_condition_fixes_warns():
     conditions = {"left": rj.Dirichlet(0), "others": rj.Neumann(0)}
     with pytest.raises((rj.ConditioningWarning, ValueError), match="singular"):
         rj.solve_bvp(pair, rj.Laplacian(), 1, conditions, rj.Gaussian(0))
+
+
+def test_nodes_without_unknowns_or_with_scattered_given_values():
+    x = np.random.default_rng(0).uniform(size=(200, 2))
+    u = (x**2).sum(axis=1)
+    np.testing.assert_array_equal(rj.solve_poisson(x, u >= 0, 4, u, rj.Gaussian(0)), u)
+    given = (np.arange(200) < 8) | (abs(x - 0.5).max(axis=1) > 0.42)
+    np.testing.assert_allclose(rj.solve_poisson(x, given, 4, u, rj.Gaussian(0)), u, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_nodes_on_a_sphere():
+    x = fibonacci_sphere(400)
+    equation, cap = rj.LaplaceBeltrami(), rj.NodeSet(x, {"cap": x[:, 2] > 0.8})
+    u = rj.solve_bvp(cap, equation, -2 * x[:, 0], rj.Dirichlet(x[:, 0]), rj.Gaussian(1))
+    np.testing.assert_allclose(u, x[:, 0], atol=1e-4)

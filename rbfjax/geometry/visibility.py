@@ -41,7 +41,11 @@ def _guessed_normals(wall: HostNodes, boundary: HostNodes, inner: HostNodes) -> 
     along = _around(boundary, wall, _FITTED[dim])
     middle = along.mean(axis=1)
     normals = np.linalg.svd(along - middle[:, None])[2][:, -1]
-    heights = np.einsum("mkd,md->mk", _around(inner, wall, 6 * dim), normals)
+    inside = _around(inner, wall, 6 * dim)
+    heights = np.einsum("mkd,md->mk", inside, normals)
+    # Marked nodes that are few or far between are no wall.
+    reach, usual = (np.linalg.norm(x[:, -1], axis=1) for x in (along, inside))
+    normals *= ((reach <= 2 * usual) & (len(boundary) >= _FITTED[dim]))[:, None]
     ahead, size = np.mean(heights > 0, axis=1), abs(heights).mean(axis=1)
     # With nodes on both sides this is one wall of a slot, and outward is towards the other.
     between, gap = abs(ahead - 0.5) < 0.35, (middle * normals).sum(axis=1)

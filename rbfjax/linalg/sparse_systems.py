@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..arrays import AnyArray, is_traced, namespace
-from ..checks.alarms import raise_coded
+from ..arrays import AnyArray, detached, is_traced, namespace
+from ..checks.alarms import nan_where, raise_coded
 from ..execution.devices import is_eager
 from .device_solvers import Columns, solve_scaled, tolerance_of
 from .sparse_lu import ACCEPTED, Status, host_solve
@@ -112,7 +112,15 @@ class SparseMatrix(eqx.Module):
 
 @eqx.filter_custom_jvp
 def _differentiable(matrix: SparseMatrix, rhs: Columns) -> tuple[Columns, Array]:
-    return matrix._attempt("N", rhs)
+    """Higher derivatives through `scan` bypass the rule below, so this has derivatives too."""
+    fixed = detached(matrix)
+
+    def solve(trans: str, _: Any, b: Columns) -> tuple[Columns, Array]:
+        z, status = fixed._attempt(trans, b)
+        return nan_where(z, status != Status.SOLVED), status
+
+    solves = partial(solve, "N"), partial(solve, "T")
+    return lax.custom_linear_solve(matrix._product, rhs, *solves, has_aux=True)
 
 
 @_differentiable.def_jvp
@@ -129,7 +137,7 @@ def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         change = -moved if change is None else change - moved
     if change is None:
         return (z, status), (jnp.zeros_like(z), None)
-    fixed = eqx.tree_at(lambda m: m.weights, matrix, lax.stop_gradient(matrix.weights))
+    fixed = detached(matrix)
 
     def solve(trans: str, _: Any, b: Columns) -> Columns:
         return enforce(*fixed._attempt(trans, b))

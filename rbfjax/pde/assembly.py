@@ -106,7 +106,7 @@ def assembled(problem: Problem, basis: Basis, options: Options) -> Assembly:
         z = noise_response(elimination)
         if request.rule is Rule.NEAREST and oversample == 1:
             spurious = SpuriousMode.of(detached(elimination), z, layout.stencils.nodes)
-        if may_be_nonzero(rows.reaction) and rows.anchored:
+        if may_be_nonzero(rows.reaction) and rows.anchored and oversample == 1:
             warn_if_growing(elimination, z, _dissipation(problem, rows))
     system = System(_data(problem, layout, pin), elimination, floating, spurious)
     return Assembly(system, request, layout)

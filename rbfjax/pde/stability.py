@@ -18,7 +18,7 @@ from .elimination import Elimination
 # small beside the whole. These are the limits on both, and on the whole.
 _ROUGH, _ROUGH_SHARE, _SINGULAR = 30.0, 0.02, 1e12
 # The share of a solution that a spurious mode may have.
-_SPURIOUS = 0.01
+_SPURIOUS = 0.02
 # Implicit steps that let a growing mode stand out, those that measure it, and the growth allowed.
 _SETTLING, _MEASURED, _GROWTH = 6, 4, 1.05
 _REMEDY = (
