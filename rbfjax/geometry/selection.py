@@ -82,6 +82,7 @@ def select(sight: Sight, centers: Places, unknown: Flags, request: Request) -> S
     for _ in range(_ROUNDS + len(ladder) if request.rule is Rule.TAME else 0):
         # In a corner the Laplacian stays one-sided, ghost or not. The condition alone does better.
         freed = wild & (sight.own_ghost[centers] >= 0) & (sizes == request.size)
+        freed[freed] = sight.at_corner(centers[freed])
         steps = np.where(
             (wild | found.blind | (found.ratings > limits)) & ~freed,
             np.searchsorted(ladder, sizes),

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Int
 from ..arrays import HostNodes, Input, namespace
 from ..execution.threads import Places
 from .neighbors import query
+from .search import closest
 from .unisolvence import carry, polynomial_count
 from .visibility import Walls
 
@@ -55,6 +56,11 @@ class Sight:
         count, dim = self.nodes.shape
         sample = self.nodes[np.random.default_rng(0).permutation(count)[:_SAMPLE]]
         return count >= polynomial_count(dim, degree) and bool(carry(sample[None], degree)[0])
+
+    def at_corner(self, boundary_nodes: Places) -> Flags:
+        if len(boundary_nodes) == 0 or len(self.walls.centers) == 0:
+            return np.zeros(len(boundary_nodes), bool)
+        return self.walls.corners()[0][closest(self.walls.centers, self.nodes[boundary_nodes])[1]]
 
     def nearest(self, centers: Places, count: int) -> tuple[Indices, Flags]:
         """The nearest points, visible ones first, and which are visible.
