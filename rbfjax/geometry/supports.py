@@ -131,6 +131,9 @@ class Chooser:
                 chosen[rows[better]], ratings[rows[better]] = found[better], rated[better]
         chosen, blind = np.sort(chosen, axis=1), ~visible[:, size - 1]
         rated = self._rate(candidates.take(every, chosen))
+        # In 3-D the first pool is hardly wider than a support, and may lack layers below a wall.
+        if self.model.dim == 3 and pool.shape[1] <= _GROWTH * size:
+            wide &= rated.ratings <= TAME
         return Found(pool[every[:, None], chosen], *rated, blind), blind | ~carried | ~wide
 
     def choose(self, centers: Places) -> Found:
