@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
+from .search import closest
 from .sight import Sight
 
 _RAYS, _CANDIDATES, _RATIO = 6, 30, 3.0
@@ -51,7 +52,11 @@ def balanced_supports(sight: Sight, centers: Int[np.ndarray, " m"]) -> Int[np.nd
             f"`scheme` needs at least 7 nodes in 2-D, but `nodes` has shape {nodes.shape}. "
             "Leave `scheme` out."
         )
-    near = sight.visible(centers, _CANDIDATES + 1)[:, 1:]
+    # `Sight` breaks all ties alike, which would tilt every support of a lattice the same way.
+    count = min(_CANDIDATES + 1, len(nodes))
+    near = closest(nodes, nodes[centers], count)[1][:, 1:]
+    rows = np.flatnonzero(~sight.nearest(centers, count)[1][:, -1])
+    near[rows] = sight.visible(centers[rows], count)[:, 1:]
     offsets = nodes[near] - nodes[centers, None]
     angles = np.arctan2(offsets[..., 1], offsets[..., 0])
     order = np.argsort(angles[:, :_RAYS])
