@@ -20,6 +20,8 @@ Indices = Int[np.ndarray, "m k"]
 Flags = Bool[np.ndarray, "..."]
 
 _SAMPLE = 5000
+# Just above cos 45°: a normal that bisects a right angle is turned by no more than that.
+_BISECTED = 0.75
 
 
 class Ghosts(NamedTuple):
@@ -60,7 +62,8 @@ class Sight:
     def at_corner(self, boundary_nodes: Places) -> Flags:
         if len(boundary_nodes) == 0 or len(self.walls.centers) == 0:
             return np.zeros(len(boundary_nodes), bool)
-        return self.walls.corners()[0][closest(self.walls.centers, self.nodes[boundary_nodes])[1]]
+        patches = closest(self.walls.centers, self.nodes[boundary_nodes])[1]
+        return self.walls.corners(_BISECTED)[0][patches]
 
     def nearest(self, centers: Places, count: int) -> tuple[Indices, Flags]:
         """The nearest points, visible ones first, and which are visible.

@@ -90,11 +90,13 @@ class Walls(NamedTuple):
         radii = np.maximum(np.linalg.norm(spokes, axis=2).max(axis=1), nearest)
         return Walls(centers, normals, spokes, radii)
 
-    def corners(self) -> tuple[Bool[np.ndarray, " n"], Bool[np.ndarray, " n"]]:
+    def corners(
+        self, cosine: float = _CORNER
+    ) -> tuple[Bool[np.ndarray, " n"], Bool[np.ndarray, " n"]]:
         """The patches next to a corner or an edge, and those where it points into the domain."""
         count = min(4 * self.centers.shape[1] - 3, len(self.centers))
         near = closest(self.centers, self.centers, count)[1].reshape(-1, count)
-        turned = np.einsum("mkd,md->mk", self.normals[near], self.normals) < _CORNER
+        turned = np.einsum("mkd,md->mk", self.normals[near], self.normals) < cosine
         heights = np.einsum("mkd,md->mk", self.centers[near] - self.centers[:, None], self.normals)
         return turned.any(axis=1), (turned & (heights > 0.2 * self.radii[:, None])).any(axis=1)
 
