@@ -70,12 +70,13 @@ class _Factors:
 
     def _square(self, trans: str, b: Columns) -> tuple[Columns, bool]:
         matrix, u = self.matrix if trans == "N" else self.matrix.T, self.lu.solve(b, trans)
+        residual = b - matrix @ u
         for _ in range(_REFINEMENTS):
-            residual, size = b - matrix @ u, abs(u).max(axis=0)
-            if not (abs(residual).max(axis=0) > _REFINED * size).any():
+            if not (abs(residual).max(axis=0) > _REFINED * abs(u).max(axis=0)).any():
                 break
             u += self.lu.solve(residual, trans)
-        return u, bool((abs(b - matrix @ u).max(axis=0) <= ACCEPTED * abs(u).max(axis=0)).all())
+            residual = b - matrix @ u
+        return u, bool((abs(residual).max(axis=0) <= ACCEPTED * abs(u).max(axis=0)).all())
 
     def _tall(self, rhs: Columns) -> tuple[Columns, bool]:
         """r + A u = b and Aᵀ r = c, by the normal equations with refinement."""

@@ -14,6 +14,7 @@ from ..arrays import AnyArray, detached, is_traced, namespace
 from ..checks.alarms import nan_where, raise_coded
 from ..execution.devices import is_eager
 from .device_solvers import Columns, solve_scaled, tolerance_of
+from .products import gather, scatter
 from .sparse_lu import ACCEPTED, Status, host_solve
 
 # The correction, next to the first solution, that confirms it.
@@ -51,11 +52,10 @@ class SparseMatrix(eqx.Module):
         return len(self.weights) > self.columns
 
     def _times(self, u: Columns) -> Columns:
-        return jnp.sum(self.weights[..., None] * u[self.indices], axis=1)
+        return gather(self.weights, self.indices, u)
 
     def _transposed_times(self, r: Columns) -> Columns:
-        products = self.weights[..., None] * r[:, None]
-        return jnp.zeros((self.columns, r.shape[1])).at[self.indices].add(products)
+        return scatter(self.weights, self.indices, r, self.columns)
 
     def _product(self, z: Columns) -> Columns:
         if not self._tall:

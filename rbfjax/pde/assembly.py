@@ -49,7 +49,7 @@ def _request(problem: Problem, basis: Basis, size: Input) -> Request:
 
 def _oversample(problem: Problem, request: Request, options: Options) -> int:
     """Least squares by default where it measures better: for a steady diffusion whose solution is
-    likely to be smooth. A time step is three times as fast by collocation."""
+    likely to be smooth."""
     if options.oversample is not None:
         return as_integer("oversample", options.oversample, 1, request.size)
     boundary = problem.boundary
