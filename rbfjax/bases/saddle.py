@@ -25,6 +25,11 @@ _WEAK_PIVOT = 1e-9
 SUSPECT_ERROR = 1e-9
 
 
+def left_by_refinement(correction: Array) -> Array:
+    """The relative error that a correction of this relative size may leave."""
+    return correction * jnp.minimum(_CONTRACTION * correction, 1)
+
+
 class Blocks(NamedTuple):
     """Rows of [T, C] or of [t, b], with the first degrees of the tail kept apart.
 
@@ -95,8 +100,7 @@ class Saddle(NamedTuple):
         residuals = fixed._residuals(rhs, first, relative)
         changes = dense_lu.substitute(lu, residuals.T, transpose=True).T[:, :n]
         moved = abs(fixed.units * changes)
-        left = moved[:m] * relative * jnp.minimum(_CONTRACTION * moved[:m] * relative, 1)
-        errors = jnp.vstack([left, moved[m:]])
+        errors = jnp.vstack([left_by_refinement(moved[:m] * relative), moved[m:]])
         error = jnp.maximum(jnp.where(errors < jnp.inf, errors, jnp.inf).max(), singular)
         if self.added > 1:
             # Rounding then leaves z arbitrary, which the weights need not show.

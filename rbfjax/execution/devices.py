@@ -1,7 +1,6 @@
 """What depends on the hardware: the platform, the host's cores and the compiler's options."""
 
 import enum
-import os
 from collections.abc import Callable, Hashable
 from functools import cache, wraps
 from typing import Any
@@ -70,18 +69,18 @@ class Static:
 
 
 def default_device() -> Any:
-    """The device or platform that the user has made the default, or None."""
+    """The device or platform that is the default here, or None for JAX's own."""
     return jax.config.jax_default_device  # pyright: ignore
 
 
-def on_cpu() -> bool:
-    """Whether work goes to the CPU: JAX's default device, if one is set, or its default backend."""
+def current_device() -> Any:
+    """The device that work goes to."""
     device = default_device()
-    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
+    return device if hasattr(device, "platform") else jax.local_devices(backend=device)[0]
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def on_cpu() -> bool:
+    return current_device().platform == "cpu"
 
 
 def is_eager(*trees: Any) -> bool:

@@ -1,7 +1,7 @@
 """Code that differs between the CPU and accelerators, chosen when a program is lowered.
 
 `lax.platform_dependent` traces the code for every platform, and once more under each `vmap`, which
-would double the time to a first answer. Here an accelerator's code is traced only if it is needed.
+would double the time to a first answer. Here the other platform's code is traced only if needed.
 """
 
 from collections.abc import Callable
@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
+
+from . import devices
 
 T = TypeVar("T")
 
@@ -28,13 +30,15 @@ def per_platform(*arguments: Any, cpu: Callable[..., T], default: Callable[..., 
     """
     leaves, tree = jax.tree.flatten(arguments)
     leaves = [jnp.asarray(leaf) for leaf in leaves]
-    jaxpr, shapes = jax.make_jaxpr(lambda *x: cpu(*tree.unflatten(x)), return_shape=True)(*leaves)
-    results = _per_platform.bind(
-        *leaves,
-        cpu=jaxpr_as_fun(jaxpr),
-        default=lambda *x: jax.tree.leaves(default(*tree.unflatten(x))),
-        shapes=tuple(jaxpr.out_avals),
-    )
+
+    def flat(function: Callable[..., T]) -> Callable:
+        return lambda *x: jax.tree.leaves(function(*tree.unflatten(x)))
+
+    likely, function = ("cpu", cpu) if devices.on_cpu() else ("default", default)
+    trace = jax.make_jaxpr(lambda *x: function(*tree.unflatten(x)), return_shape=True)
+    jaxpr, shapes = trace(*leaves)
+    codes = {"cpu": flat(cpu), "default": flat(default), likely: jaxpr_as_fun(jaxpr)}
+    results = _per_platform.bind(*leaves, **codes, shapes=tuple(jaxpr.out_avals))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 

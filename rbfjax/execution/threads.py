@@ -12,10 +12,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from . import devices
+from . import devices, resources
 
 T = TypeVar("T")
 Places = Int[np.ndarray, " rows"]
+# Fewer rows are not worth another thread.
+_FEWEST_ROWS = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,10 +84,11 @@ class RowProgram:
 
             store(part, jax.tree.map(filled, self._start(take, part, common)))
 
-        if len(places) > self._capacity:
+        size = int(np.clip(-(-len(places) // resources.cores()), _FEWEST_ROWS, self._capacity))
+        if len(places) > size:
             common = jax.device_put(common)
             self.compile_aside(take, common).result()  # Each thread would compile it otherwise.
-        map_in_parts(finish, places, self._capacity)
+        map_in_parts(finish, places, size)
 
 
 def map_in_parts(function: Callable[[Places], T], places: Places, size: int) -> list[T]:
@@ -99,7 +102,7 @@ def map_in_parts(function: Callable[[Places], T], places: Places, size: int) -> 
 
 @cache
 def _workers() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(devices.cores(), "rbfjax")
+    return ThreadPoolExecutor(resources.cores(), "rbfjax")
 
 
 def _with_settings(function: Callable) -> Callable:

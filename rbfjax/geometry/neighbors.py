@@ -4,10 +4,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy
 from jaxtyping import Array, Int
 
-from ..arrays import ArrayLike, HostNodes, Input, Nodes, Point, Points, as_jax, brief, is_traced
+from ..arrays import (
+    ArrayLike,
+    HostNodes,
+    Input,
+    Nodes,
+    Point,
+    Points,
+    as_jax,
+    brief,
+    dot,
+    is_traced,
+)
 from ..checks.inputs import (
     as_array,
     as_integer,
@@ -16,17 +26,18 @@ from ..checks.inputs import (
     precision_of,
     require_distinct,
 )
-from ..execution import devices
 from ..storage.pickles import Storable
+from .search import Tree
+from .sharing import Groups, shared_supports
 from .unisolvence import needed_degree
 
 MAX_STENCIL_SIZE = 500
-_QUERY_ROWS = 1 << 16
 _SAMPLED_STENCILS = 8
 
 
 class Stencils(Storable):
-    """Row i of `indices` lists the nodes of the stencil at points[i], nearest first.
+    """Row i of `indices` lists the nodes of the stencil at points[i], nearest first
+    unless they are shared.
 
     A pytree. `nodes` and `points` take gradients; `with_nodes` moves them under `jit` or `grad`.
     """
@@ -42,9 +53,18 @@ class Stencils(Storable):
     # If some rows use only their first nodes: each size that occurs, and the rows that have it.
     sizes: tuple[int, ...] = eqx.field(static=True, default=())
     rows_by_size: tuple[Int[Array, " rows"], ...] = ()
+    # If rows share their supports: those of each group, padded with repeats.
+    groups: Int[Array, "groups share"] | None = None
 
     def __repr__(self) -> str:
         return f"Stencils(indices={brief(self.indices)}, nodes={brief(self.nodes)})"
+
+    def _nearest(self) -> Int[Array, " m"]:
+        if self.groups is None:
+            return self.indices[:, 0]
+        x, points = self.nodes[self.indices], self.points[:, None]
+        offsets = (x if self.period is None else nearest_images(x, points, self.period)) - points
+        return self.indices[jnp.arange(len(x)), dot(offsets, offsets).argmin(axis=1)]
 
     def with_nodes(self, nodes: ArrayLike, *, at: ArrayLike | None = None) -> "Stencils":
         """The same neighbours on moved nodes.
@@ -52,10 +72,10 @@ class Stencils(Storable):
         The points move to `at`. By default each moves with the nearest node of its stencil.
         """
         nodes = jnp.asarray(as_nodes("nodes", nodes))
-        nearest = self.indices[:, 0]
         if nodes.shape != self.nodes.shape:
             raise ValueError(f"`nodes` has shape {nodes.shape}, but must be {self.nodes.shape}.")
         if at is None:
+            nearest = self._nearest()
             at = nodes[nearest] + (self.points - self.nodes[nearest])
         points = jnp.asarray(as_points("at", at, nodes.shape[1]))
         if points.shape != self.points.shape:
@@ -103,53 +123,35 @@ def _as_period(period: Input, nodes: HostNodes) -> np.ndarray:
 
 
 def nearest(
-    nodes: ArrayLike, size: int, *, at: ArrayLike | None = None, period: ArrayLike | None = None
+    nodes: ArrayLike,
+    size: int,
+    *,
+    at: ArrayLike | None = None,
+    period: ArrayLike | None = None,
+    share: int = 1,
 ) -> Stencils:
     """Stencils of the `size` nearest nodes, at every node or at the (m, dim) points `at`.
 
-    `period` makes the search and the stencils periodic: one length, or one per axis with 0 for an
-    axis that is not. Runs on the host, on all cores, and needs concrete values.
+    Runs on the host, on all cores, and needs concrete values.
+
+    Args:
+        period: makes the search and the stencils periodic: one length, or one per axis with 0 for
+            an axis that is not.
+        share: up to so many neighbouring points use the nodes that are nearest to their centre, and
+            one factorisation if `eps` is a scalar. That is quicker, and less accurate.
     """
     precision = precision_of(nodes)
     nodes = concrete_nodes(nodes)
-    size = checked_size(size, len(nodes))
+    size, share = checked_size(size, len(nodes)), as_integer("share", share, 1, MAX_STENCIL_SIZE)
     if is_traced(at):
         raise TypeError("`at` is traced. Search first, then use stencils.with_nodes(nodes, at=at).")
     points = nodes if at is None else np.asarray(as_points("at", at, nodes.shape[1]))
-    return search(
-        nodes, size, points, precision, None if period is None else _as_period(period, nodes)
-    )
-
-
-def query(tree: "scipy.spatial.KDTree", points: np.ndarray, size: int) -> Int[np.ndarray, "m size"]:
-    """The nearest nodes. Ties break alike everywhere, so that a lattice repeats its stencils."""
-    nudge = 1e-12 * abs(np.r_[tree.mins, tree.maxes]).max()
-    direction = np.sqrt(2.0 + np.arange(points.shape[1]) * np.pi) ** -3
-    distances, indices = tree.query(points - nudge * direction, size, workers=devices.cores())
-    distances, indices = np.reshape(distances, (-1, size)), np.reshape(indices, (-1, size))
-    crowded = distances[:, min(1, size - 1)] < 1e4 * nudge
-    if crowded.any():
-        indices[crowded] = np.reshape(tree.query(points[crowded], size)[1], (-1, size))
-    return indices
-
-
-def search(
-    nodes: HostNodes,
-    size: int,
-    points: np.ndarray,
-    precision: float,
-    period: np.ndarray | None = None,
-) -> Stencils:
-    """`nearest` for checked arguments."""
-    origin = 0 if period is None else nodes.min(axis=0)
-    tree = scipy.spatial.KDTree(nodes - origin, balanced_tree=False, boxsize=period)
-    indices = np.empty((len(points), size), np.int32)
-    # Queries in the tree's own order stay in the cache.
-    order = tree.indices if points is nodes else np.arange(len(points))
-    for start in range(0, len(points), _QUERY_ROWS):
-        rows = order[start : start + _QUERY_ROWS]
-        indices[rows] = query(tree, points[rows] - origin, size)
-    return stencils_of(nodes, points, indices, precision, period)
+    period = None if period is None else _as_period(period, nodes)
+    tree = Tree(nodes, period)
+    if min(share, len(points)) < 2:
+        return stencils_of(nodes, points, tree.nearest(points, size), precision, period)
+    indices, groups = shared_supports(tree, points, size, min(share, len(points)), period)
+    return stencils_of(nodes, points, indices, precision, period, groups=groups)
 
 
 def stencils_of(
@@ -159,10 +161,11 @@ def stencils_of(
     precision: float,
     period: np.ndarray | None = None,
     sizes: Int[np.ndarray, " m"] | None = None,
+    groups: Groups | None = None,
 ) -> Stencils:
     ragged = sizes is not None and (sizes < indices.shape[1]).any()
     distinct = tuple(np.unique(sizes).tolist()) if sizes is not None and ragged else ()
-    groups = tuple(np.flatnonzero(sizes == size) for size in distinct)
+    by_size = tuple(np.flatnonzero(sizes == size) for size in distinct)
     needed = 0
     for row in np.linspace(0, len(points) - 1, min(len(points), _SAMPLED_STENCILS), dtype=int):
         x = nodes[indices[row, : None if sizes is None else sizes[row]]]
@@ -170,7 +173,7 @@ def stencils_of(
             needed, needed_degree(x if period is None else nearest_images(x, points[row], period))
         )
     with jax.ensure_compile_time_eval():  # Inside a `jit` too, the stencils stay concrete.
-        x, at, rows, lengths, groups = jax.tree.map(
-            as_jax, (nodes, points, indices, period, groups)
+        x, at, rows, lengths, by_size, groups = jax.tree.map(
+            as_jax, (nodes, points, indices, period, by_size, groups)
         )
-    return Stencils(x, at, rows, needed, precision, lengths, distinct, groups)
+    return Stencils(x, at, rows, needed, precision, lengths, distinct, by_size, groups)

@@ -1,12 +1,78 @@
 """Nearest-neighbour queries on the host."""
 
+from functools import cache
 from typing import Any
 
+import numpy as np
 import scipy
+from jaxtyping import Float, Int
 
 from ..arrays import HostNodes
+from ..execution import resources
+
+Distances = Float[np.ndarray, "m count"]
+Indices = Int[np.ndarray, "m count"]
+
+# The points of one query, and the fewest for which threads pay.
+_QUERY_ROWS, _THREADED_ROWS = 1 << 16, 512
 
 
 def closest(nodes: HostNodes, points: HostNodes, count: int = 1) -> tuple[Any, Any]:
     """Distances to and rows of the nearest nodes: (m,) arrays for one, (m, count) for more."""
-    return scipy.spatial.KDTree(nodes, balanced_tree=False).query(points, count, workers=-1)
+    tree = scipy.spatial.KDTree(nodes, balanced_tree=False)
+    return tree.query(points, count, workers=resources.cores())
+
+
+@cache
+def _openmp() -> Any:
+    import threadpoolctl
+
+    return threadpoolctl.ThreadpoolController().select(user_api="openmp")
+
+
+class Tree:
+    """A k-d tree: pykdtree's, which is quicker, or SciPy's for periods and many dimensions."""
+
+    def __init__(self, nodes: HostNodes, period: np.ndarray | None = None):
+        from pykdtree.kdtree import KDTree
+
+        self.nodes, self.origin = nodes, 0 if period is None else nodes.min(axis=0)
+        shifted = np.ascontiguousarray(nodes - self.origin, float)
+        self.nudge = 1e-12 * abs(shifted).max()
+        self.in_scipy = period is not None or nodes.shape[1] > 3
+        self.tree: Any = (
+            scipy.spatial.KDTree(shifted, balanced_tree=False, boxsize=period)
+            if self.in_scipy
+            else KDTree(shifted)
+        )
+
+    def _query(self, points: np.ndarray, count: int) -> tuple[Distances, Indices]:
+        """With squared distances."""
+        threads = resources.cores() if len(points) >= _THREADED_ROWS else 1
+        if self.in_scipy:
+            distances, indices = self.tree.query(points, count, workers=threads)
+            squares = distances[..., :2] ** 2 if count > 1 else distances**2
+        else:
+            with _openmp().limit(limits=threads):
+                squares, indices = self.tree.query(points, count, sqr_dists=True)
+        return squares.reshape(len(points), -1), indices.reshape(-1, count)
+
+    def nearest(self, points: np.ndarray, count: int) -> Indices:
+        """The nearest nodes. Ties break alike everywhere, so a lattice repeats its stencils."""
+        direction = np.sqrt(2.0 + np.arange(points.shape[1]) * np.pi) ** -3
+        found = np.empty((len(points), count), np.int32)
+        # Queries in the tree's own order stay in the cache.
+        order = None
+        if points is self.nodes and len(points) > _QUERY_ROWS:
+            order = self.tree.indices if self.in_scipy else self.tree.idx
+        for start in range(0, len(points), _QUERY_ROWS):
+            rows = slice(start, start + _QUERY_ROWS)
+            rows = rows if order is None else order[rows]
+            part = np.ascontiguousarray(points[rows] - self.origin, float)
+            squares, indices = self._query(part - self.nudge * direction, count)
+            if (crowded := squares[:, min(1, count - 1)] < (1e4 * self.nudge) ** 2).any():
+                indices[crowded] = self._query(part[crowded], count)[1]
+            if indices[:, -1].max() >= len(self.nodes):
+                raise ValueError("`nodes` lie too far apart to square their distances. Scale them.")
+            found[rows] = indices
+        return found

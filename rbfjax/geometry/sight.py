@@ -3,13 +3,11 @@
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import scipy
 from jaxtyping import Bool, Int
 
 from ..arrays import HostNodes, Input, namespace
 from ..execution.threads import Places
-from .neighbors import query
-from .search import closest
+from .search import Tree, closest
 from .unisolvence import carry, polynomial_count
 from .visibility import Walls
 
@@ -49,7 +47,7 @@ class Sight:
         self.own_ghost = np.full(len(nodes), -1)
         if not shared:
             self.own_ghost[owners] = len(nodes) + np.arange(len(owners))
-        self.tree = scipy.spatial.KDTree(self.points if shared else nodes, balanced_tree=False)
+        self.tree = Tree(self.points if shared else nodes)
         # Nodes on a plane or a sphere have no walls of this kind.
         self.walls = Walls.of(nodes, node_set.on_boundary & self.carries(2), normals)
 
@@ -70,8 +68,8 @@ class Sight:
 
         A ghost that is not shared follows its owner.
         """
-        eyes, count = self.nodes[centers], min(count, self.tree.n)
-        indices = query(self.tree, eyes, count).astype(np.int32)
+        eyes, count = self.nodes[centers], min(count, len(self.tree.nodes))
+        indices = self.tree.nearest(eyes, count)
         hidden = self.walls.exposed(self.nodes, count).hide(
             self.nodes, eyes, self.stand_ins[indices]
         )

@@ -165,7 +165,7 @@ class Chooser:
             map_in_parts(mend_part, np.arange(len(rows)), step)
 
         map_in_parts(screen, np.flatnonzero(~pending), _ENTRIES // (8 * size**2) + 1)
-        while pending.any() and count < min(self.sight.tree.n, _LARGEST_POOL):
+        while pending.any() and count < min(len(self.sight.tree.nodes), _LARGEST_POOL):
             rows, count = np.flatnonzero(pending), _GROWTH * count
             for block in np.array_split(rows, 1 + len(rows) * count // _POOLED):
                 mend(block, count)

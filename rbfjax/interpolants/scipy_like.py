@@ -20,7 +20,9 @@ from ..checks.inputs import (
     precision_of,
     require_distinct,
 )
-from ..geometry.neighbors import MAX_STENCIL_SIZE, search
+from ..geometry.neighbors import MAX_STENCIL_SIZE, stencils_of
+from ..geometry.search import Tree
+from ..geometry.sharing import equal_supports
 from ..kernels.base import Kernel, as_kernel
 from ..kernels.piecewise import Polyharmonic
 from ..kernels.smooth import Gaussian, InverseMultiquadric, InverseQuadratic, Multiquadric
@@ -28,7 +30,7 @@ from ..operators.cartesian import Identity
 from ..solver.methods import Direct
 from ..solver.plan import Planner
 from ..solver.report import FIT_LIMIT
-from ..stencils.discretize import stencil_weights
+from ..stencils.discretize import row_weights
 from ..stencils.sparse import SparseOperator
 from .interpolant import Interpolant, fit_problem
 
@@ -41,6 +43,8 @@ _SMOOTH: dict[str, Callable[[Input], Kernel]] = {
 }
 # Gathered values that one chunk of targets may hold.
 _CHUNK_ENTRIES = 1 << 22
+# For fewer points, sharing supports saves less time than its program takes to compile.
+_SHARED_POINTS = 2000
 
 
 def _named_kernel(name: Input, epsilon: Input) -> Kernel:
@@ -135,12 +139,16 @@ class RBFInterpolator(eqx.Module):
         assert self.neighbors is not None
         chunk = max(_CHUNK_ENTRIES // (self.neighbors * max(self.d[0].size, 1)), 256)
         starts = range(0, max(len(points), 1), chunk)
-        parts = [self._locally(points[i : i + chunk], self.neighbors) for i in starts]
+        tree = Tree(np.asarray(self.y))
+        parts = [self._locally(tree, points[i : i + chunk], self.neighbors) for i in starts]
         return jax.device_put(namespace(parts).concatenate(parts))
 
-    def _locally(self, x: np.ndarray, size: int) -> Inexact[Array, "m ..."]:
-        stencils = search(np.asarray(self.y), size, x, self.precision)
-        weights = stencil_weights(
+    def _locally(self, tree: Tree, x: np.ndarray, size: int) -> Inexact[Array, "m ..."]:
+        indices, groups = tree.nearest(x, size), None
+        if len(x) >= _SHARED_POINTS:
+            indices, groups = equal_supports(indices)
+        stencils = stencils_of(tree.nodes, x, indices, self.precision, groups=groups)
+        weights = row_weights(
             (Identity(),),
             stencils,
             self.kernel,

@@ -16,7 +16,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
 from ..arrays import EPSILON, Flag, Matrix, Scalar, power_of_two_above
-from ..execution.platforms import one_at_a_time
+from ..execution.platforms import one_at_a_time, per_platform
 
 # OpenBLAS starts threads for a triangular solve with more entries. On small systems they only
 # spin, and take the cores from the other stencils.
@@ -24,6 +24,8 @@ _THREADED_ENTRIES = 1023
 _SMALL = 80
 # Sums of so many terms lose too little to be worth splitting.
 _SHORT_SUM = 80
+# No stencil has more nodes, and a larger matrix comes alone.
+_LARGEST_PADDED = 500
 
 
 class LU(eqx.Module):
@@ -34,25 +36,37 @@ class LU(eqx.Module):
     inverse_rows: Int[Array, " rows"]
 
 
-@one_at_a_time
-def _getrf(matrix: Matrix) -> tuple[Matrix, Int[Array, " swaps"]]:
+@jax.jit(inline=True)
+def _factor_on_cpu(matrix: Matrix) -> tuple[Matrix, Int[Array, " rows"]]:
+    """The factors, and where each row went. This is quicker than JAX's loop over the swaps."""
     packed, swaps, _ = lax.linalg.lu(matrix)
-    return packed, swaps
-
-
-def factor(matrix: Matrix) -> LU:
-    """LU with row pivoting, of a square or tall matrix."""
-    n, columns = matrix.shape
-    index = jnp.arange(n, dtype=jnp.int32)
-    packed, swaps = _getrf(lax.stop_gradient(matrix))
+    index = jnp.arange(len(matrix), dtype=jnp.int32)
 
     def follow(place: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
         i, j = step
         return jnp.where(place == i, j, jnp.where(place == j, i, place)), None
 
-    place, _ = lax.scan(follow, index, (index[:columns], swaps), unroll=4)
-    rows = jnp.zeros_like(index).at[place].set(index, unique_indices=True)
-    return LU(packed, rows, place)
+    return packed, lax.scan(follow, index, (index[: len(swaps)], swaps), unroll=4)[0]
+
+
+def _factor_on_accelerator(matrix: Matrix) -> tuple[Matrix, Int[Array, " rows"]]:
+    """CUDA factorises only square matrices in batches, so a tall one gets columns of zeros."""
+    n, columns = matrix.shape
+    padding = n - columns if n <= _LARGEST_PADDED else 0
+    packed, _, rows = lax.linalg.lu(jnp.pad(matrix, ((0, 0), (0, padding))))
+    return packed[:, :columns], _inverse(rows)
+
+
+def _inverse(permutation: Int[Array, " rows"]) -> Int[Array, " rows"]:
+    index = jnp.arange(len(permutation), dtype=jnp.int32)
+    return jnp.zeros_like(index).at[permutation].set(index, unique_indices=True)
+
+
+def factor(matrix: Matrix) -> LU:
+    """LU with row pivoting, of a square or tall matrix."""
+    matrix = lax.stop_gradient(matrix)
+    packed, places = per_platform(matrix, cpu=_factor_on_cpu, default=_factor_on_accelerator)
+    return LU(packed, _inverse(places), places)
 
 
 def factor_leading(matrix: Matrix, columns: int | Array) -> tuple[LU, Matrix]:
@@ -128,6 +142,12 @@ def _truncated(packed: Matrix, rhs: Matrix, rank: Int[Array, " columns"]) -> Mat
         return solve_triangular(packed, jnp.where(inside, _lower(packed, b), 0))
 
     return _by_groups(part, rhs, rank[None])
+
+
+@one_at_a_time
+def substitute_upper(upper: Matrix, rhs: Matrix) -> Matrix:
+    """upper⁻ᵀ rhs for a few columns, without a gradient. The lower triangle is not read."""
+    return solve_triangular(upper, rhs, trans=1)
 
 
 def _rows(matrix: Matrix, index: Int[Array, " rows"]) -> Matrix:

@@ -16,7 +16,7 @@ from ..kernels.base import Kernel
 from ..operators.base import Operator, as_operators
 from ..operators.cartesian import Laplacian, Partial
 from ..solver.methods import Method
-from ..stencils.discretize import ragged_weights
+from ..stencils.discretize import row_weights
 from .conditions import Assigned, assign, may_be_nonzero
 from .layout import Layout, layout_of
 from .terms import Diffusion, values_at
@@ -138,7 +138,7 @@ class Problem:
             stencils = eqx.tree_at(lambda s: (s.nodes, s.points), stencils, (moved, x[centers]))
         kernel = kernel_for_rows(basis.kernel, len(x), centers)
         options = {"points": x[layout.sites], "any_operator": True}
-        return ragged_weights(tuple(ops), stencils, kernel, basis.degree, basis.method, **options)
+        return row_weights(tuple(ops), stencils, kernel, basis.degree, basis.method, **options)
 
     def _slopes(self, ops: list[Operator], layout: Layout, basis: Basis, request: Request) -> tuple:
         """Weights and supports for a coefficient's gradient, which is not known at the ghosts."""

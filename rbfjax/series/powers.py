@@ -42,7 +42,7 @@ def signed_power(x: Array, exponent: Int[Array | np.ndarray, "..."], largest: in
     return positive * jnp.exp(jnp.where(logarithm < 230, logarithm, 230))
 
 
-def _horner(coefficients: np.ndarray, x: Array) -> Array:
+def horner(coefficients: np.ndarray, x: Array) -> Array:
     result = lax.full_like(x, coefficients[-1])
     for c in coefficients[-2::-1]:
         result = lax.add(lax.mul(result, x), c)
@@ -62,8 +62,8 @@ def _exp_tail(u: Array, c: Array, *, m: int) -> Array:
     series = np.cumprod(np.r_[1, m / np.arange(m + 1, 10 * m + 20)])
     head = np.cumprod(np.arange(m, 0, -1) / m)[::-1]
     small = abs(z) < m
-    difference = head[0] * jnp.exp(z) - _horner(head, y)
-    numerator = jnp.where(small, _horner(series[series > 2e-17], y), difference)
+    difference = head[0] * jnp.exp(z) - horner(head, y)
+    numerator = jnp.where(small, horner(series[series > 2e-17], y), difference)
     return u**m * numerator / jnp.where(small, 1, y**m)
 
 

@@ -11,6 +11,7 @@ from ..arrays import detached, is_traced, on_host
 from ..execution import devices
 from ..execution.sharding import Layout
 from ..geometry.congruence import first_translates
+from ..geometry.unisolvence import generic_degree
 from .derivatives import Repeat, tangent_of, with_derivatives
 from .host import solve_on_host
 from .job import Job
@@ -23,6 +24,8 @@ from .traced import repeat_traced, solve_traced
 
 # Sorting more stencils than this on the host takes longer than compiling the pivoted path.
 _MOST_SORTED = 50_000
+# Fewer stencils are not worth compiling the orthogonal path, or a search for translates.
+MANY = 1000
 
 
 def _solve(job: Job, batch: Batch) -> Outcome:
@@ -43,7 +46,9 @@ def _differentiable(batch: Batch, *, job: Job) -> tuple[BatchWeights, Report]:
 
 
 def _repeat(job: Job, report: Report, with_slope: bool) -> Repeat:
-    again = Job(job.plan.taken(report), job.multipliers[-1:], job.mesh, with_slope)
+    unused = not is_traced(report) and Choice.MULTIPLIERS not in np.asarray(report.choice)
+    multipliers = () if unused else job.multipliers[-1:]
+    again = Job(job.plan.taken(report), multipliers, job.mesh, with_slope)
     return Repeat(devices.Static(repeat_traced, again), job.throw)
 
 
@@ -74,8 +79,6 @@ def _geometry_is_concrete(batch: Batch) -> bool:
 
 def _distinct_rows(batch: Batch) -> tuple[np.ndarray, np.ndarray] | None:
     """One of each set of translates, as on a grid, and for each row the place of its own."""
-    if not _geometry_is_concrete(batch) or batch.rows.smoothing is not None or batch.common.sphere:
-        return None
     first = first_translates(*on_host((batch.nodes, batch.rows.indices, batch.rows.points)))
     return None if first is None else np.unique(first, return_inverse=True)
 
@@ -88,7 +91,7 @@ def _without_needless_pivoting(plan: Plan, batch: Batch) -> Plan:
     parts = np.split(np.arange(count), range(1000, count, 1000))
     if any(needs_pivoting(batch, part).any() for part in parts):
         return plan
-    return plan.only(set(Choice) - {Choice.PIVOTED})
+    return plan.only(set(Choice) - {Choice.ORTHOGONAL, Choice.PIVOTED})
 
 
 def solve_batch(
@@ -107,7 +110,9 @@ def solve_batch(
     Concrete arrays of the batch should be in NumPy, and so are the results if all are concrete.
     With a layout, the weights include its padding.
     """
-    if same_eps and layout is None and (distinct := _distinct_rows(batch)) is not None:
+    concrete, many = _geometry_is_concrete(batch), batch.shape[0] >= MANY
+    may_repeat = same_eps and batch.rows.smoothing is None and not batch.common.sphere
+    if may_repeat and concrete and layout is None and (distinct := _distinct_rows(batch)):
         kept, places = distinct
         fewer = batch._replace(rows=jax.tree.map(lambda x: x[kept], batch.rows))
         found = solve_batch(
@@ -117,11 +122,20 @@ def solve_batch(
 
     multipliers = suitable_multipliers(planner, batch, single)
     by_rows = layout is None and devices.on_cpu() and devices.is_eager(detached(batch))
+    on_lattice = (needed_degree or 0) > generic_degree(planner.dim, planner.n)
     split = batch._replace(rows=layout.split(batch.rows)) if layout else batch
 
     def solve(plan: Plan) -> tuple[BatchWeights, Report]:
-        plan = plan if by_rows else _without_needless_pivoting(plan, batch)
-        job = Job(plan, multipliers, layout and layout.mesh, throw=throw, progress=progress)
+        if many and planner.method is None and (concrete or on_lattice):
+            plan = plan.with_orthogonal(planner.dim, planner.n)
+        job = Job(
+            plan if by_rows else _without_needless_pivoting(plan, batch),
+            multipliers,
+            layout and layout.mesh,
+            throw=throw,
+            find_translates=may_repeat and many and not (concrete and layout is None),
+            progress=progress,
+        )
         if not is_traced(split):
             weights, _, report = _solve(job, split)
             return weights, report

@@ -1,7 +1,6 @@
 """Posing and solving a dense problem: one basis on all the nodes."""
 
 import dataclasses
-import os
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ from jaxtyping import Array
 from ..arrays import Input, Nodes, detached, is_traced, on_host
 from ..bases.problem import Problem
 from ..checks.inputs import Checked, as_nodes, precision_of, require_distinct
+from ..execution import resources
 from ..execution.devices import Static, is_eager, run_compiled, tuning_for
 from ..geometry.unisolvence import needed_degree, polynomial_count
 from ..kernels.base import as_kernel
@@ -54,23 +54,16 @@ def pose(
     return Problem(nodes, as_kernel(kernel, nodes.shape[1]), rounding, data, sphere=sphere)
 
 
-def _memory() -> float:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):
-        return 2.0**35
-
-
 def require_memory(plan: Plan, problem: Problem, rows: int) -> None:
     n, dim = problem.nodes.shape
     degrees = [path.degree for path in plan.paths if isinstance(path, ExpandedPath)]
     terms = [(k + 1) ** 2 if problem.sphere else polynomial_count(dim, k) for k in degrees]
     # About seven arrays of the size of the features at all points are alive at once.
     size = 8 * 7 * (n + max(terms, default=0)) * (len(problem.sites) + rows)
-    if size > _memory():
+    if size > resources.memory():
         raise MemoryError(
             f"A dense problem on {len(problem.sites)} `nodes` needs about {size / 2**30:,.0f} GiB, "
-            f"and this machine has {_memory() / 2**30:.0f} GiB. Use local stencils: "
+            f"and there are {resources.memory() / 2**30:.0f} GiB. Use local stencils: "
             "rj.RBFInterpolator(..., neighbors=50), or rj.nearest with rj.discretize."
         )
 

@@ -20,7 +20,7 @@ from .diagnosis import diagnose, needs_diagnosis
 from .job import Job
 from .ladder import Outcome, attempt, better
 from .multipliers import Multipliers
-from .paths import Path, PivotedPath, Scales
+from .paths import LatticePath, OrthogonalPath, Path, Scales
 from .plan import needs_pivoting
 from .report import Choice, Report
 from .stencil import Batch, Common, Stencil
@@ -32,10 +32,17 @@ _TILES, _ROWS, _WEIGHTS, _SCALED_ROWS = 32, 128, 1 << 15, 2048
 _OPERATORS, _PADDED_ROWS = 4, 20_000
 # Nodes in general position gain little from pivoting, so they compile it only above this error.
 _WORTH_PIVOTING = 1e-7
+# The orthogonal path takes tiles of rows. It goes first if this share of a sample is on lattices,
+# and is not compiled for fewer rows than the sample has.
+_ORTHOGONAL_TILE, _MOSTLY, _SAMPLE = 8, 1 / 3, 24
 
 
 def _attempt(path: Path, with_slope: bool, stencil: Stencil, common: Common) -> Outcome:
     return attempt(path, common.problem(stencil), common.task(stencil), with_slope)
+
+
+def _attempt_tile(path: Path, with_slope: bool, stencils: Stencil, common: Common) -> Outcome:
+    return jax.vmap(Static(_attempt, path, with_slope), (0, None))(stencils, common)
 
 
 def _diagnose(added: int, row: tuple[Stencil, Report], common: Common) -> Report:
@@ -72,7 +79,12 @@ class _Solver:
         return RowProgram(function, (), rows, tuning_for(max(size, points), count))
 
     def _attempts(self, path: Path) -> RowProgram:
-        return self._program(Static(_attempt, path, self.job.with_slope), self.batch.shape[0])
+        program = self._program(Static(_attempt, path, self.job.with_slope), self.batch.shape[0])
+        if not isinstance(path, OrthogonalPath):
+            return program
+        function = Static(_attempt_tile, path, self.job.with_slope)
+        tiles = -(-program.tiles // _ORTHOGONAL_TILE)
+        return RowProgram(function, (_ORTHOGONAL_TILE,), tiles, program.tuning)
 
     def _unsolved(self) -> Places:
         return np.flatnonzero(self.outcome.report.choice == Choice.NONE)
@@ -82,7 +94,9 @@ class _Solver:
             _assign(self.outcome, places, found)
             self.advance(np.sum(found.report.choice != Choice.NONE))
 
-        program = RowProgram(solver, (solver.tile,), _TILES, Tuning.LANES)
+        program = RowProgram(
+            solver, (solver.tile,), -(-_TILES // self.batch.shape[2]), Tuning.LANES
+        )
         program.run(self.batch.take, self._unsolved(), self.batch.common, store)
 
     def compile_aside(self, choice: Choice) -> Future:
@@ -103,27 +117,48 @@ class _Solver:
         tolerance, *_ = map_in_parts(store, places, _SCALED_ROWS)
         return Scales(reach, coarseness, tolerance)
 
-    def by_path(self, path: Path, places: Places, scales: Scales) -> None:
+    def by_path(self, path: Path, places: Places, scales: Scales, sort: bool = True) -> None:
+        """If `sort`, a path for lattices skips the rows that are in general position."""
+
         def store(places: Places, found: Outcome) -> None:
             best, ops = _rows(self.outcome, places), self.batch.shape[1]
             result, slope = jax.tree.map(lambda x: x[:, :ops], (found.result, found.slope))
             found = Outcome(result, slope, found.report)
-            _assign(self.outcome, places, better(path, found, best, _rows(scales, places)))
-            self.advance(np.sum(best.report.choice == Choice.NONE))
+            kept = better(path, found, best, _rows(scales, places))
+            _assign(self.outcome, places, kept)
+            self.advance(
+                np.sum(
+                    best.report.choice != kept.report.choice,
+                    where=best.report.choice == Choice.NONE,
+                )
+            )
 
         report = self.outcome.report
         places = places[path.wanted(_rows(report, places), _rows(scales, places))]
-        if isinstance(path, PivotedPath) and len(places):
+        if sort and isinstance(path, LatticePath) and len(places):
             useful = needs_pivoting(self.batch, places)
             places = places[useful | (report.error[places] > _WORTH_PIVOTING)]
-        self._attempts(path).run(self.batch.take, places, self.common, store)
+        if not isinstance(path, OrthogonalPath) or len(places) >= _SAMPLE:
+            self._attempts(path).run(self.batch.take, places, self._common_for(path), store)
+
+    def _common_for(self, path: Path) -> Common:
+        """The orthogonal path has too many terms to spend time on zero operators."""
+        return self.batch.common if isinstance(path, OrthogonalPath) else self.common
+
+    def _mostly_lattices(self, places: Places) -> bool:
+        sample = places[np.linspace(0, len(places) - 1, _SAMPLE, dtype=int)]
+        return len(places) >= _SAMPLE and needs_pivoting(self.batch, sample).mean() >= _MOSTLY
 
     def by_ladder(self) -> None:
         places, report = self._unsolved(), self.outcome.report
         if len(places) == 0:
             return
         scales = self._scales(places)
-        for path in self.job.plan.paths:
+        paths = list(self.job.plan.paths)
+        for path in self.job.plan.only({Choice.ORTHOGONAL}).paths:
+            if self._mostly_lattices(places):
+                self.by_path(paths.pop(paths.index(path)), places, scales, sort=False)
+        for path in paths:
             self.by_path(path, places, scales)
         added, one = self.job.plan.added, self.batch.take(places[0])
         problem, task = self.common.problem(one), self.common.task(one)

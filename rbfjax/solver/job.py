@@ -17,6 +17,8 @@ class Job:
     mesh: Mesh | None = None
     with_slope: bool = False
     throw: bool = True
+    # Whether the program looks for stencils that are translates of one another.
+    find_translates: bool = False
     # Compiled programs do not depend on this.
     progress: bool = dataclasses.field(default=False, compare=False)
 

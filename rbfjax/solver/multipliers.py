@@ -16,7 +16,6 @@ from jaxtyping import Array, Float
 
 from ..arrays import stored, total
 from ..bases.systems import StencilSystem
-from ..execution import devices
 from ..execution.batching import batch_max
 from ..expansions.monomials import log_scale, monomials, remainder, taylor_exponents
 from ..features.gaussian import TaylorExpansion
@@ -34,9 +33,10 @@ from .report import Choice, Report
 from .stencil import Batch, BatchWeights, Common, Stencil
 
 # Fewer stencils are solved by the LU in less time than this solver takes to compile.
+# Four points of a stencil count as a stencil.
 LEAST_COUNT = 5001
 _LARGEST_SIZE, _HIGHEST_DEGREE, _LARGEST_REACH = 90, 8, 3.0
-_SERIES_LENGTHS = (6, 24, 56)
+_SERIES_LENGTHS = (9, 24, 56)
 
 
 class _Settings(NamedTuple):
@@ -110,6 +110,7 @@ class Multipliers:
     tile: int
     dtype: str = "float64"
     with_slope: bool = False
+    steps: int | None = None
 
     def _framed(self, stencil: Stencil, common: Common) -> _Framed:
         problem = common.problem(stencil)
@@ -117,9 +118,11 @@ class Multipliers:
         assert isinstance(system, StencilSystem)
         basis = system.basis
         t, b, _ = system.blocks(common.task(stencil).sample(basis))
+        # Read twice, these are not fused into their transposition, which runs without vectors.
+        t, b = stored(t), stored(b)
         reach = stencil.eps * basis.frame.radius
         largest = _LARGEST_REACH if isinstance(self.path, SaddlePath) else np.inf
-        usable = (reach >= 0) & (reach < largest)
+        usable = (reach >= 0) & (reach < largest) & jnp.isfinite(t[0, 0] + b[0, :1].sum())
         # Stay below the error at which the ladder would look for a lattice.
         suspicious = LATTICE_SUSPICION / Scales.of(lax.stop_gradient(problem)).coarseness
         allowance = jnp.where(usable, jnp.minimum(1, suspicious / _SETTINGS["float64"].accepted), 0)
@@ -147,7 +150,9 @@ class Multipliers:
         penalty = 1 / jnp.maximum(lax.stop_gradient(slack), floor)
         degrees = taylor_exponents(len(x), top).sum(axis=1)
         polynomials, penalised = monomials(x, top), _series(penalty, lax.stop_gradient(x))
-        system = Saddle.of(kernel, polynomials, slack[degrees], penalty[degrees], penalised, units)
+        system = Saddle.of(
+            kernel, polynomials, slack[degrees], penalty[degrees], penalised, units, self.steps
+        )
         return _Posed(system, (t, b), units, lax.stop_gradient(allowance) * settings.accepted)
 
     def __call__(self, stencils: Stencil, common: Common) -> Outcome:
@@ -187,11 +192,11 @@ class Multipliers:
 def suitable_multipliers(planner: Planner, batch: Batch, single: bool) -> tuple[Multipliers, ...]:
     """The solvers to try before the ladder: none, one, or with `single` first one in float32."""
     common, kernel, size, added = batch.common, planner.kernel, planner.n, planner.added
-    top = generic_degree(planner.dim, size)
+    top, count = generic_degree(planner.dim, size), batch.shape[0] * max(batch.shape[2] / 4, 1)
     ops = () if isinstance(common.ops, SecondOrder) else common.ops
     derivatives = [d for op in ops for _, d in op.terms()]
     if (
-        not (single or (batch.shape[0] >= LEAST_COUNT and devices.on_cpu()))
+        not (single or count >= LEAST_COUNT)
         or planner.method is not None
         or planner.explicit
         or common.sphere

@@ -14,6 +14,7 @@ from ..bases.collocation import Collocation
 from ..bases.direct import direct_basis
 from ..bases.graded import graded_basis
 from ..bases.newton import newton_basis
+from ..bases.orthogonal import LARGEST_REACH, OrthogonalSystem
 from ..bases.problem import Problem
 from ..bases.reduction import (
     Pivots,
@@ -38,6 +39,8 @@ _LEAST_CLEARANCE = 100
 _LEAST_GAP = 1e-7
 # If the rounding of the coordinates can move the result by this much, they may be a lattice.
 LATTICE_SUSPICION = 1e-3
+# The orthogonal path keeps a result up to this error, and no other path is tried after it.
+_SETTLED = 5e-11
 
 
 def _with_margin(error: Scalar, above: float, margin: float) -> Scalar:
@@ -84,7 +87,7 @@ class Path(abc.ABC):
     choice: ClassVar[Choice]
 
     @abc.abstractmethod
-    def system(self, problem: Problem) -> StencilSystem | Collocation: ...
+    def system(self, problem: Problem) -> StencilSystem | OrthogonalSystem | Collocation: ...
 
     @abc.abstractmethod
     def wanted(self, best: Report, scales: Scales) -> Flags:
@@ -132,7 +135,8 @@ class ExpandedPath(Path):
         return expansion.with_s(jnp.where(expansion.in_range, expansion.s, 1))
 
     def wanted(self, best: Report, scales: Scales) -> Flags:
-        return (best.error > scales.tolerance) & (scales.reach < self.family.useless_above)
+        in_range = scales.reach < self.family.useless_above
+        return (best.error > scales.tolerance) & in_range & (best.choice != Choice.ORTHOGONAL)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -181,7 +185,47 @@ class MonomialPath(EchelonPath):
 
 
 @dataclasses.dataclass(frozen=True)
-class PivotedPath(ExpandedPath):
+class LatticePath(ExpandedPath):
+    """A path that makes a dependence among the expansion's terms exact."""
+
+    def wanted(self, best: Report, scales: Scales) -> Flags:
+        # A cap's range follows its own radius, which `solve` checks.
+        in_range = self.family.on_quadric | (scales.reach < self.family.useless_above)
+        in_doubt = (best.error > scales.tolerance) | scales.may_hide_lattice(best)
+        return in_doubt & in_range & (best.choice != Choice.ORTHOGONAL)
+
+    def improves(self, found: Report, best: Report, scales: Scales) -> Flags:
+        is_lattice = scales.may_hide_lattice(best) & (found.sensitivity > 1) & (found.error < 1e-9)
+        # At a large εR high powers lead, which can seem dependent on any nodes. Unlike a lattice's,
+        # such zeros leave a sizeable estimate, and an error far above it.
+        doubtful = (scales.reach > 3) & (found.sensitivity > 1) & (found.error > 1e-11)
+        return ((1 + 1e3 * doubtful) * found.error < best.error) | (is_lattice & ~doubtful)
+
+
+@dataclasses.dataclass(frozen=True)
+class OrthogonalPath(LatticePath):
+    """A QR factorisation by degrees: the quicker way for lattices, where a batch has many."""
+
+    choice = Choice.ORTHOGONAL
+
+    def system(self, problem: Problem) -> OrthogonalSystem:
+        return OrthogonalSystem.of(
+            problem.frame, self._expansion(problem), problem.centers(), problem.local_rounding()
+        )
+
+    def wanted(self, best: Report, scales: Scales) -> Flags:
+        return super().wanted(best, scales) & (scales.reach < LARGEST_REACH)
+
+    def solve(self, problem: Problem, task: Task) -> tuple[Any, Report]:
+        system = self.system(problem)
+        result, error = task(system)
+        # It leaves every doubtful stencil to the other paths, whose estimates have been tried more.
+        error = jnp.where(error <= _SETTLED, error, jnp.inf)
+        return result, Report.of(self.choice, error, gain=system.sensitivity())
+
+
+@dataclasses.dataclass(frozen=True)
+class PivotedPath(LatticePath):
     """The change of basis with a choice of columns, which makes a dependence among them exact.
 
     `extensible` says whether `degree` could be higher.
@@ -204,18 +248,6 @@ class PivotedPath(ExpandedPath):
 
     def system(self, problem: Problem) -> Collocation:
         return Collocation.of(self._pivoted(problem)[0], problem)
-
-    def wanted(self, best: Report, scales: Scales) -> Flags:
-        # A cap's range follows its own radius, which `solve` checks.
-        in_range = self.family.on_quadric | (scales.reach < self.family.useless_above)
-        return ((best.error > scales.tolerance) | scales.may_hide_lattice(best)) & in_range
-
-    def improves(self, found: Report, best: Report, scales: Scales) -> Flags:
-        is_lattice = scales.may_hide_lattice(best) & (found.sensitivity > 1) & (found.error < 1e-9)
-        # At a large εR high powers lead, which can seem dependent on any nodes. Unlike a lattice's,
-        # such zeros leave a sizeable estimate, and an error far above it.
-        doubtful = (scales.reach > 3) & (found.sensitivity > 1) & (found.error > 1e-11)
-        return ((1 + 1e3 * doubtful) * found.error < best.error) | (is_lattice & ~doubtful)
 
     def solve(self, problem: Problem, task: Task) -> tuple[Any, Report]:
         basis, expansion, pivots = self._pivoted(problem)

@@ -32,6 +32,7 @@ from .paths import (
     EchelonPath,
     ExpandedPath,
     MonomialPath,
+    OrthogonalPath,
     Path,
     PivotedPath,
     SaddlePath,
@@ -50,6 +51,8 @@ _LEADING_DEGREES = 3
 _MOST_TERMS = 8000
 # Larger sets of nodes skip the pivoted attempt unless they may need it.
 LARGE = 200
+# By dimension, the orthogonal path's degrees beyond those of scattered nodes. Few meshes need more.
+_LATTICE_DEGREES = {2: 6, 3: 3}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,6 +72,15 @@ class Plan:
     def taken(self, report: Report) -> "Plan":
         """Without the paths that no row is known to have taken, which need not be compiled."""
         return self if is_traced(report) else self.only(set(np.unique(report.choice)))
+
+    def with_orthogonal(self, dim: int, n: int) -> "Plan":
+        """With that path before the pivoted one, if it applies."""
+        *earlier, last = self.paths
+        plain = self.added < 0 and any(isinstance(path, SaddlePath) for path in earlier)
+        if not (plain and dim > 1 and isinstance(last, PivotedPath)):
+            return self
+        degree = min(generic_degree(dim, n) + _LATTICE_DEGREES[dim], _MONOMIAL_DEGREE, last.degree)
+        return Plan((*earlier, OrthogonalPath(-1, TaylorExpansion, degree), last))
 
     def only(self, choices: set[Choice]) -> "Plan":
         return Plan(tuple(path for path in self.paths if path.choice in choices))

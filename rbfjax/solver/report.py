@@ -29,6 +29,7 @@ class Choice(enum.IntEnum):
     MONOMIAL = enum.auto()
     PIVOTED = enum.auto()
     MULTIPLIERS = enum.auto()
+    ORTHOGONAL = enum.auto()
 
 
 class Fault(enum.IntEnum):

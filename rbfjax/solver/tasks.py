@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from ..arrays import Points, Scalar, total
 from ..bases.collocation import Collocation
+from ..bases.orthogonal import OrthogonalSystem
 from ..bases.problem import Problem
 from ..bases.systems import StencilSystem
 from ..execution.devices import is_eager
@@ -56,7 +57,7 @@ class Weights(Task):
         return jnp.hstack([jax.lax.collapse(part, 0, 2) for part in samples])
 
     def __call__(
-        self, system: StencilSystem | Collocation
+        self, system: StencilSystem | OrthogonalSystem | Collocation
     ) -> tuple[Float[Array, "ops m n"], Scalar]:
         if isinstance(system, Collocation) and not isinstance(self.ops, SecondOrder):
             samples = jnp.concatenate([system.sample(op, self.points) for op in self.ops])

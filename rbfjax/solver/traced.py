@@ -1,61 +1,111 @@
-"""A batch of stencils as one program, for `jit`, accelerators and meshes of devices."""
+"""A batch of stencils as one program, for `jit`, accelerators and meshes of devices.
 
+Each stage works on the rows that want it and no others, so that work follows their number.
+"""
+
+import dataclasses
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from ..arrays import Nodes
-from ..execution import devices
-from ..execution.batching import in_chunks, where_needed
+from ..execution import devices, resources
+from ..execution.batching import in_chunks, on_wanted_rows, where_needed
 from ..execution.platforms import per_platform
 from ..execution.sharding import over_devices, replicated
+from ..geometry.congruence import traced_translates
 from . import ladder
+from .diagnosis import diagnose
 from .job import Job
 from .ladder import Outcome
 from .multipliers import Multipliers
-from .report import Choice
+from .paths import LatticePath, Path, Scales
+from .report import Choice, Report
 from .stencil import Batch, BatchWeights, Common, Rows, Stencil
 
-# Matrix entries in one chunk: a core's cache on the CPU, enough to fill an accelerator elsewhere.
-_CPU_ENTRIES, _ACCELERATOR_ENTRIES = 1 << 14, 1 << 21
+Wanted = Bool[Array, " m"]
+
+# Matrix entries in one chunk on the CPU: a core's cache.
+_CPU_ENTRIES = 1 << 14
+# The paths for lattices take chunks this much smaller: few rows may want them, and each is large.
+_FEWER_HARD_ROWS = 16
+# XLA runs loops that share nothing at once. Each adds to the time that it takes to compile.
+_MOST_LOOPS = 4
+# A GPU waits for each step of a loop with a computed end, so there the refinement takes this many.
+_FIXED_STEPS = 12
 
 
 def _chunk(batch: Batch, entries: int) -> int:
     return int(np.clip(entries // batch.rows.indices.shape[1] ** 2, 1, entries >> 8))
 
 
-def _by_multipliers(solvers: tuple[Multipliers, ...], batch: Batch) -> Outcome:
-    def chunk(rows: Rows) -> Outcome:
-        stencils = Stencil.of(batch.nodes, rows)
-        best = solvers[0](stencils, batch.common)
-        for solver in solvers[1:]:
-            left = best.report.choice == Choice.NONE
-            best = where_needed(left, partial(solver, stencils, batch.common), best)
-        return best
-
-    size = solvers[0].tile if devices.on_cpu() else _chunk(batch, _ACCELERATOR_ENTRIES)
-    return in_chunks(chunk, batch.rows, size)
+def _blank(job: Job, batch: Batch) -> Outcome:
+    zeros = jnp.zeros(batch.shape)
+    report = jax.tree.map(lambda x: jnp.full(len(zeros), x), Report.unsolved())
+    return Outcome(zeros, zeros if job.with_slope else None, report)
 
 
-def _by_ladder(job: Job, batch: Batch, earlier: Outcome | None, *, vectorised: bool) -> Outcome:
-    """The rows that are still unsolved. One at a time, each pays only for the paths it needs."""
+def _unsolved(outcome: Outcome) -> Wanted:
+    return outcome.report.choice == Choice.NONE
 
-    def one(item: tuple[Rows, Outcome | None]) -> Outcome:
-        row, earlier = item
-        stencil = Stencil.of(batch.nodes, row)
-        problem, task = batch.common.problem(stencil), batch.common.task(stencil)
-        solve = partial(ladder.solve, job.plan, problem, task, job.with_slope)
-        if earlier is None:
-            return solve()
-        return where_needed(earlier.report.choice == Choice.NONE, solve, earlier)
 
-    if vectorised:
-        return in_chunks(jax.vmap(one), (batch.rows, earlier), _chunk(batch, _ACCELERATOR_ENTRIES))
-    return lax.map(one, (batch.rows, earlier))
+def _tiles(solver: Multipliers, batch: Batch, rows: Rows, _: Outcome) -> Outcome:
+    return solver(Stencil.of(batch.nodes, rows), batch.common)
+
+
+def _posed(batch: Batch, row: Rows) -> tuple[Any, Any]:
+    stencil = Stencil.of(batch.nodes, row)
+    return batch.common.problem(stencil), batch.common.task(stencil)
+
+
+def _on_cpu(job: Job, batch: Batch, wanted: Wanted | None) -> Outcome:
+    """Tiles of rows by the method of multipliers, and then one row at a time up the ladder."""
+
+    def climb(row: Rows, _: Any = None) -> Outcome:
+        return ladder.solve(job.plan, *_posed(batch, row), job.with_slope)
+
+    if wanted is None and not job.multipliers:
+        return lax.map(climb, batch.rows)
+    best, left = _blank(job, batch), np.ones(batch.shape[0], bool) if wanted is None else wanted
+    for solver in job.multipliers:
+        loops = min(resources.cores(), _MOST_LOOPS) if job.mesh is None else 1
+        tiles = jax.jit(partial(_tiles, solver), inline=True)
+        best = on_wanted_rows(partial(tiles, batch), left, batch.rows, best, solver.tile, loops)
+        left &= _unsolved(best)
+    return on_wanted_rows(climb, left, batch.rows, best)
+
+
+def _on_accelerator(job: Job, batch: Batch, wanted: Wanted | None) -> Outcome:
+    """One path after the other, each on large chunks."""
+    chunk, best = _chunk(batch, resources.accelerator_entries()), _blank(job, batch)
+    left = np.ones(batch.shape[0], bool) if wanted is None else wanted
+    for solver in job.multipliers[:-1]:  # In float64 a batched LU is the better use of a GPU.
+        tiles = partial(_tiles, dataclasses.replace(solver, steps=_FIXED_STEPS), batch)
+        best = on_wanted_rows(tiles, left, batch.rows, best, chunk)
+        left &= _unsolved(best)
+
+    def scales_of(row: Rows) -> Scales:
+        return Scales.of(_posed(batch, row)[0])
+
+    def attempt(path: Path, row: Rows, best: Outcome) -> Outcome:
+        found = ladder.attempt(path, *_posed(batch, row), job.with_slope)
+        return ladder.better(path, found, best, scales_of(row))
+
+    def diagnosed(row: Rows, report: Report) -> Report:
+        return diagnose(job.plan.added, *_posed(batch, row), report)
+
+    scales = in_chunks(jax.vmap(scales_of), batch.rows, 8 * chunk)
+    for path in job.plan.paths:
+        size = -(-chunk // _FEWER_HARD_ROWS) if isinstance(path, LatticePath) else chunk
+        rows = left & path.wanted(best.report, scales)
+        best = on_wanted_rows(jax.vmap(partial(attempt, path)), rows, batch.rows, best, size)
+    report = on_wanted_rows(jax.vmap(diagnosed), left, batch.rows, best.report, chunk)
+    return best._replace(report=report)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -64,13 +114,13 @@ def solve_traced(job: Job, batch: Batch) -> Outcome:
 
     def shard(rows: Rows, shared: tuple[Nodes, Common]) -> Outcome:
         nodes, common = shared
-        part = Batch(nodes, rows, common)
-        return per_platform(
-            part,
-            _by_multipliers(job.multipliers, part) if job.multipliers else None,
-            cpu=partial(_by_ladder, job, vectorised=False),
-            default=partial(_by_ladder, job, vectorised=True),
-        )
+        platforms = {"cpu": partial(_on_cpu, job), "default": partial(_on_accelerator, job)}
+        if not job.find_translates:
+            return per_platform(Batch(nodes, rows, common), None, **platforms)
+        first = traced_translates(nodes, rows.indices, rows.points)
+        leads = first == jnp.arange(len(first))
+        outcome = per_platform(Batch(nodes, rows, common), leads, **platforms)
+        return jax.tree.map(lambda x: x[first], outcome)
 
     outcome = over_devices(shard, job.mesh)(batch.rows, (batch.nodes, batch.common))
     return outcome._replace(report=replicated(outcome.report, job.mesh))
@@ -91,18 +141,20 @@ def _repeat_chunk(job: Job, batch: Batch, choice: Array) -> BatchWeights:
         places = jnp.where(wanted, jnp.arange(len(wanted)), jnp.argmax(wanted))
         return jax.tree.map(lambda x: x[places], (stencils, choice))
 
-    accepted, repeat = choice == Choice.MULTIPLIERS, job.multipliers[0].repeat
+    solver, accepted = job.multipliers[0], choice == Choice.MULTIPLIERS
+    solver = solver if devices.on_cpu() else dataclasses.replace(solver, steps=_FIXED_STEPS)
     found = where_needed(
-        accepted, lambda: repeat(only(accepted)[0], common), jnp.zeros(batch.shape)
+        accepted, lambda: solver.repeat(only(accepted)[0], common), jnp.zeros(batch.shape)
     )
     return where_needed(~accepted, lambda: by_ladder(*only(~accepted)), found)
 
 
 def repeat_traced(job: Job, batch: Batch, choice: Array) -> BatchWeights:
     """The weights by paths chosen before, differentiably. With `job.with_slope`, their slope."""
-    size = _chunk(batch, _CPU_ENTRIES if devices.on_cpu() else _ACCELERATOR_ENTRIES)
-    if job.multipliers and devices.on_cpu():
-        size = job.multipliers[0].tile
+    if not devices.on_cpu():
+        size = _chunk(batch, resources.accelerator_entries() // _FEWER_HARD_ROWS)
+    else:
+        size = job.multipliers[0].tile if job.multipliers else _chunk(batch, _CPU_ENTRIES)
 
     def shard(items: tuple[Rows, Array], shared: tuple[Nodes, Common]) -> BatchWeights:
         nodes, common = shared

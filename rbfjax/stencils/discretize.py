@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, overload
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
@@ -89,14 +90,36 @@ def _group(stencils: Stencils, rows: Any, size: int) -> Stencils:
         indices=_rows_of(stencils.indices, rows)[:, :size],
         sizes=(),
         rows_by_size=(),
+        groups=None,
     )
 
 
 def _rows_of(array: Any, rows: Any) -> Any:
-    return namespace(array, rows).asarray(array)[rows]
+    return namespace(array, rows).take(array, rows, axis=0)
 
 
-def ragged_weights(
+def _whole_weights(
+    layout: Layout | None, ops: Any, stencils: Stencils, *arguments: Any, **options: Any
+) -> BatchWeights:
+    """`stencil_weights` for some of a layout's rows, whole on every device."""
+    split = layout and Layout.of(layout.mesh, len(stencils.indices))
+    weights = stencil_weights(ops, stencils, *arguments, layout=split, **options)
+    return split.whole(weights) if split else weights
+
+
+def _shared(stencils: Stencils, groups: Any) -> tuple[Stencils, Any, Any]:
+    """One stencil for each group, its points, and each row's place among all those points."""
+    xp, count = namespace(groups), len(stencils.indices)
+    if xp is np:
+        places = np.empty(count, int)
+        places[groups.ravel()] = np.arange(groups.size)
+    else:
+        places = jnp.zeros(count, int).at[groups.ravel()].set(jnp.arange(groups.size))
+    firsts = _group(stencils, groups[:, 0], stencils.indices.shape[1])
+    return firsts, _rows_of(stencils.points, groups), places
+
+
+def row_weights(
     ops: tuple[Operator, ...],
     stencils: Stencils,
     kernel: Kernel,
@@ -107,8 +130,17 @@ def ragged_weights(
     layout: Layout | None = None,
     **options: Any,
 ) -> BatchWeights:
-    """`stencil_weights` for stencils that may differ in size. Short rows end in zeros."""
+    """`stencil_weights` for stencils that may share supports, or differ in size.
+
+    Short rows end in zeros.
+    """
     arguments = degree, method
+    if stencils.groups is not None and points is None and np.ndim(getattr(kernel, "eps", 0)) == 0:
+        firsts, at, places = _shared(*on_host((stencils, stencils.groups)))
+        weights = _whole_weights(layout, ops, firsts, kernel, *arguments, points=at, **options)
+        by_point = weights.swapaxes(1, 2).reshape(-1, len(ops), 1, weights.shape[-1])
+        weights = _rows_of(by_point, places)
+        return layout.split(weights) if layout else weights
     if not stencils.sizes:
         return stencil_weights(
             ops, stencils, kernel, *arguments, points=points, layout=layout, **options
@@ -119,11 +151,8 @@ def ragged_weights(
     for rows, size in zip(stencils.rows_by_size, stencils.sizes, strict=True):
         own = kernel.with_eps(_rows_of(eps, rows)) if np.ndim(kernel.eps) else kernel
         at = None if points is None else _rows_of(points, rows)
-        split = layout and Layout.of(layout.mesh, len(rows))
-        weights = stencil_weights(
-            ops, _group(stencils, rows, size), own, *arguments, points=at, layout=split, **options
-        )
-        weights = split.whole(weights) if split else weights
+        some = _group(stencils, rows, size)
+        weights = _whole_weights(layout, ops, some, own, *arguments, points=at, **options)
         parts.append(namespace(weights).pad(weights, ((0, 0),) * 3 + ((0, width - size),)))
     xp = namespace(stencils.rows_by_size)
     places = xp.argsort(xp.concatenate(stencils.rows_by_size))
@@ -206,7 +235,7 @@ def discretize(
         raise TypeError(f"`stencils` is a {type(stencils).__name__}. Pass rj.nearest(nodes, size).")
     (columns, dim), single = stencils.nodes.shape, _as_dtype(dtype) == np.float32
     ops, layout = as_operators(op, dim), Layout.of(mesh, len(stencils.indices))
-    weights = ragged_weights(
+    weights = row_weights(
         ops,
         stencils,
         kernel,
@@ -223,5 +252,9 @@ def discretize(
         weights = _rounded(weights, throw)
     indices = layout.split(stencils.indices) if layout else stencils.indices
     return shaped_like(
-        op, [SparseOperator(weights[:, i, 0], indices, columns, layout) for i in range(len(ops))]
+        op,
+        [
+            SparseOperator(jax.device_put(weights[:, i, 0]), indices, columns, layout)
+            for i in range(len(ops))
+        ],
     )

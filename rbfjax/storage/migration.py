@@ -26,7 +26,10 @@ _CLASSES = {
     "bases.graded.ExpansionFeatures": "features.expansion",
 }
 _RENAMED_FIELDS = {"Basis": {"doubt": "mixing_error"}}
-_ADDED_FIELDS = {"Interpolant": {"throw": True}, "Stencils": {"sizes": (), "rows_by_size": ()}}
+_ADDED_FIELDS = {
+    "Interpolant": {"throw": True},
+    "Stencils": {"sizes": (), "rows_by_size": (), "groups": None},
+}
 
 
 def _module(name: str) -> types.ModuleType:

@@ -1,0 +1,87 @@
+"""QR of a wide matrix whose columns come in grades, and may depend on those of lower grades."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..arrays import EPSILON, Flag, Matrix, Terms, stored
+from . import dense_lu
+
+# Squares that are updated by subtraction say nothing below this share of their first value.
+_RESOLVED = 1e-12
+# A residual within this factor of the rounding may or may not be real. A pivot clears its square.
+_UNCLEAR = 30
+
+
+class GradedQR(NamedTuple):
+    """`rows` is Qᵀ and `triangle` is R. Row i has its pivot in a `chosen` column of grades[i].
+
+    The entries that are `zero` were only rounding, and the others are within their column's
+    `uncertainty`. If `is_echelon`, no row has an entry of a lower grade than its own. `pivots` is 0
+    where the columns ran out.
+    """
+
+    rows: Float[Array, "n n"]
+    triangle: Float[Array, "n terms"]
+    grades: Int[Array, " n"]
+    pivots: Float[Array, " n"]
+    chosen: Bool[Array, " terms"]
+    zero: Bool[Array, "n terms"]
+    is_echelon: Flag
+    lengths: Terms
+    uncertainty: Terms
+
+
+def _next_column(squares: Terms, live: Bool[Array, " terms"], grades: np.ndarray) -> Int[Array, ""]:
+    """The live column with the largest square in the lowest grade, or −1.
+
+    All three go into one integer, whose maximum XLA finds several times as fast as an `argmax`.
+    """
+    size = lax.bitcast_convert_type(squares, np.int64) >> 32 << 16
+    keys = size + (((grades[-1] - grades) << 48) + np.arange(len(grades)))
+    best = jnp.where(live, keys, -1).max()
+    return jnp.where(best < 0, -1, best & 0xFFFF)
+
+
+def graded_qr(columns: Matrix, grades: np.ndarray, rounding: Terms) -> GradedQR:
+    """Gram–Schmidt, twice over, for columns in ascending grades with relative errors `rounding`."""
+    n, forward = len(columns), {"allow_negative_indices": False}
+    whole = jnp.sum(columns**2, axis=0)
+    lengths, transposed = jnp.sqrt(whole), stored(columns.T)
+    noise = rounding * lengths
+    least = jnp.maximum(_RESOLVED * whole, (_UNCLEAR**2 * noise) ** 2)
+
+    def step(state: tuple[Matrix, Terms], i: Array) -> tuple[tuple, tuple]:
+        rows, squares = state
+        j = _next_column(squares, squares > least, grades)
+        q = lax.dynamic_index_in_dim(transposed, j, keepdims=False, **forward)
+        for _ in range(2):
+            q = q - (rows @ q) @ rows
+        q = q * lax.rsqrt(q @ q)
+        r = q @ columns
+        return (lax.dynamic_update_index_in_dim(rows, q, i, 0, **forward), squares - r**2), (j, r)
+
+    (rows, _), (order, triangle) = lax.scan(step, (jnp.zeros((n, n)), whole), np.arange(n))
+    own, square = jnp.asarray(grades)[order], triangle[:, order]
+    below = own[:, None] > grades
+    # Two draws of the rounding that each column takes on from the chosen ones.
+    draws = noise[order, None] * np.random.default_rng(0).choice([-1.0, 1.0], (n, 2))
+    shares = dense_lu.substitute_upper(square, draws).T @ (triangle * ~below)
+    explained = 2 * jnp.sqrt(noise**2 + (shares[0] ** 2 + shares[1] ** 2) / 2)
+    left = jnp.sqrt(jnp.sum((triangle * below) ** 2, axis=0))
+    real = left > explained
+    zero = below & ~real
+    return GradedQR(
+        rows,
+        jnp.where(zero, 0, triangle),
+        own,
+        jnp.diagonal(square) * (order >= 0),
+        jnp.zeros(len(grades), bool).at[order].set(True),
+        zero,
+        ~real.any(),
+        lengths,
+        EPSILON * lengths + left * (real & (left < _UNCLEAR * explained)),
+    )
