@@ -6,6 +6,7 @@ Axes: `dim` space, `n` nodes, `m` evaluation points, `terms` expansion functions
 import functools
 import math
 import operator
+import weakref
 from collections.abc import Iterable
 from typing import Any, TypeVar
 
@@ -56,6 +57,25 @@ def as_jax(value: Input) -> Array:
     if isinstance(value, np.ndarray | np.generic):
         return jax.device_put(np.array(value))  # A copy, or JAX might share the user's memory.
     return jnp.asarray(value)
+
+
+def in_jax(tree: Any) -> Any:
+    """The tree with JAX's arrays, which may share the memory of those from NumPy."""
+    return jax.tree.map(lambda x: x if isinstance(x, Array) else jax.device_put(x), tree)
+
+
+_notes: dict[tuple[int, ...], dict] = {}
+
+
+def notes_on(*arrays: Any) -> dict | None:
+    """A dictionary that lasts as long as these very arrays, or None if they could change."""
+    if is_traced(arrays) or not all(isinstance(x, Array) for x in arrays):
+        return None
+    if (key := tuple(map(id, arrays))) not in _notes:
+        _notes[key] = {}
+        for x in arrays:
+            weakref.finalize(x, _notes.pop, key, None)
+    return _notes[key]
 
 
 def detached(tree: T) -> T:

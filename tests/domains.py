@@ -4,6 +4,7 @@ import itertools
 from functools import cache
 
 import numpy as np
+import scipy
 from scipy.spatial import Delaunay
 
 import rbfjax as rj
@@ -79,3 +80,22 @@ def rms(values):
 def error(node_set, kernel, mixed=False, solution=wave, **options):
     arguments, u = poisson(node_set, mixed, solution)
     return rms(rj.solve_bvp(*arguments, kernel, **options) - u)
+
+
+def jittered_square(count, dim=2):
+    """A grid whose inner nodes have moved at random, with the parts "left" and "rest"."""
+    x = np.argwhere(np.ones((count,) * dim)) / (count - 1)
+    normals = 1.0 * (x == 1) - (x == 0)
+    outer, left = normals.any(axis=1), x[:, 0] == 0
+    x[~outer] += np.random.default_rng(0).uniform(-0.2, 0.2, x[~outer].shape) / (count - 1)
+    return rj.NodeSet(x, {"left": left, "rest": outer & ~left}, normals)
+
+
+def refined_simplices(corners, parts):
+    """The nodes of a Delaunay mesh after cutting its edges into `parts`: a lattice in each cell."""
+    dim = corners.shape[1]
+    steps = np.argwhere(np.ones((parts + 1,) * (dim + 1)))
+    cells = corners[scipy.spatial.Delaunay(corners).simplices]
+    nodes = (steps[steps.sum(axis=1) == parts] / parts @ cells).reshape(-1, dim)
+    twins = scipy.spatial.KDTree(nodes).query_pairs(1e-12, output_type="ndarray")
+    return np.delete(nodes, twins[:, 1], axis=0)

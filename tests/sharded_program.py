@@ -1,4 +1,4 @@
-"""Prints products and gradients, on a mesh of all devices if there are several.
+"""Prints products, solutions and gradients, on a mesh of all devices if there are several.
 
 Arguments: the number of local devices, and for several processes their count, this one's rank and
 the coordinator's port.
@@ -11,6 +11,7 @@ import sys
 
 import jax
 import jax.numpy as jnp
+import lineax
 import numpy as np
 from jaxlib import _jax
 
@@ -34,8 +35,9 @@ if cluster:
     )
 
 import rbfjax as rj  # noqa: E402
+from domains import jittered_square  # noqa: E402
 
-mesh = jax.sharding.Mesh(jax.devices(), "rows") if jax.device_count() > 1 else None
+mesh = jax.make_mesh((jax.device_count(),), ("x",)) if jax.device_count() > 1 else None
 nodes = np.random.default_rng(0).uniform(size=(101, 2))
 stencils, u = rj.nearest(nodes, 6), np.sin(nodes @ [1, 2])
 
@@ -55,6 +57,20 @@ results = {
     "by_eps": by_eps,
     "by_u": by_u,
 }
+square = jittered_square(48)
+
+
+def system(eps):
+    options = {"solver": lineax.BiCGStab(1e-12, 1e-12, max_steps=40), "mesh": mesh}
+    return rj.assemble(square, rj.Laplacian(), rj.Dirichlet(0), rj.Gaussian(eps), **options)
+
+
+def energy(f):
+    solution = system(1.0).solve(f)
+    return jnp.sum(solution**2), solution
+
+
+results["by_f"], results["solution"] = jax.grad(energy, has_aux=True)(1.0)
 printed = {name: np.asarray(value).tolist() for name, value in results.items()}
 rows = [len(shard.data) for shard in jax.tree.leaves(a)[0].addressable_shards]
 print(json.dumps({"rows": rows, **printed}))

@@ -2,7 +2,7 @@
 
 `python tests/stored.py VERSION` stores them as new files: by pickle, as Equinox's leaves and by
 `rj.save`. A file of a released version never changes. Those named "short" hold stencils of two
-sizes, as `node_set.stencils` can give.
+sizes, as `node_set.stencils` can give, and those named "shared" stencils that share supports.
 """
 
 import pickle
@@ -74,7 +74,7 @@ def error(name, found):
         return abs(found(SPHERE[:, ::-1]) - plane(SPHERE[:, ::-1])).max()
     if name in ("matrix", "transpose"):
         return abs((found if name == "matrix" else found.T) @ plane(CLOUD) - 2).max()
-    if name in ("stencils", "short stencils"):
+    if name in ("stencils", "short stencils", "shared stencils"):
         return abs(rj.discretize(*found) @ plane(CLOUD) - 4).max()
     if name == "boundary":
         return abs(found.extend(LINE[:3]) - LINE[[0, 1, 2, 2]]).max()

@@ -50,6 +50,12 @@ def test_two_processes(run, alone, monkeypatch):
             assert_equal(found, alone, [51])
 
 
+@pytest.mark.slow
+def test_meshes_and_devices_follow_the_conventions_of_jax(python):
+    finished = python(str(Path(__file__).with_name("placed_program.py")), quick=True)
+    assert finished.returncode == 0, finished.stderr
+
+
 def test_a_mesh_must_be_a_mesh():
     with pytest.raises(TypeError, match="`mesh` is a list"):
         rj.discretize(rj.Identity(), rj.nearest([0, 1], 2), rj.Gaussian(1), mesh=["cpu"])

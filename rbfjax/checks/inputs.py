@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..arrays import EPSILON, HostNodes, Input, is_traced
+from ..execution.sharding import unsplit
 
 # A NumPy array if the value is concrete, and a JAX tracer if not.
 Checked = Any
@@ -24,11 +25,11 @@ def require_float64() -> None:
 
 def _raw(name: str, value: Input) -> Array | np.ndarray:
     if is_traced(value):
-        return jnp.asarray(value)
+        return unsplit(jnp.asarray(value))
     if np.ma.is_masked(value):
         raise ValueError(f"`{name}` has masked entries. Drop them, or fill them with values.")
     try:
-        array = np.asarray(value)
+        array = np.asarray(unsplit(value))
         return array if array.dtype.kind in "biufc" else array.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise TypeError(

@@ -12,6 +12,7 @@ from ..bases.direct import direct_basis
 from ..bases.problem import Problem
 from ..checks.alarms import raise_if, warn_above
 from ..checks.inputs import as_array
+from ..execution.placement import following_inputs
 from ..geometry.neighbors import Stencils, nearest_images
 from ..kernels.base import Kernel
 from ..kernels.smooth import Multiquadric
@@ -39,6 +40,7 @@ def _spacing(stencils: Stencils, dim: int) -> Array:
     return jnp.sqrt(jnp.sum((x - points) ** 2, axis=2).max(axis=1)) * volume ** (1 / dim)
 
 
+@following_inputs
 def hyperviscosity(
     stencils: Stencils,
     kernel: Kernel,

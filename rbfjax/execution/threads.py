@@ -100,6 +100,14 @@ def map_in_parts(function: Callable[[Places], T], places: Places, size: int) -> 
     return list(_workers().map(_with_settings(function), parts))
 
 
+def outside_jit(function: Callable[[], T]) -> T:
+    """function(), which reads no traced value, computed now even if a `jit` encloses the call."""
+    if devices.is_eager():
+        return function()
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(_with_settings(function)).result()
+
+
 @cache
 def _workers() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(resources.cores(), "rbfjax")

@@ -26,6 +26,7 @@ from ..checks.inputs import (
     precision_of,
     require_distinct,
 )
+from ..execution.placement import following_inputs
 from ..storage.pickles import Storable
 from .search import Tree
 from .sharing import Groups, shared_supports
@@ -122,6 +123,7 @@ def _as_period(period: Input, nodes: HostNodes) -> np.ndarray:
     return np.broadcast_to(period, dim)
 
 
+@following_inputs
 def nearest(
     nodes: ArrayLike,
     size: int,

@@ -13,6 +13,7 @@ from ..bases.collocation import Collocation
 from ..bases.problem import Problem
 from ..checks.inputs import as_array, as_field, as_points
 from ..execution.devices import is_eager, run_compiled, tuning_for
+from ..execution.placement import following_inputs
 from ..kernels.base import Kernel
 from ..kernels.smooth import Gaussian, Quadric
 from ..operators.base import Operator, Operators, as_operators, derivatives_in, shaped_like
@@ -53,6 +54,7 @@ class Interpolant(Storable):
     def __call__(self, points: ArrayLike, *, op: Operator | None = ...) -> Values: ...
     @overload
     def __call__(self, points: ArrayLike, *, op: Operators) -> tuple[Values, ...]: ...
+    @following_inputs
     def __call__(
         self, points: ArrayLike, *, op: Operator | Operators | None = None
     ) -> Values | tuple[Values, ...]:
@@ -76,6 +78,7 @@ class Interpolant(Storable):
             columns = columns[:, :half] + 1j * columns[:, half:]
         return columns.reshape(len(points), *self.shape)
 
+    @following_inputs
     def refit(self, values: ArrayLike) -> "Interpolant":
         """The fit to new values at the same nodes, without factorising again."""
         data = _as_values(values, self.problem)
@@ -117,6 +120,7 @@ def fit_problem(
     return Interpolant(problem, (system,), chosen, (fit,), *form)
 
 
+@following_inputs
 def interpolate(
     nodes: ArrayLike,
     values: ArrayLike,

@@ -20,6 +20,7 @@ from ..checks.inputs import (
     precision_of,
     require_distinct,
 )
+from ..execution.placement import following_inputs
 from ..geometry.neighbors import MAX_STENCIL_SIZE, stencils_of
 from ..geometry.search import Tree
 from ..geometry.sharing import equal_supports
@@ -126,6 +127,7 @@ class RBFInterpolator(eqx.Module):
             f"kernel={self.kernel!r}, degree={self.degree})"
         )
 
+    @following_inputs
     def __call__(self, x: ArrayLike) -> Inexact[Array, "m ..."]:
         """The values at (m, dim) points."""
         points = as_points("x", x, self.y.shape[1])

@@ -13,6 +13,17 @@ from ..checks.optional import require
 Columns = Float[Array, "n k"]
 
 
+def default_solver(square: bool) -> Any:
+    """For a mesh of devices, which a sparse LU cannot use."""
+    lineax = require("lineax", "solvers")
+    return lineax.BiCGStab(1e-10, 1e-10) if square else lineax.CG(1e-12, 1e-12)
+
+
+def takes_preconditioner(solver: Any) -> bool:
+    lineax = require("lineax", "solvers")
+    return isinstance(solver, lineax.GMRES | lineax.BiCGStab)
+
+
 def check_solver(solver: Any, symmetric: bool) -> None:
     lineax = require("lineax", "solvers")
     general = "lineax.GMRES, BiCGStab, Normal(CG(...)), or for a small problem LU, QR or SVD"
@@ -34,23 +45,29 @@ def tolerance_of(solver: Any) -> Any:
 
 def solve_scaled(
     solver: Any,
-    product: Callable[[Columns], Columns],
+    product: Callable[[Array], Array],
     scales: tuple[Any, Any],
     rhs: Columns,
     positive: bool,
+    inverse: Callable[[Array], Array] | None = None,
 ) -> Columns:
-    """Solve with the matrix scaled from the left and the right, as a preconditioner. Each column
-    of `rhs` is scaled too, so that `atol` is relative."""
+    """Solve with the matrix scaled from the left and the right, and perhaps an approximate
+    `inverse` of that. Each column of `rhs` is scaled too, so that `atol` is relative."""
     lineax, (left, right) = require("lineax", "solvers"), scales
     operator = lineax.FunctionLinearOperator(
-        lambda u: left * product((right * u)[:, None])[:, 0],
-        jax.ShapeDtypeStruct(rhs.shape[:1], rhs.dtype),
+        lambda u: left * product(right * u),
+        jax.eval_shape(product, rhs[:, 0]),  # It has the sharding that a mesh gives the vectors.
         lineax.positive_semidefinite_tag if positive else (),
     )
+    options = {}
+    if inverse is not None:
+        options["preconditioner"] = lineax.FunctionLinearOperator(inverse, operator.in_structure())
 
     def column(b: Array) -> Array:
         size = jnp.maximum(abs(left * b).max(), 1e-300)
-        solution = lineax.linear_solve(operator, left * b / size, solver, throw=False)
+        solution = lineax.linear_solve(
+            operator, left * b / size, solver, options=options, throw=False
+        )
         return size * right * solution.value
 
     return lax.map(column, rhs.T).T

@@ -1,10 +1,16 @@
 """Products with a matrix that is stored as a fixed number of weights per row."""
 
+from functools import partial
+from typing import Any
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from ..arrays import total
+from ..arrays import in_jax, total
+from ..execution.sharding import Layout, over_devices, replicated, unsplit
 
 Weights = Float[Array, "m size"]
 Indices = Int[Array, "m size"]
@@ -48,3 +54,62 @@ def scatter(weights: Weights, indices: Indices, field: Inexact[Array, "m ..."], 
     """The transposed matrix, which has n rows, times a field."""
     products = weights.reshape(weights.shape + (1,) * (field.ndim - 1)) * field[:, None]
     return jnp.zeros((n, *field.shape[1:]), products.dtype).at[indices].add(products)
+
+
+@jax.jit(static_argnums=0)
+def _gather_on_mesh(layout: Layout, weights: Weights, indices: Indices, field: Array) -> Array:
+    product = over_devices(lambda rows, field: gather(*rows, field), layout.mesh)
+    return layout.whole(product((weights, indices), field))
+
+
+@jax.jit(static_argnums=(0, 4))
+def _scatter_on_mesh(
+    layout: Layout, weights: Weights, indices: Indices, field: Array, columns: int
+) -> Array:
+    product = over_devices(lambda rows, _: scatter(*rows, columns)[None], layout.mesh)
+    parts = product((weights, indices, layout.split(field, "constant")), ())
+    return replicated(parts.sum(axis=0), layout.mesh)
+
+
+class RowMatrix(eqx.Module):
+    """Such a matrix, or its transpose. With a layout each device holds and applies its own rows,
+    and products are whole on every device."""
+
+    weights: Weights
+    indices: Indices
+    columns: int = eqx.field(static=True)
+    layout: Layout | None = eqx.field(static=True, default=None)
+    transposed: bool = eqx.field(static=True, default=False)
+
+    @staticmethod
+    def of(weights: Any, indices: Any, columns: int, layout: Layout | None) -> "RowMatrix":
+        """From whole arrays, on the mesh of any layout."""
+        layout = layout and layout.of_rows(len(weights))
+        arrays = layout.split((weights, indices)) if layout else in_jax((weights, indices))
+        return RowMatrix(*arrays, columns, layout)  # pyright: ignore
+
+    @staticmethod
+    def from_scipy(matrix: Any, layout: Layout | None) -> "RowMatrix":
+        """Zeros fill the short rows of a CSR matrix."""
+        lengths = np.diff(matrix.indptr)
+        filled = np.arange(lengths.max(initial=1)) < lengths[:, None]
+        weights, indices = np.zeros(filled.shape), np.zeros(filled.shape, np.int32)
+        weights[filled], indices[filled] = matrix.data, matrix.indices
+        return RowMatrix.of(weights, indices, matrix.shape[1], layout)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of the stored matrix."""
+        return self.layout.count if self.layout else len(self.weights), self.columns
+
+    @property
+    def T(self) -> "RowMatrix":
+        return RowMatrix(self.weights, self.indices, self.columns, self.layout, not self.transposed)
+
+    def __matmul__(self, field: Any) -> Array:
+        field = unsplit(field)
+        arguments = self.weights, self.indices, self.layout.adopted(field) if self.layout else field
+        if self.transposed:
+            function = partial(_scatter_on_mesh, self.layout) if self.layout else scatter
+            return function(*arguments, self.columns)
+        return _gather_on_mesh(self.layout, *arguments) if self.layout else gather(*arguments)

@@ -1,6 +1,7 @@
 """Sparse systems, square or in the least-squares sense, with checked solutions and derivatives."""
 
 from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 import equinox as eqx
@@ -10,15 +11,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..arrays import AnyArray, detached, is_traced, namespace
+from ..arrays import AnyArray, detached, is_traced, namespace, on_host
 from ..checks.alarms import nan_where, raise_coded
 from ..execution.devices import is_eager
-from .device_solvers import Columns, solve_scaled, tolerance_of
-from .products import gather, scatter
-from .sparse_lu import ACCEPTED, Status, host_solve
+from ..execution.sharding import Layout
+from .device_solvers import Columns, solve_scaled, takes_preconditioner, tolerance_of
+from .multigrid import Multigrid, multigrid_for
+from .products import RowMatrix
+from .sparse_lu import ACCEPTED, Status, host_solve, to_csr
 
 # The correction, next to the first solution, that confirms it.
 _CONFIRMED = 1e-3
+# With fewer unknowns, a multigrid cycle takes longer to compile than it saves.
+_LEAST_FOR_MULTIGRID = 2000
 _MESSAGES = [
     "The sparse solve left a large residual: the matrix is singular, the data hold NaN, or "
     "`solver` did not converge. Check the data, change `size` or `eps`, or give the solver more "
@@ -46,51 +51,77 @@ class SparseMatrix(eqx.Module):
     indices: Int[AnyArray, "rows size"]
     columns: int = eqx.field(static=True)
     solver: Any = eqx.field(static=True, default=None)
+    # For a `solver`: an approximate inverse of the matrix with a unit diagonal, and the devices.
+    multigrid: Multigrid | None = None
+    layout: Layout | None = eqx.field(static=True, default=None)
 
     @property
     def _tall(self) -> bool:
         return len(self.weights) > self.columns
 
-    def _times(self, u: Columns) -> Columns:
-        return gather(self.weights, self.indices, u)
+    @property
+    def takes_multigrid(self) -> bool:
+        suits = self.solver is not None and not self._tall and self.columns >= _LEAST_FOR_MULTIGRID
+        return suits and takes_preconditioner(self.solver) and find_spec("pyamg") is not None
 
-    def _transposed_times(self, r: Columns) -> Columns:
-        return scatter(self.weights, self.indices, r, self.columns)
+    def _to_unit_diagonal(self) -> Float[AnyArray, " rows"]:
+        """Factors on the rows. A small diagonal entry would inflate its row, and counts as more."""
+        xp = namespace(self.weights, self.indices)
+        diagonal = xp.sum(self.weights * (self.indices == xp.arange(self.columns)[:, None]), axis=1)
+        least = (0.05 if self.takes_multigrid else 0.3) * abs(self.weights).max(axis=1)
+        return 1 / xp.copysign(xp.maximum(abs(diagonal), least), diagonal)
+
+    def multigrid_for(self, ghosts: int, layout: Layout | None) -> Multigrid | None:
+        """For concrete weights. The last unknowns may be `ghosts`."""
+        fixed = on_host(self)
+        with np.errstate(all="ignore"):
+            weights = fixed._to_unit_diagonal()[:, None] * fixed.weights
+        if not np.isfinite(weights).all():
+            return None
+        matrix = to_csr(weights, fixed.indices, self.columns)
+        del weights
+        matrix.eliminate_zeros()
+        return multigrid_for(matrix, ghosts, layout)
+
+    def _rows(self) -> RowMatrix:
+        return RowMatrix.of(self.weights, self.indices, self.columns, self.layout)
 
     def _product(self, z: Columns) -> Columns:
+        rows = self._rows()
         if not self._tall:
-            return self._times(z)
+            return rows @ z
         r, u = jnp.split(z, [len(self.weights)])
-        return jnp.concatenate([r + self._times(u), self._transposed_times(r)])
+        return jnp.concatenate([r + rows @ u, rows.T @ r])
 
-    def _iterated(self, product: Any, scales: tuple, b: Columns) -> tuple[Columns, Array]:
-        u = solve_scaled(self.solver, product, scales, b, self._tall)
+    def _iterated(
+        self, product: Any, scales: tuple, b: Columns, inverse: Any = None
+    ) -> tuple[Columns, Array]:
+        u = solve_scaled(self.solver, product, scales, b, self._tall, inverse)
         allowed = ACCEPTED * abs(u).max(axis=0) + tolerance_of(self.solver) * abs(b).max(axis=0)
         return u, (abs(product(u) - b).max(axis=0) <= allowed).all()
 
     def _square_on_device(self, trans: str, b: Columns) -> tuple[Columns, Array]:
-        diagonal = jnp.sum(self.weights * (self.indices == jnp.arange(len(b))[:, None]), axis=1)
-        least = 0.3 * abs(self.weights).max(axis=1)  # A small diagonal entry would inflate its row.
-        scale = 1 / jnp.copysign(jnp.maximum(abs(diagonal), least), diagonal)
-        return self._iterated(
-            self._times if trans == "N" else self._transposed_times, (scale, 1), b
-        )
+        rows, scale, cycle = self._rows(), self._to_unit_diagonal(), self.multigrid
+        if trans == "N":
+            return self._iterated(rows.__matmul__, (scale, 1), b, cycle)
+        if cycle is None:
+            return self._iterated(rows.T.__matmul__, (scale, 1), b)
+        transposed = jax.vjp(cycle, jnp.zeros(self.columns))[1]
+        return self._iterated(rows.T.__matmul__, (1, scale), b, lambda r: transposed(r)[0])
 
     def _tall_on_device(self, rhs: Columns) -> tuple[Columns, Array]:
         """A small residual in the normal equations means little, so a correction confirms it."""
-        b, c = jnp.split(rhs, [len(self.weights)])
+        (b, c), rows = jnp.split(rhs, [len(self.weights)]), self._rows()
         scale = jnp.zeros(self.columns).at[self.indices].add(self.weights**2) ** -0.5
 
         def refine(u: Columns, _: None) -> tuple[Columns, tuple]:
-            target = self._transposed_times(b - self._times(u)) - c
-            change, solved = self._iterated(
-                lambda v: self._transposed_times(self._times(v)), (scale, scale), target
-            )
+            target = rows.T @ (b - rows @ u) - c
+            change, solved = self._iterated(lambda v: rows.T @ (rows @ v), (scale, scale), target)
             return u + change, (abs(change).max(axis=0), solved)
 
         u, (changes, solved) = lax.scan(refine, jnp.zeros_like(c), length=2)
         confirmed = (changes[1] <= _CONFIRMED * changes[0]).all()
-        return jnp.concatenate([b - self._times(u), u]), solved[0] & confirmed
+        return jnp.concatenate([b - rows @ u, u]), solved[0] & confirmed
 
     def _attempt(self, trans: str, rhs: Columns) -> tuple[Columns, Array]:
         if self.solver is None:

@@ -1,5 +1,6 @@
 """From a problem and the user's options to a system: the defaults, and the checks."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,14 +11,18 @@ from ..geometry.neighbors import MAX_STENCIL_SIZE, checked_size
 from ..geometry.supports import Request, Rule
 from ..geometry.unisolvence import polynomial_count
 from ..kernels.base import as_kernel
+from ..kernels.piecewise import Polyharmonic
+from ..kernels.smooth import Gaussian
+from ..linalg.device_solvers import default_solver
+from ..operators.cartesian import Laplacian
 from .conditions import may_be_nonzero
 from .elimination import Elimination
-from .layout import Layout, layout_of
+from .layout import Layout, layout_of, suits_oversampling
 from .neumann import Floating
-from .oversampling import gains_from_oversampling
 from .problem import Basis, Problem, Rows
 from .stability import SpuriousMode, noise_response, warn_if_growing
 from .system import Data, System
+from .terms import Dirichlet, Neumann
 
 _SIZES = {1: 7, 2: 25, 3: 45}
 
@@ -55,7 +60,7 @@ def _oversample(problem: Problem, request: Request, options: Options) -> int:
     boundary = problem.boundary
     one_kind = not (boundary.dirichlet.any() and boundary.flux.any())
     plain = request.rule is Rule.TAME and options.solver is None and one_kind
-    return 3 if plain and problem.is_diffusion and gains_from_oversampling(problem.node_set) else 1
+    return 3 if plain and problem.is_diffusion and suits_oversampling(problem.node_set) else 1
 
 
 def _data(problem: Problem, layout: Layout, pin: int | None) -> Data:
@@ -75,8 +80,24 @@ def _dissipation(problem: Problem, rows: Rows) -> Any:
     return reaction * ((reaction * diffusion <= 0).all() & (a * b >= 0).all())
 
 
+def _flat_laplacian(problem: Problem, layout: Layout, request: Request) -> Any:
+    """Weights from the geometry alone, which stand in for traced ones in a preconditioner."""
+    node_set, parts = problem.node_set, problem.boundary.parts
+    dirichlet = {
+        name for name, part in parts.items() if problem.boundary.dirichlet[part.nodes].any()
+    }
+    conditions: Any = {name: (Dirichlet if name in dirichlet else Neumann)(0.0) for name in parts}
+    plain = Problem.of(node_set, Laplacian(), conditions, None, None)
+    spline = Basis(Polyharmonic(3), max(request.degree, 1), None)
+    return plain.rows(
+        layout, request, spline if request.spline else Basis(Gaussian(0.0), None, None)
+    ).weights
+
+
 def assembled(problem: Problem, basis: Basis, options: Options) -> Assembly:
     node_set, boundary = problem.node_set, problem.boundary
+    if basis.mesh is not None and options.solver is None:
+        options = options._replace(solver=default_solver(options.oversample in (None, 1)))
     request = _request(problem, basis, options.size)
     oversample = _oversample(problem, request, options)
     layout = layout_of(node_set, boundary.dirichlet, request, oversample, request)
@@ -94,8 +115,17 @@ def assembled(problem: Problem, basis: Basis, options: Options) -> Assembly:
         pin = int(np.argmin(node_set.on_boundary))
         known[pin] = True
     dropped = pin if oversample == 1 else None
-    arguments = rows.weights, layout.indices, known, options.solver, layout.emphasis, dropped
-    elimination = Elimination.of(*arguments)
+
+    def eliminated(weights: Any) -> Elimination:
+        arguments = layout.indices, known, options.solver, layout.emphasis, dropped
+        return Elimination.of(weights, *arguments)
+
+    elimination = eliminated(rows.weights)
+    if options.solver is not None:
+        model = partial(_flat_laplacian, problem, layout, request) if problem.is_diffusion else None
+        elimination = elimination.for_iteration(
+            len(layout.ghosts.owners), basis.mesh, model and (lambda: eliminated(model()))
+        )
     if not rows.anchored:
         # On a square of side L, a flux g balances a source of 4 g / L.
         flux_scale = 4 * abs(detached(rows.diffusion)).max() / np.ptp(node_set.nodes, axis=0).max()

@@ -1,13 +1,18 @@
 """Solving sparse equations for the values that are not given."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
-from ..arrays import AnyArray, namespace
+from ..arrays import AnyArray, detached, is_traced, namespace
 from ..execution.devices import numpy_or_jit
+from ..execution.sharding import Layout
+from ..execution.threads import outside_jit
 from ..geometry.nodeset import Mask
 from ..linalg.device_solvers import check_solver
 from ..linalg.sparse_systems import SparseMatrix, enforce
@@ -62,6 +67,23 @@ class Elimination(eqx.Module):
             check_solver(solver, symmetric=len(kept) > count)
         matrix = SparseMatrix(inner, np.minimum(places[indices[kept]], count - 1), count, solver)
         return Elimination(weights, indices, scales, kept, places, matrix)
+
+    def for_iteration(
+        self, ghosts: int, mesh: Mesh | None, model: Callable[[], "Elimination"] | None = None
+    ) -> "Elimination":
+        """With the products split over a mesh, and a multigrid cycle where that helps.
+
+        The cycle needs values. If the weights are traced, it takes them from a like `model`.
+        """
+        layout, multigrid = Layout.of(mesh, len(self.kept)), None
+        if self.matrix.takes_multigrid:
+            fixed = detached(self.matrix)
+            if not is_traced(fixed):
+                multigrid = outside_jit(lambda: fixed.multigrid_for(ghosts, layout))
+            elif model is not None:
+                multigrid = outside_jit(lambda: model().matrix.multigrid_for(ghosts, layout))
+        matrix = dataclasses.replace(self.matrix, multigrid=multigrid, layout=layout)
+        return dataclasses.replace(self, matrix=matrix)
 
     @numpy_or_jit
     def residual(self, rhs: Columns, u: Columns) -> Columns:

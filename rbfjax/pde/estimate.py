@@ -40,7 +40,7 @@ def _finer(request: Request, basis: Basis, count: int, dim: int) -> tuple[Reques
             f"but `node_set` has only {count}. Use more nodes or a smaller `size`."
         )
     kernel = basis.kernel if isinstance(basis.kernel, Gaussian) else Gaussian(0.0)
-    return Request(size, 2, Rule.INDEPENDENT), Basis(kernel, None, None)
+    return Request(size, 2, Rule.INDEPENDENT), Basis(kernel, None, None, basis.mesh)
 
 
 @numpy_or_jit

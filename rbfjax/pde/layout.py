@@ -14,7 +14,7 @@ from ..geometry.selection import Selection, select
 from ..geometry.sight import Flags, Ghosts, Indices, Sight
 from ..geometry.supports import Request, Rule
 from .ghosts import own_ghosts, shared_ghosts
-from .oversampling import corner_weights, sites_of
+from .oversampling import corner_weights, gains_from_oversampling, sites_of
 
 
 class Layout(NamedTuple):
@@ -102,6 +102,16 @@ def _layout(
         emphasis = corner_weights(node_set, dirichlet)[sites.ravel()[entries]]
     stencils = selection.stencils(ghosts.appended_to(node_set.nodes), node_set.precision)
     return Layout(ghosts, selection, stencils, sites, entries, is_equation, emphasis)
+
+
+@lru_cache(8)
+def _suits_oversampling(geometry: _Geometry) -> bool:
+    return gains_from_oversampling(geometry.node_set)
+
+
+def suits_oversampling(node_set: NodeSet) -> bool:
+    """`gains_from_oversampling`, which is kept like the layouts."""
+    return _suits_oversampling(_Geometry(node_set, node_set.on_boundary))
 
 
 def layout_of(

@@ -2,9 +2,11 @@
 
 from typing import TYPE_CHECKING
 
+from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from ..arrays import ArrayLike
+from ..execution.placement import following_inputs
 from ..geometry.nodeset import NodeSet
 from ..kernels.base import Kernel
 from ..solver.methods import Method
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
     import lineax
 
 
+@following_inputs
 def solve_bvp(
     node_set: NodeSet,
     equation: Equation,
@@ -30,6 +33,7 @@ def solve_bvp(
     degree: int | None = None,
     method: Method = None,
     solver: "lineax.AbstractLinearSolver | None" = None,
+    mesh: Mesh | None = None,
     mean: ArrayLike | None = None,
     positions: ArrayLike | None = None,
     normals: ArrayLike | None = None,
@@ -46,7 +50,9 @@ def solve_bvp(
             for stability: 7, 25 and 45 in 1-D, 2-D and 3-D, or more for a high `degree`.
         oversample: equations per unknown. 1 is collocation, and more are solved by least squares.
             The default is 3 for the 2-D problems on which that measures better, and otherwise 1.
-        solver: a lineax solver, which stays on the device. None is a sparse LU.
+        solver: a lineax solver, which stays on the device. GMRES and BiCGStab get a multigrid
+            preconditioner. None is a sparse LU, or with a `mesh` BiCGStab.
+        mesh: devices over which to split the stencils and the solver's products.
         mean: the mean of u over the nodes, which a pure Neumann problem needs.
         positions: (n, dim) nodes that replace those of `node_set`, to take gradients in them. The
             stencils stay those of `node_set`.
@@ -56,7 +62,7 @@ def solve_bvp(
     """
     problem = Problem.of(node_set, equation, conditions, positions, normals)
     options = Options(size, oversample, solver, mean)
-    return assembled(problem, Basis(kernel, degree, method), options).system.solve(f)
+    return assembled(problem, Basis(kernel, degree, method, mesh), options).system.solve(f)
 
 
 def assemble(
@@ -70,6 +76,7 @@ def assemble(
     degree: int | None = None,
     method: Method = None,
     solver: "lineax.AbstractLinearSolver | None" = None,
+    mesh: Mesh | None = None,
     mean: ArrayLike | None = None,
     positions: ArrayLike | None = None,
     normals: ArrayLike | None = None,
@@ -79,11 +86,17 @@ def assemble(
     The result's `solve(f)` then costs two triangular solves, under `jit`, `scan` and `grad` too,
     and its `eigenpairs` gives the modes.
     """
-    problem = Problem.of(node_set, equation, conditions, positions, normals)
-    options = Options(size, oversample, solver, mean)
-    return assembled(problem, Basis(kernel, degree, method), options).system._kept()
+
+    @following_inputs
+    def system(*inputs: object, mesh: Mesh | None) -> System:
+        problem = Problem.of(node_set, equation, conditions, positions, normals)
+        options = Options(size, oversample, solver, mean)
+        return assembled(problem, Basis(kernel, degree, method, mesh), options).system._in_jax()
+
+    return system(equation, conditions, kernel, positions, normals, mesh=mesh)._keeping_factors()
 
 
+@following_inputs
 def estimate_error(
     node_set: NodeSet,
     equation: Equation,
@@ -96,6 +109,7 @@ def estimate_error(
     degree: int | None = None,
     method: Method = None,
     solver: "lineax.AbstractLinearSolver | None" = None,
+    mesh: Mesh | None = None,
     mean: ArrayLike | None = None,
     positions: ArrayLike | None = None,
     normals: ArrayLike | None = None,
@@ -106,6 +120,6 @@ def estimate_error(
     `rms` is a loss for `rj.optimize_shape`. It is an estimate, and no bound.
     """
     problem = Problem.of(node_set, equation, conditions, positions, normals)
-    basis = Basis(kernel, degree, method)
+    basis = Basis(kernel, degree, method, mesh)
     assembly = assembled(problem, basis, Options(size, oversample, solver, mean))
     return estimate(problem, basis, assembly, f)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from jaxtyping import Array, Float
 
 from ..arrays import ArrayLike
+from ..execution.placement import following_inputs
 from ..geometry.neighbors import concrete_nodes
 from ..geometry.nodeset import NodeSet, as_mask
 from ..kernels.base import Kernel
@@ -25,6 +26,7 @@ def dirichlet_nodes(nodes: ArrayLike, on_boundary: ArrayLike) -> NodeSet:
     return NodeSet(nodes, {"boundary": mask})
 
 
+@following_inputs
 def solve_poisson(
     nodes: ArrayLike,
     on_boundary: ArrayLike,

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Float
 
 from ..arrays import AnyArray, Input, namespace
 from ..checks.inputs import as_points
+from ..execution import sharding
 from ..execution.devices import numpy_or_jit
 from ..geometry.nodeset import NodeSet
 from ..geometry.supports import Request, Rule
@@ -23,11 +25,12 @@ from .terms import Diffusion, values_at
 
 
 class Basis(NamedTuple):
-    """The arguments of `discretize` that choose the local interpolants."""
+    """The arguments of `discretize` that choose the local interpolants, and their devices."""
 
     kernel: Kernel
     degree: int | None
     method: Method
+    mesh: Mesh | None = None
 
 
 class Rows(NamedTuple):
@@ -138,7 +141,10 @@ class Problem:
             stencils = eqx.tree_at(lambda s: (s.nodes, s.points), stencils, (moved, x[centers]))
         kernel = kernel_for_rows(basis.kernel, len(x), centers)
         options = {"points": x[layout.sites], "any_operator": True}
-        return row_weights(tuple(ops), stencils, kernel, basis.degree, basis.method, **options)
+        split = sharding.Layout.of(basis.mesh, len(centers))
+        arguments = tuple(ops), stencils, kernel, basis.degree, basis.method
+        weights = row_weights(*arguments, layout=split, **options)
+        return split.whole(weights) if split else weights
 
     def _slopes(self, ops: list[Operator], layout: Layout, basis: Basis, request: Request) -> tuple:
         """Weights and supports for a coefficient's gradient, which is not known at the ghosts."""

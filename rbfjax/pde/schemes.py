@@ -152,5 +152,5 @@ class SchemeProblem:
     ) -> Float[Array, " n"]:
         rows, rhs = self.equations(kernel, degree, method)
         indices, known = np.maximum(self.supports, 0), self.node_set.on_boundary
-        elimination = Elimination.of(rows.weights, indices, known, solver)
+        elimination = Elimination.of(rows.weights, indices, known, solver).for_iteration(0, None)
         return as_jax(elimination.solve(rhs[:, None], self.given[:, None])[:, 0])

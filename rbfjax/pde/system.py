@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 from ..arrays import AnyArray, ArrayLike, Input, Nodes, as_jax, is_traced, namespace, on_host
 from ..checks.inputs import as_array, as_integer
 from ..execution.devices import is_eager, numpy_or_jit
+from ..execution.placement import following_inputs
 from ..linalg.sparse_lu import keep_factors, to_csr
 from .conditions import Values, require_parts
 from .eigenpairs import Eigenpairs, nearest_eigenpairs
@@ -65,14 +66,16 @@ class System(eqx.Module):
         matrix = self._elimination.matrix
         return f"System({np.shape(matrix.weights)[0]} equations, {matrix.columns} unknowns)"
 
-    def _kept(self) -> "System":
-        """In JAX's arrays, and the owner of its factors."""
+    def _in_jax(self) -> "System":
         if not is_eager(self):
             return self
-        system = jax.tree.map(lambda x: as_jax(x) if eqx.is_array(x) else x, self)
-        matrix = system._elimination.matrix
-        keep_factors(matrix.weights, matrix.indices, matrix.columns)
-        return system
+        return jax.tree.map(lambda x: as_jax(x) if eqx.is_array(x) else x, self)
+
+    def _keeping_factors(self) -> "System":
+        matrix = self._elimination.matrix
+        if is_eager(self) and matrix.solver is None:
+            keep_factors(matrix.weights, matrix.indices, matrix.columns)
+        return self
 
     def _solve(self, rhs: AnyArray, known: AnyArray, mean: Any, data: tuple | None) -> AnyArray:
         """At the nodes and the ghosts."""
@@ -94,6 +97,7 @@ class System(eqx.Module):
             self._spurious.warn_if_in(u)
         return u
 
+    @following_inputs
     def solve(
         self,
         f: Datum,

@@ -1,13 +1,11 @@
 """The weights of a batch of stencils: the way in for `discretize`, `weights` and the rest."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
 
-from ..arrays import detached, is_traced, on_host
+from ..arrays import detached, in_jax, is_traced, on_host
 from ..execution import devices
 from ..execution.sharding import Layout
 from ..geometry.congruence import first_translates
@@ -35,14 +33,10 @@ def _solve(job: Job, batch: Batch) -> Outcome:
     return solve_traced(job, batch)
 
 
-def _in_jax(tree: Any) -> Any:
-    return jax.tree.map(lambda x: x if isinstance(x, Array) else jax.device_put(x), tree)
-
-
 @eqx.filter_custom_jvp
 def _differentiable(batch: Batch, *, job: Job) -> tuple[BatchWeights, Report]:
     outcome = _solve(job, batch)
-    return _in_jax((outcome.result, outcome.report))
+    return in_jax((outcome.result, outcome.report))
 
 
 def _repeat(job: Job, report: Report, with_slope: bool) -> Repeat:
@@ -62,7 +56,7 @@ def _(primals: tuple, tangents: tuple, *, job: Job) -> tuple[tuple, tuple]:
     (batch,), (changes,) = primals, tangents
     # Each row has one ε, so forward mode beside the weights serves reverse mode too.
     change = changes.rows.eps if len(jax.tree.leaves(changes)) == 1 else None
-    weights, slope, report = _in_jax(_solve(job.asking_slope(change is not None), batch))
+    weights, slope, report = in_jax(_solve(job.asking_slope(change is not None), batch))
     weights = with_derivatives(weights, batch, report, repeat=_repeat(job, report, False))
     if change is None:
         tangent = tangent_of(_repeat(job, report, False), batch, changes, report, weights)
@@ -77,10 +71,13 @@ def _geometry_is_concrete(batch: Batch) -> bool:
     return not is_traced(batch.nodes, rows.indices, rows.points, common.rounding, common.period)
 
 
-def _distinct_rows(batch: Batch) -> tuple[np.ndarray, np.ndarray] | None:
+def _distinct_rows(batch: Batch, known: dict | None) -> tuple[np.ndarray, np.ndarray] | None:
     """One of each set of translates, as on a grid, and for each row the place of its own."""
-    first = first_translates(*on_host((batch.nodes, batch.rows.indices, batch.rows.points)))
-    return None if first is None else np.unique(first, return_inverse=True)
+    known = {} if known is None else known
+    if "distinct" not in known:
+        first = first_translates(*on_host((batch.nodes, batch.rows.indices, batch.rows.points)))
+        known["distinct"] = None if first is None else np.unique(first, return_inverse=True)
+    return known["distinct"]
 
 
 def _without_needless_pivoting(plan: Plan, batch: Batch) -> Plan:
@@ -100,6 +97,7 @@ def solve_batch(
     needed_degree: int | None,
     *,
     same_eps: bool = False,
+    known: dict | None = None,
     layout: Layout | None = None,
     single: bool = False,
     throw: bool = True,
@@ -108,11 +106,12 @@ def solve_batch(
     """The weights, differentiable to any order in all inputs, and a report for each row.
 
     Concrete arrays of the batch should be in NumPy, and so are the results if all are concrete.
-    With a layout, the weights include its padding.
+    With a layout, the weights include its padding. `known` keeps what was found of the geometry,
+    for a later call at another ε.
     """
     concrete, many = _geometry_is_concrete(batch), batch.shape[0] >= MANY
     may_repeat = same_eps and batch.rows.smoothing is None and not batch.common.sphere
-    if may_repeat and concrete and layout is None and (distinct := _distinct_rows(batch)):
+    if may_repeat and concrete and layout is None and (distinct := _distinct_rows(batch, known)):
         kept, places = distinct
         fewer = batch._replace(rows=jax.tree.map(lambda x: x[kept], batch.rows))
         found = solve_batch(

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from ..arrays import stored, total
 from ..bases.systems import StencilSystem
+from ..execution import devices
 from ..execution.batching import batch_max
 from ..expansions.monomials import log_scale, monomials, remainder, taylor_exponents
 from ..features.gaussian import TaylorExpansion
@@ -196,7 +197,7 @@ def suitable_multipliers(planner: Planner, batch: Batch, single: bool) -> tuple[
     ops = () if isinstance(common.ops, SecondOrder) else common.ops
     derivatives = [d for op in ops for _, d in op.terms()]
     if (
-        not (single or count >= LEAST_COUNT)
+        not (single or (count >= LEAST_COUNT and devices.on_cpu()))
         or planner.method is not None
         or planner.explicit
         or common.sphere

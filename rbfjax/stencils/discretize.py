@@ -3,15 +3,15 @@
 import dataclasses
 from typing import Any, overload
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from ..arrays import detached, namespace, on_host
+from ..arrays import detached, in_jax, namespace, notes_on, on_host
 from ..checks.alarms import nan_where, raise_if
+from ..execution.placement import following_inputs
 from ..execution.sharding import Layout
 from ..geometry.neighbors import Stencils
 from ..kernels.base import Kernel, as_kernel
@@ -49,6 +49,7 @@ def stencil_weights(
 
     With `any_operator` the programs serve other operators too. Concrete results may be in NumPy.
     """
+    known = notes_on(stencils.nodes, stencils.points, stencils.indices) if points is None else None
     stencils, smoothing = on_host((stencils, smoothing))
     nodes, indices = stencils.nodes, stencils.indices
     (count, size), dim = indices.shape, nodes.shape[1]
@@ -73,6 +74,7 @@ def stencil_weights(
         on_host(Batch(nodes, rows, common)),
         None if sphere else stencils.needed_degree,
         same_eps=np.ndim(kernel.eps) == 0,
+        known=known,
         layout=layout,
         single=single,
         throw=throw,
@@ -102,7 +104,7 @@ def _whole_weights(
     layout: Layout | None, ops: Any, stencils: Stencils, *arguments: Any, **options: Any
 ) -> BatchWeights:
     """`stencil_weights` for some of a layout's rows, whole on every device."""
-    split = layout and Layout.of(layout.mesh, len(stencils.indices))
+    split = layout and layout.of_rows(len(stencils.indices))
     weights = stencil_weights(ops, stencils, *arguments, layout=split, **options)
     return split.whole(weights) if split else weights
 
@@ -202,6 +204,7 @@ def discretize(
     progress: bool = ...,
     throw: bool = ...,
 ) -> tuple[SparseOperator, ...]: ...
+@following_inputs
 def discretize(
     op: Operator | Operators,
     stencils: Stencils,
@@ -254,7 +257,7 @@ def discretize(
     return shaped_like(
         op,
         [
-            SparseOperator(jax.device_put(weights[:, i, 0]), indices, columns, layout)
+            SparseOperator(in_jax(weights[:, i, 0]), indices, columns, layout)
             for i in range(len(ops))
         ],
     )

@@ -9,8 +9,8 @@ from jaxtyping import Array, Inexact
 
 from ..arrays import ArrayLike, Input, as_jax, is_traced
 from ..checks.inputs import as_array, as_field, require_float64
-from ..execution.sharding import Layout, over_devices, replicated
-from ..linalg.products import Indices, Weights, gather, scatter
+from ..execution.sharding import Layout
+from ..linalg.products import Indices, RowMatrix, Weights
 from ..linalg.sparse_lu import to_csr
 
 
@@ -85,10 +85,10 @@ class SparseOperator(eqx.Module):
         return Transpose(self)
 
     def __matmul__(self, u: ArrayLike) -> Inexact[Array, "m ..."]:
-        field = as_field("u", u, self.columns)
-        if self._layout is None:
-            return gather(self._weights, self._indices, field)
-        return _gather_on_mesh(self._layout, self._weights, self._indices, field)
+        return self._rows() @ as_field("u", u, self.columns)
+
+    def _rows(self) -> RowMatrix:
+        return RowMatrix(self._weights, self._indices, self.columns, self._layout)
 
     def _laid_out(self, layout: Layout | None) -> tuple[Array, ...]:
         arrays = self._weights, self._indices
@@ -119,7 +119,7 @@ class SparseOperator(eqx.Module):
                 f"each of the {rows} rows. To apply the operator to a field, write A @ u."
             )
         if self._layout and c.ndim:
-            c = self._layout.split(c)
+            c = self._layout.split(self._layout.adopted(c))
         dtype = jnp.result_type(self._weights, 1j if np.iscomplexobj(c) else 1.0)
         return self._with(c.reshape(-1, 1).astype(dtype) * self._weights, self._indices)
 
@@ -151,10 +151,7 @@ class Transpose(eqx.Module):
         return (self.T.shape[1], self.T.shape[0])
 
     def __matmul__(self, u: ArrayLike) -> Inexact[Array, "n ..."]:
-        a, field = self.T, as_field("u", u, self.shape[1])
-        if a._layout is None:
-            return scatter(a._weights, a._indices, field, a.columns)
-        return _scatter_on_mesh(a._layout, a._weights, a._indices, field, a.columns)
+        return self.T._rows().T @ as_field("u", u, self.shape[1])
 
     def to_scipy(self) -> "scipy.sparse.csr_array":
         return scipy.sparse.csr_array(self.T.to_scipy().T)
@@ -169,18 +166,3 @@ def _restored(weights: Input, indices: Input, columns: int) -> SparseOperator:
 def _equal(a: Array, b: Array) -> bool:
     with jax.ensure_compile_time_eval():
         return bool(jnp.array_equal(a, b))
-
-
-@jax.jit(static_argnums=0)
-def _gather_on_mesh(layout: Layout, weights: Weights, indices: Indices, field: Array) -> Array:
-    product = over_devices(lambda rows, field: gather(*rows, field), layout.mesh)
-    return layout.whole(product((weights, indices), field))
-
-
-@jax.jit(static_argnums=(0, 4))
-def _scatter_on_mesh(
-    layout: Layout, weights: Weights, indices: Indices, field: Array, columns: int
-) -> Array:
-    product = over_devices(lambda rows, _: scatter(*rows, columns)[None], layout.mesh)
-    parts = product((weights, indices, layout.split(field, "constant")), ())
-    return replicated(parts.sum(axis=0), layout.mesh)

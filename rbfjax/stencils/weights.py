@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from ..arrays import ArrayLike, on_host
 from ..checks.inputs import as_array, as_nodes, as_points
+from ..execution.placement import following_inputs
 from ..kernels.base import Kernel
 from ..operators.base import Operator, Operators, as_operators, derivatives_in, shaped_like
 from ..solver.batch import solve_batch
@@ -94,6 +95,7 @@ def differentiation_matrix(
     method: Method = ...,
     throw: bool = ...,
 ) -> tuple[Matrix, ...]: ...
+@following_inputs
 def differentiation_matrix(
     op: Operator | Operators,
     points: ArrayLike,
@@ -146,6 +148,7 @@ def weights(
     method: Method = ...,
     throw: bool = ...,
 ) -> tuple[Row, ...]: ...
+@following_inputs
 def weights(
     op: Operator | Operators,
     center: ArrayLike,

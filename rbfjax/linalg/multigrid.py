@@ -1,0 +1,112 @@
+"""Smoothed-aggregation multigrid: set up on the host with PyAMG, and applied on the devices."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jaxtyping import Array, Float
+
+from ..execution.sharding import Layout
+from .products import RowMatrix
+
+Vector = Float[Array, " n"]
+
+# A coupling is strong above this share of the diagonal.
+_STRONG = 0.05
+# A level of this size is inverted. The damping is this over the spectral radius of D⁻¹ A.
+_COARSEST, _DAMPING, _POWER_STEPS = 500, 4 / 3, 12
+# A cycle is kept if BiCGStab gains so much in so many steps with it.
+_TRIAL_GAIN, _TRIAL_STEPS = 1e-2, 15
+
+
+class Level(eqx.Module):
+    """`damping` is ω D⁻¹, and `prolongation` leads here from the next level."""
+
+    matrix: Any
+    damping: Vector
+    prolongation: Any
+
+
+class Multigrid(eqx.Module):
+    """An approximate inverse of [[A, B], [G, I]], whose last unknowns are ghosts.
+
+    They are eliminated first, since their rows are flux conditions, unlike the others. The levels
+    belong to A − B G. The matrices are `RowMatrix` on the devices, and SciPy's on the host.
+    """
+
+    levels: tuple[Level, ...]
+    coarsest: Float[Array, "k k"] | None
+    b_transposed: Any
+    g: Any
+
+    def _cycle(self, r: Vector, depth: int = 0) -> Vector:
+        """A V-cycle with two steps of Jacobi on each side."""
+        if depth == len(self.levels):
+            return 0 * r if self.coarsest is None else self.coarsest @ r
+        level = self.levels[depth]
+
+        def smoothed(u: Vector) -> Vector:
+            return u + level.damping * (r - level.matrix @ u)
+
+        u = smoothed(level.damping * r)
+        coarse = self._cycle(level.prolongation.T @ (r - level.matrix @ u), depth + 1)
+        return smoothed(smoothed(u + level.prolongation @ coarse))
+
+    def __call__(self, residual: Vector) -> Vector:
+        if self.g is None:
+            return self._cycle(residual)
+        inner, flux = residual[: -self.g.shape[0]], residual[-self.g.shape[0] :]
+        u = self._cycle(inner - self.b_transposed.T @ flux)
+        return (np if isinstance(u, np.ndarray) else jnp).concatenate([u, flux - self.g @ u])
+
+
+def _level(matrix: Any) -> Level:
+    from pyamg import aggregation, strength
+
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    inverse, x = 1 / matrix.diagonal(), np.random.default_rng(0).normal(size=matrix.shape[0])
+    for _ in range(_POWER_STEPS):
+        x = inverse * (matrix @ (x / np.linalg.norm(x)))
+    damping = _DAMPING * inverse / np.linalg.norm(x)
+    couplings = strength.symmetric_strength_of_connection(matrix, _STRONG)
+    tentative = aggregation.standard_aggregation(couplings)[0].astype(float)
+    smoothing = scipy.sparse.diags_array(damping) @ (matrix @ tentative)
+    return Level(matrix, damping, scipy.sparse.csr_array(tentative - smoothing))  # pyright: ignore
+
+
+def _on_host(matrix: Any, ghosts: int) -> Multigrid:
+    b = g = None
+    if ghosts:
+        b, g = matrix[:-ghosts, -ghosts:], matrix[-ghosts:, :-ghosts]
+        matrix, b = matrix[:-ghosts, :-ghosts] - b @ g, b.T.tocsr()
+    levels: list[Level] = []
+    while matrix.shape[0] > _COARSEST and matrix.diagonal().all():
+        levels.append(_level(matrix))
+        prolongation = levels[-1].prolongation
+        matrix = prolongation.T.tocsr() @ (matrix @ prolongation)
+    small = matrix.shape[0] <= _COARSEST and np.isfinite(matrix.data).all()
+    coarsest: Any = np.linalg.pinv(matrix.toarray()) if small else None
+    return Multigrid(tuple(levels), coarsest, b, g)
+
+
+def _helps(cycle: Multigrid, matrix: Any) -> bool:
+    """It may not for waves, strong convection or unstable stencils."""
+    solvers, b = scipy.sparse.linalg, np.random.default_rng(0).random(matrix.shape[0])
+    inverse = solvers.LinearOperator(matrix.shape, cycle, dtype=float)  # pyright: ignore
+    return solvers.bicgstab(matrix, b, rtol=_TRIAL_GAIN, maxiter=_TRIAL_STEPS, M=inverse)[1] == 0
+
+
+def multigrid_for(matrix: Any, ghosts: int, layout: Layout | None) -> Multigrid | None:
+    """A cycle for a CSR matrix with a diagonal of about 1, or None if it would not help."""
+    with np.errstate(all="ignore"):
+        cycle = _on_host(matrix, ghosts)
+        if not _helps(cycle, matrix):
+            return None
+
+    def placed(x: Any) -> Any:
+        return RowMatrix.from_scipy(x, layout) if scipy.sparse.issparse(x) else jax.device_put(x)
+
+    return jax.tree.map(placed, cycle)

@@ -1,0 +1,45 @@
+import os
+
+import pytest
+
+from rbfjax.execution import resources
+
+FILES = {
+    "version 2": (
+        "0::/a/b",
+        {"a/cpu.max": "250000 100000", "a/b/cpu.max": "max 100000"},
+        "a/b/memory.max",
+    ),
+    "version 1": (
+        "3:cpu,cpuacct:/a\n2:memory:/a",
+        {"cpu,cpuacct/a/cpu.cfs_quota_us": "250000", "cpu,cpuacct/a/cpu.cfs_period_us": "100000"},
+        "memory/memory.limit_in_bytes",
+    ),
+}
+
+
+@pytest.mark.parametrize("version", FILES)
+def test_cores_and_memory_follow_the_containers_quota(version, tmp_path, monkeypatch):
+    membership, files, memory = FILES[version]
+    monkeypatch.setattr(resources, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(resources, "_MEMBERSHIP", tmp_path / "self")
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    assert resources.cores.__wrapped__() == 64
+    for name, text in (files | {"self": membership, memory: str(2**28)}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert resources.cores.__wrapped__() == 3
+    assert resources.host_memory.__wrapped__() == 2**28
+
+
+def test_chunks_follow_the_devices_memory(monkeypatch):
+    class Device:
+        platform, limit = "gpu", 2**30
+
+        def memory_stats(self):
+            return {"bytes_limit": self.limit}
+
+    monkeypatch.setattr(resources, "current_device", Device)
+    small = resources.accelerator_entries()
+    Device.limit *= 4
+    assert (resources.memory(), resources.accelerator_entries()) == (2**32, 4 * small)
