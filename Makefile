@@ -5,7 +5,7 @@ QUICK ?= 1
 BIN := $(VENV)/bin
 PYTEST := RBFJAX_QUICK_COMPILE=$(QUICK) OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
 
-.PHONY: demo test test-slow test-all lint docs notebooks bench
+.PHONY: demo test test-slow test-all lint docs notebooks bench bench-gpu
 
 demo: $(VENV)/.installed-test
 	$(BIN)/python -m rbfjax demo $(MESH)
@@ -33,7 +33,12 @@ notebooks: $(VENV)/.installed-notebooks
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/cold.py
-	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/speed.py $(if $(MESHES),--meshes $(MESHES))
+	$(BIN)/python benchmarks/poisson.py
+
+# Checks the weights on a GPU against ball arithmetic, and times them.
+bench-gpu: $(VENV)/.installed-bench $(VENV)/.installed-cuda
+	$(BIN)/python benchmarks/speed.py --device gpu kinds inside_jit single
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -44,7 +44,7 @@ for result in (
     rj.interpolate(nodes[::17], field[::17], kernel)(nodes),
     solution(field),
 ):
-    assert result.devices() == {second}, result
+    assert result.devices() == {second}
 with pytest.raises(ValueError, match="different devices.*jax.device_put"):
     laplacian(jax.device_put(1.0, jax.devices()[0]), moved)
 

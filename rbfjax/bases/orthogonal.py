@@ -1,6 +1,6 @@
-"""A stencil's weights from a QR factorisation of the monomials that goes degree by degree.
+"""A stencil's weights from a QR factorisation of the monomials that favours low degrees.
 
-Let C = Q R, where row i of R vanishes below degree k_i, and v = Q y. Equation i, over d_(k_i), is
+Let C = Q R, where row i of R has its pivot in degree k_i, and v = Q y. Equation i, over d_(k_i), is
 
     Σ_α R_iα (d_α / d_(k_i)) (Rᵀ y − b)_α + (d_(P+1) / d_(k_i)) (Qᵀ (T v − t))_i = 0.
 
@@ -31,7 +31,7 @@ _LEAST_S = 1e-12
 
 @jax.custom_jvp
 def _rotated(columns: Matrix, rows: Matrix, triangle: Matrix) -> Matrix:
-    """`triangle`, which is rows @ columns. Its zeros keep their tangents."""
+    """`triangle`, which is rows @ columns."""
     return triangle
 
 
@@ -67,7 +67,9 @@ class OrthogonalSystem(NamedTuple):
         columns = stored(jax.vmap(expansion.columns)(x))
         relative = jnp.minimum(rounding / jnp.maximum(abs(x).max(axis=0), 1e-300), 1)
         noise = EPSILON + dot(taylor_exponents(len(rounding), top), relative)
-        qr = graded_qr(detached(columns), degrees, detached(noise))
+        log_s = jnp.log(jnp.maximum(s, _LEAST_S))
+        merits = jnp.exp(log_scale(degrees) + (degrees - top / 2) * log_s)  # d_α / s^(P/2)
+        qr = graded_qr(detached(columns), degrees, *detached((noise, merits)))
 
         k = np.arange(top + 2)
         steps, logs = k - k[:, None], log_scale(k)
@@ -86,24 +88,37 @@ class OrthogonalSystem(NamedTuple):
 
     def sensitivity(self) -> Scalar:
         """The largest d of a dependent column over the smallest d after it, as in `reduction`."""
-        last = detached(self.ratios)[-1, :-1] * self.qr.pivots[-1]
-        gain = jnp.max(jnp.where(self.qr.zero[-1] & ~self.qr.chosen, last, 1))
+        ratios = detached(self.ratios)[:, :-1] * self.qr.pivots[:, None]
+        gain = jnp.max(jnp.where(self.qr.zero & ~self.qr.chosen, ratios, 1))
         return jnp.where((gain > 1) & (self.s < 1e-10), jnp.inf, gain)
+
+    def _on_columns(self) -> Float[Array, "n terms"]:
+        """R_iα d_α / d_(k_i). Only here must R's zeros be exact, and they keep their tangents."""
+        return (self.triangle - self.qr.zero * self.qr.triangle) * self.ratios[:, :-1]
+
+    def _leaks(self, missed: Terms) -> Float[Array, " n"]:
+        """Rounding tilts the rows towards one of lower degree with a small pivot. A whole multiple
+        of its equation would be harmless, but the zeros take a part of that away."""
+        qr = self.qr
+        leaks = (self.ratios[:, :-1] * ~qr.zero * missed) @ (qr.triangle.T * qr.tilts)
+        squares = jnp.sum((leaks * (qr.grades[:, None] > qr.grades)) ** 2, axis=1)
+        return jnp.sqrt(squares) * qr.zero.any(axis=1)
 
     def _noise(self, y: Matrix, missed: Matrix) -> Matrix:
         """Random residuals of the size that rounding leaves, for the columns of y."""
-        qr, ratios, n = self.qr, self.ratios[:, :-1], len(y)
+        qr, n = self.qr, len(y)
+        in_r = (self.ratios[:, :-1] * ~qr.zero) @ (EPSILON * qr.lengths * abs(missed).max(axis=1))
+        in_q = self._leaks(missed @ np.sign(dense_lu.probes(y.shape[1])[:, 0]))
+        in_tail = EPSILON * (abs(self.tail) @ abs(qr.rows.T @ y).max(axis=1)).mean()
+        on_rows = (in_r + in_q) / n**0.5 + self.ratios[:, -1] * in_tail
         in_sums = EPSILON * qr.lengths * jnp.sqrt(jnp.sum(y**2, axis=0).max() / n)
-        bound = (ratios * ~qr.zero) @ (qr.uncertainty * abs(missed).max(axis=1)) / n**0.5
-        in_tail = (abs(self.tail) @ abs(qr.rows.T @ y).max(axis=1)).mean()
-        bound += EPSILON * self.ratios[:, -1] * in_tail
         on_columns = in_sums[:, None] * dense_lu.probes(len(in_sums))
-        return (self.triangle * ratios) @ on_columns + bound[:, None] * dense_lu.probes(n)
+        return self._on_columns() @ on_columns + on_rows[:, None] * dense_lu.probes(n)
 
     def weights(self, samples: Float[Array, "m features"]) -> tuple[Float[Array, "m n"], Scalar]:
         """The weights for sampled operators, and their largest estimated relative error."""
         rows, triangle, tail, m = self.qr.rows, self.triangle, self.tail, len(samples)
-        on_columns, on_tail = triangle * self.ratios[:, :-1], self.ratios[:, -1:] * rows
+        on_columns, on_tail = self._on_columns(), self.ratios[:, -1:] * rows
         matrix = on_columns @ triangle.T + on_tail @ (tail @ rows.T)
         b, t = jnp.split(samples.T, [triangle.shape[1]])
         lu = dense_lu.factor(matrix)

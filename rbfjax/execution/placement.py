@@ -17,7 +17,7 @@ T = TypeVar("T")
 def _homes(arguments: Any) -> set:
     """The devices of the arrays that are committed to just one."""
     arrays = [x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array)]
-    known = (x for x in detached(arrays) if not is_traced(x))
+    known = (x for x in detached(arrays) if isinstance(x, jax.Array) and not is_traced(x))
     return {
         device for x in known if x.committed and len(x.devices()) == 1 for device in x.devices()
     }

@@ -2,8 +2,10 @@
 
 import math
 import os
+from contextlib import AbstractContextManager
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from .devices import current_device
 
@@ -70,3 +72,15 @@ def memory() -> float:
 def accelerator_entries() -> int:
     """How many entries of kernel matrices one chunk of stencils may have: a power of two."""
     return 1 << int(math.log2(min(_SHARE * memory() / _BYTES_PER_ENTRY, _MOST_ENTRIES)))
+
+
+@cache
+def _pools(kind: str) -> Any:
+    import threadpoolctl
+
+    return threadpoolctl.ThreadpoolController().select(user_api=kind)
+
+
+def library_threads(kind: str, count: int) -> AbstractContextManager:
+    """A context in which the "blas" or "openmp" libraries use so many threads."""
+    return _pools(kind).limit(limits=count)

@@ -1,6 +1,5 @@
 """Nearest-neighbour queries on the host."""
 
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -21,13 +20,6 @@ def closest(nodes: HostNodes, points: HostNodes, count: int = 1) -> tuple[Any, A
     """Distances to and rows of the nearest nodes: (m,) arrays for one, (m, count) for more."""
     tree = scipy.spatial.KDTree(nodes, balanced_tree=False)
     return tree.query(points, count, workers=resources.cores())
-
-
-@cache
-def _openmp() -> Any:
-    import threadpoolctl
-
-    return threadpoolctl.ThreadpoolController().select(user_api="openmp")
 
 
 class Tree:
@@ -53,7 +45,7 @@ class Tree:
             distances, indices = self.tree.query(points, count, workers=threads)
             squares = distances[..., :2] ** 2 if count > 1 else distances**2
         else:
-            with _openmp().limit(limits=threads):
+            with resources.library_threads("openmp", threads):
                 squares, indices = self.tree.query(points, count, sqr_dists=True)
         return squares.reshape(len(points), -1), indices.reshape(-1, count)
 

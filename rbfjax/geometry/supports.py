@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..execution.resources import library_threads
 from ..execution.threads import Places, map_in_parts
 from .sight import Flags, Indices, Sight
 from .stretching import Cell, grid_cell
@@ -137,6 +138,10 @@ class Chooser:
         return Found(pool[every[:, None], chosen], *rated, blind), blind | ~carried | ~wide
 
     def choose(self, centers: Places) -> Found:
+        with library_threads("blas", 1):  # Its threads would take the cores from ours.
+            return self._choose(centers)
+
+    def _choose(self, centers: Places) -> Found:
         size = count = self.request.size
         nearest, visible = self.sight.nearest(centers, size)
         found = Found(

@@ -6,6 +6,7 @@ import math
 from typing import Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
@@ -26,7 +27,9 @@ def checked_eps(value: Input) -> Checked:
 
 
 def _as_eps(eps: ArrayLike) -> Array:
-    return as_jax(checked_eps(eps))
+    checked = as_jax(checked_eps(eps))
+    placed = isinstance(eps, Array) and not is_traced(eps) and eps.committed
+    return jax.device_put(checked, eps.sharding) if placed else checked  # pyright: ignore
 
 
 class Kernel(Storable):

@@ -12,16 +12,15 @@ from . import dense_lu
 
 # Squares that are updated by subtraction say nothing below this share of their first value.
 _RESOLVED = 1e-12
-# A residual within this factor of the rounding may or may not be real. A pivot clears its square.
-_UNCLEAR = 30
+# A pivot stands this far above its column's rounding.
+_CLEARANCE = 1e4
 
 
 class GradedQR(NamedTuple):
     """`rows` is Qᵀ and `triangle` is R. Row i has its pivot in a `chosen` column of grades[i].
 
-    The entries that are `zero` were only rounding, and the others are within their column's
-    `uncertainty`. If `is_echelon`, no row has an entry of a lower grade than its own. `pivots` is 0
-    where the columns ran out.
+    The entries that count as `zero` are only rounding. If `is_echelon`, no row has another of a
+    lower grade than its own. `pivots` is 0 where the columns ran out. `lengths` are the columns'.
     """
 
     rows: Float[Array, "n n"]
@@ -32,31 +31,34 @@ class GradedQR(NamedTuple):
     zero: Bool[Array, "n terms"]
     is_echelon: Flag
     lengths: Terms
-    uncertainty: Terms
+    # The angle by which rounding may have turned each row.
+    tilts: Float[Array, " n"]
 
 
-def _next_column(squares: Terms, live: Bool[Array, " terms"], grades: np.ndarray) -> Int[Array, ""]:
-    """The live column with the largest square in the lowest grade, or −1.
+def _next_column(scores: Terms, live: Bool[Array, " terms"]) -> Int[Array, ""]:
+    """The live column with the largest score, or −1.
 
-    All three go into one integer, whose maximum XLA finds several times as fast as an `argmax`.
+    Both go into one integer, whose maximum XLA finds several times as fast as an `argmax`.
     """
-    size = lax.bitcast_convert_type(squares, np.int64) >> 32 << 16
-    keys = size + (((grades[-1] - grades) << 48) + np.arange(len(grades)))
+    keys = (lax.bitcast_convert_type(scores, np.int64) & ~0xFFFF) + np.arange(len(scores))
     best = jnp.where(live, keys, -1).max()
     return jnp.where(best < 0, -1, best & 0xFFFF)
 
 
-def graded_qr(columns: Matrix, grades: np.ndarray, rounding: Terms) -> GradedQR:
-    """Gram–Schmidt, twice over, for columns in ascending grades with relative errors `rounding`."""
+def graded_qr(columns: Matrix, grades: np.ndarray, rounding: Terms, merits: Terms) -> GradedQR:
+    """Gram–Schmidt, twice over, that pivots on `merits` times the squares of the residuals.
+
+    The columns come in ascending grades, and have relative errors of `rounding`.
+    """
     n, forward = len(columns), {"allow_negative_indices": False}
     whole = jnp.sum(columns**2, axis=0)
     lengths, transposed = jnp.sqrt(whole), stored(columns.T)
     noise = rounding * lengths
-    least = jnp.maximum(_RESOLVED * whole, (_UNCLEAR**2 * noise) ** 2)
+    least = jnp.maximum(_RESOLVED * whole, (_CLEARANCE * noise) ** 2)
 
     def step(state: tuple[Matrix, Terms], i: Array) -> tuple[tuple, tuple]:
         rows, squares = state
-        j = _next_column(squares, squares > least, grades)
+        j = _next_column(merits * squares, squares > least)
         q = lax.dynamic_index_in_dim(transposed, j, keepdims=False, **forward)
         for _ in range(2):
             q = q - (rows @ q) @ rows
@@ -69,19 +71,18 @@ def graded_qr(columns: Matrix, grades: np.ndarray, rounding: Terms) -> GradedQR:
     below = own[:, None] > grades
     # Two draws of the rounding that each column takes on from the chosen ones.
     draws = noise[order, None] * np.random.default_rng(0).choice([-1.0, 1.0], (n, 2))
-    shares = dense_lu.substitute_upper(square, draws).T @ (triangle * ~below)
+    shares = dense_lu.substitute_upper(square, draws).T @ triangle
     explained = 2 * jnp.sqrt(noise**2 + (shares[0] ** 2 + shares[1] ** 2) / 2)
-    left = jnp.sqrt(jnp.sum((triangle * below) ** 2, axis=0))
-    real = left > explained
-    zero = below & ~real
+    left = np.tri(n).T @ triangle**2  # Of each column, from each row on.
+    zero = below & (left <= explained**2)
     return GradedQR(
         rows,
-        jnp.where(zero, 0, triangle),
+        triangle,
         own,
         jnp.diagonal(square) * (order >= 0),
         jnp.zeros(len(grades), bool).at[order].set(True),
         zero,
-        ~real.any(),
+        (zero == below).all(),
         lengths,
-        EPSILON * lengths + left * (real & (left < _UNCLEAR * explained)),
+        EPSILON * lengths[order] / jnp.diagonal(square),
     )

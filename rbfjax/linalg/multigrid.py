@@ -29,6 +29,17 @@ class Level(eqx.Module):
     damping: Vector
     prolongation: Any
 
+    def smoothed(self, u: Vector, r: Vector) -> Vector:
+        """Two steps of Jacobi. The loop keeps XLA from fusing a chain of products into one, whose
+        size is exponential in their number."""
+
+        def step(_: Any, u: Vector) -> Vector:
+            return u + self.damping * (r - self.matrix @ u)
+
+        return (
+            step(1, step(0, u)) if isinstance(r, np.ndarray) else jax.lax.fori_loop(0, 2, step, u)
+        )
+
 
 class Multigrid(eqx.Module):
     """An approximate inverse of [[A, B], [G, I]], whose last unknowns are ghosts.
@@ -43,24 +54,23 @@ class Multigrid(eqx.Module):
     g: Any
 
     def _cycle(self, r: Vector, depth: int = 0) -> Vector:
-        """A V-cycle with two steps of Jacobi on each side."""
+        """A V-cycle."""
         if depth == len(self.levels):
             return 0 * r if self.coarsest is None else self.coarsest @ r
         level = self.levels[depth]
 
-        def smoothed(u: Vector) -> Vector:
-            return u + level.damping * (r - level.matrix @ u)
-
-        u = smoothed(level.damping * r)
+        u = level.smoothed(level.damping * r, r)
         coarse = self._cycle(level.prolongation.T @ (r - level.matrix @ u), depth + 1)
-        return smoothed(smoothed(u + level.prolongation @ coarse))
+        return level.smoothed(u + level.prolongation @ coarse, r)
 
     def __call__(self, residual: Vector) -> Vector:
         if self.g is None:
             return self._cycle(residual)
         inner, flux = residual[: -self.g.shape[0]], residual[-self.g.shape[0] :]
         u = self._cycle(inner - self.b_transposed.T @ flux)
-        return (np if isinstance(u, np.ndarray) else jnp).concatenate([u, flux - self.g @ u])
+        return (np if isinstance(u, np.ndarray) else jnp).concatenate(
+            [u, flux - (self.g @ u[:, None])[:, 0]]
+        )
 
 
 def _level(matrix: Any) -> Level:

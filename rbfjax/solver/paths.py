@@ -204,14 +204,15 @@ class LatticePath(ExpandedPath):
 
 @dataclasses.dataclass(frozen=True)
 class OrthogonalPath(LatticePath):
-    """A QR factorisation by degrees: the quicker way for lattices, where a batch has many."""
+    """A QR factorisation of the monomials: the quicker way for lattices, where a batch has many."""
 
     choice = Choice.ORTHOGONAL
 
     def system(self, problem: Problem) -> OrthogonalSystem:
-        return OrthogonalSystem.of(
-            problem.frame, self._expansion(problem), problem.centers(), problem.local_rounding()
-        )
+        # Hidden rounding is left as it is. Where that matters, the error estimate is large.
+        frame, expansion = problem.frame, self._expansion(problem)
+        rounding = jnp.maximum(problem.rounding / frame.radius, EPSILON)
+        return OrthogonalSystem.of(frame, expansion, problem.centers(), rounding)
 
     def wanted(self, best: Report, scales: Scales) -> Flags:
         return super().wanted(best, scales) & (scales.reach < LARGEST_REACH)
