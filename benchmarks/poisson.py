@@ -1,4 +1,4 @@
-"""Poisson's equation at scale, and the time to a given error beside scikit-fem's quadratic elements.
+"""Poisson's equation at scale, and the time to an error beside scikit-fem's quadratic elements.
 
 Run `python benchmarks/poisson.py [scale] [peer]`. The nodes are a jittered grid in the unit square
 or cube, the solution is sin(8x + 5y + 3z + 0.3), and errors are rms at the nodes.

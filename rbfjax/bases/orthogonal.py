@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import EPSILON, Matrix, Nodes, Point, Scalar, detached, dot, stored
+from ..arrays import EPSILON, Matrix, Nodes, Point, Scalar, Terms, detached, dot, stored
 from ..expansions.monomials import log_scale, taylor_exponents
 from ..features.base import Frame, Functions
 from ..features.expansion import Expansion, ExpansionFeatures
@@ -66,7 +66,7 @@ class OrthogonalSystem(NamedTuple):
         s, top, degrees = expansion.s, expansion.degree, expansion.degrees
         columns = stored(jax.vmap(expansion.columns)(x))
         relative = jnp.minimum(rounding / jnp.maximum(abs(x).max(axis=0), 1e-300), 1)
-        noise = EPSILON + dot(taylor_exponents(len(rounding), top), relative)
+        noise = EPSILON + dot(jnp.asarray(taylor_exponents(len(rounding), top)), relative)
         log_s = jnp.log(jnp.maximum(s, _LEAST_S))
         merits = jnp.exp(log_scale(degrees) + (degrees - top / 2) * log_s)  # d_α / s^(P/2)
         qr = graded_qr(detached(columns), degrees, *detached((noise, merits)))

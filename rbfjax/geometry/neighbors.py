@@ -175,7 +175,7 @@ def stencils_of(
             needed, needed_degree(x if period is None else nearest_images(x, points[row], period))
         )
     with jax.ensure_compile_time_eval():  # Inside a `jit` too, the stencils stay concrete.
-        x, at, rows, lengths, by_size, groups = jax.tree.map(
+        x, at, rows, lengths, by_size, shared = jax.tree.map(
             as_jax, (nodes, points, indices, period, by_size, groups)
         )
-    return Stencils(x, at, rows, needed, precision, lengths, distinct, by_size, groups)
+    return Stencils(x, at, rows, needed, precision, lengths, distinct, by_size, shared)

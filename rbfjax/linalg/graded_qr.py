@@ -66,7 +66,7 @@ def graded_qr(columns: Matrix, grades: np.ndarray, rounding: Terms, merits: Term
         r = q @ columns
         return (lax.dynamic_update_index_in_dim(rows, q, i, 0, **forward), squares - r**2), (j, r)
 
-    (rows, _), (order, triangle) = lax.scan(step, (jnp.zeros((n, n)), whole), np.arange(n))
+    (rows, _), (order, triangle) = lax.scan(step, (jnp.zeros((n, n)), whole), jnp.arange(n))
     own, square = jnp.asarray(grades)[order], triangle[:, order]
     below = own[:, None] > grades
     # Two draws of the rounding that each column takes on from the chosen ones.

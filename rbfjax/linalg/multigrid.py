@@ -68,9 +68,8 @@ class Multigrid(eqx.Module):
             return self._cycle(residual)
         inner, flux = residual[: -self.g.shape[0]], residual[-self.g.shape[0] :]
         u = self._cycle(inner - self.b_transposed.T @ flux)
-        return (np if isinstance(u, np.ndarray) else jnp).concatenate(
-            [u, flux - (self.g @ u[:, None])[:, 0]]
-        )
+        xp: Any = np if isinstance(u, np.ndarray) else jnp
+        return xp.concatenate([u, flux - (self.g @ u[:, None])[:, 0]])
 
 
 def _level(matrix: Any) -> Level:
@@ -81,7 +80,7 @@ def _level(matrix: Any) -> Level:
     for _ in range(_POWER_STEPS):
         x = inverse * (matrix @ (x / np.linalg.norm(x)))
     damping = _DAMPING * inverse / np.linalg.norm(x)
-    couplings = strength.symmetric_strength_of_connection(matrix, _STRONG)
+    couplings = strength.symmetric_strength_of_connection(matrix, _STRONG)  # pyright: ignore
     tentative = aggregation.standard_aggregation(couplings)[0].astype(float)
     smoothing = scipy.sparse.diags_array(damping) @ (matrix @ tentative)
     return Level(matrix, damping, scipy.sparse.csr_array(tentative - smoothing))  # pyright: ignore

@@ -117,7 +117,7 @@ def solve_traced(job: Job, batch: Batch) -> Outcome:
         platforms = {"cpu": partial(_on_cpu, job), "default": partial(_on_accelerator, job)}
         if not job.find_translates:
             return per_platform(Batch(nodes, rows, common), None, **platforms)
-        first = traced_translates(nodes, rows.indices, rows.points)
+        first = traced_translates(nodes, jnp.asarray(rows.indices), rows.points)
         leads = first == jnp.arange(len(first))
         outcome = per_platform(Batch(nodes, rows, common), leads, **platforms)
         return jax.tree.map(lambda x: x[first], outcome)
