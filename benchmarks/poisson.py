@@ -94,7 +94,6 @@ def peer():
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
     tables = sys.argv[1:] or ["scale", "peer"]
     if tables[0].isdigit():
         scale(*map(int, tables))

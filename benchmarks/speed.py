@@ -24,6 +24,8 @@ import numpy as np  # noqa: E402
 from rbf.pde.fd import weight_matrix  # noqa: E402
 from scipy.stats import qmc  # noqa: E402
 
+jax.config.update("jax_enable_x64", True)
+
 import rbfjax as rj  # noqa: E402
 from domains import cube_mesh, jittered_square, refined_simplices  # noqa: E402
 from reference import error, exact_weights, laplacian  # noqa: E402
@@ -299,7 +301,6 @@ def main():
     arguments = parser.parse_args()
     if arguments.rows is not None:
         MESHES.extend(arguments.meshes)
-        jax.config.update("jax_enable_x64", True)
         try:
             jax.config.update("jax_default_device", jax.devices(arguments.device)[0])
         except RuntimeError:
