@@ -1,4 +1,4 @@
-"""Large batches on lattices, which take the orthogonal path, inside a program too."""
+"""Large batches on lattices, by the product and the orthogonal path, inside a program too."""
 
 import jax
 import numpy as np
@@ -21,8 +21,13 @@ from reference import (
     scattered,
 )
 
-LINES = np.linspace(0, 1, 33) ** 1.5
-GRADED = np.stack(np.meshgrid(LINES, LINES), axis=-1).reshape(-1, 2)
+
+def tensor(*lines):
+    return np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, len(lines))
+
+
+LINES = np.round(np.linspace(0, 1, 33) ** 1.5 * 2**20) / 2**20
+GRADED = tensor(LINES, LINES)
 ROWS = np.linspace(0, len(GRADED) - 1, 12, dtype=int)
 
 
@@ -32,7 +37,7 @@ def mesh(dim, corners, parts):
 
 
 SETS = {
-    "graded": (GRADED, 28),
+    "turned": (GRADED @ [[0.75, 0.75], [-0.75, 0.75]], 28),
     "triangles": (mesh(2, 16, 8), 28),
     "tetrahedra": (mesh(3, 8, 8), 35),
     "thin": (mesh(2, 16, 8) * [1, 0.125], 21),
@@ -49,7 +54,7 @@ def weights(eps, stencils):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "graded")) for n in SETS]
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "turned")) for n in SETS]
 )
 def test_weights_against_ball_arithmetic(name, choices):
     nodes, size = SETS[name]
@@ -63,6 +68,62 @@ def test_weights_against_ball_arithmetic(name, choices):
             support = nodes[stencils.indices[row]]
             exact = exact_weights(laplacian(nodes.shape[1]), nodes[row], support, eps)
             assert error(found[row], exact) <= 1e-10
+
+
+UNEVEN = np.cumsum(np.random.default_rng(0).uniform(0.005, 0.05, 100))
+GRIDS = {
+    "graded": (GRADED, 28),
+    "Chebyshev, far from the origin": (tensor(*[100 + np.cos(np.linspace(0, np.pi, 30))] * 2), 28),
+    "thin": (tensor(UNEVEN, [0, 1e-4, 2.3e-4]), 28),
+    "space": (tensor(UNEVEN[:8], UNEVEN[10:18], LINES[:28:4] / 3), 35),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "graded")) for n in GRIDS]
+)
+def test_tensor_grids_at_and_between_their_nodes(name, choices):
+    nodes, size = GRIDS[name]
+    shifts = 0.01 * np.random.default_rng(0).normal(size=nodes.shape)
+    at = nodes + shifts * (np.arange(len(nodes)) % 2)[:, None]
+    stencils = rj.nearest(nodes, size, at=at)
+    for eps in (0.0, 1e-7, 0.5, 4.0):
+        found = weights(eps, stencils)
+        assert np.mean(choices[-1] == Choice.PRODUCT) > 0.7
+        for row in np.linspace(0, len(nodes) - 1, 8, dtype=int):
+            support = nodes[stencils.indices[row]]
+            exact = exact_weights(laplacian(nodes.shape[1]), at[row], support, eps)
+            assert error(found[row], exact) <= 2e-11
+
+
+@pytest.mark.slow
+def test_a_hole_in_a_grid_or_a_far_point_leaves_the_product_path(choices):
+    nodes = np.delete(GRADED, 16 * 33 + 16, axis=0)
+    at = np.r_[nodes, [[1.6, 0.5]]]
+    stencils = rj.nearest(nodes, 28, at=at)
+    found = weights(5.0, stencils)
+    for row in (16 * 33 + 16, len(nodes)):
+        exact = exact_weights(laplacian(2), at[row], nodes[stencils.indices[row]], 5.0)
+        assert choices[-1][row] != Choice.PRODUCT and error(found[row], exact) <= 1e-10
+    assert np.mean(choices[-1] == Choice.PRODUCT) > 0.8
+
+
+@pytest.mark.slow
+def test_two_derivatives_in_eps_on_a_tensor_grid_inside_jit():
+    stencils, row, eps = rj.nearest(GRADED[:330], 10), 170, 2.0
+    center, support = GRADED[row], GRADED[stencils.indices[row]]
+
+    def slope(eps):
+        return jax.jvp(lambda eps: weights(eps, stencils)[row], (eps,), (1.0,))[1]
+
+    def exact_slope(eps):
+        return exact_derivative(
+            lambda h: ball_matrix(laplacian(2), [center], support, arb(eps) + h)
+        )[0]
+
+    first, second = jax.jit(lambda eps: jax.jvp(slope, (eps,), (1.0,)))(eps)
+    assert error(first, exact_slope(eps)) <= 1e-9
+    assert error(second, (exact_slope(eps + 1e-4) - exact_slope(eps - 1e-4)) / 2e-4) <= 1e-7
 
 
 @pytest.mark.slow
@@ -84,15 +145,17 @@ def test_nodes_near_a_lattice_are_not_taken_for_one(shift):
 
 @pytest.mark.slow
 def test_derivatives_in_eps_and_in_the_nodes(choices):
-    stencils, row = rj.nearest(GRADED, 28), ROWS[5]
-    near, center = np.asarray(stencils.indices[row]), GRADED[row]
-    for eps in (1e-3, 2.0):
-        exact = exact_derivative(
-            lambda h, eps=eps: ball_matrix(laplacian(2), [center], GRADED[near], arb(eps) + h)
-        )
-        slope = jax.jvp(lambda eps: weights(eps, stencils)[row], (eps,), (1.0,))[1]
-        assert error(slope, exact[0]) <= 1e-7
-        assert choices[-1][row] == Choice.ORTHOGONAL
+    row = ROWS[5]
+    for x, choice in (SETS["turned"][0], Choice.ORTHOGONAL), (GRADED, Choice.PRODUCT):
+        stencils = rj.nearest(x, 28)
+        near, center = np.asarray(stencils.indices[row]), x[row]
+        for eps in (1e-3, 2.0):
+            exact = exact_derivative(
+                lambda h, eps=eps, c=center, y=x[near]: ball_matrix(laplacian(2), [c], y, eps + h)
+            )
+            slope = jax.jvp(lambda eps, s=stencils: weights(eps, s)[row], (eps,), (1.0,))[1]
+            assert error(slope, exact[0]) <= 1e-7
+            assert choices[-1][row] == choice
 
     def moved(x):
         return weights(2.0, stencils.with_nodes(x, at=GRADED))[row]
@@ -102,6 +165,7 @@ def test_derivatives_in_eps_and_in_the_nodes(choices):
     exact = exact_derivative(lambda h: ball_matrix(laplacian(2), [center], nodes + step * h, 2.0))
     with pytest.warns(rj.ConditioningWarning, match="amplify"):
         assert error(jax.jvp(moved, (GRADED,), (direction,))[1], exact[0]) <= 1e-7
+    assert choices[-1][row] == Choice.ORTHOGONAL
     with pytest.raises(ValueError, match="no derivative in the node"):
         jax.jvp(lambda x: weights(0.0, stencils.with_nodes(x)), (GRADED,), (direction,))
 

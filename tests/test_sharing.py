@@ -90,3 +90,8 @@ def test_neighbors_solves_once_for_targets_with_the_same_support(choices):
     expected = scipy.interpolate.RBFInterpolator(nodes, values, 8)(targets)
     np.testing.assert_allclose(found, expected, atol=1e-11)
     assert equal_supports(np.asarray(rj.nearest(CLOUD, 21).indices))[1] is None
+
+
+def test_groups_too_wide_for_their_support_shrink_without_padding():
+    groups = rj.nearest(scattered(2, 2000), 28, share=40).groups
+    assert 4 <= groups.shape[1] <= 10 and groups.size < 1.5 * 2000

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..arrays import EPSILON, Matrix, Nodes, Point, Scalar
+from ..arrays import EPSILON, Matrix, Nodes, Point, Scalar, Terms, dot, stored, total
 from ..features.expansion import Expansion
 from ..linalg import dense_lu
 
@@ -85,6 +85,13 @@ def reduce_in_order(expansion: Expansion, nodes: Nodes) -> Reduction:
     return _reduction(np.minimum(np.arange(n), low), unit, square, others, solved)
 
 
+def _squares(matrix: Matrix) -> Terms:
+    """Those of the columns' lengths. XLA vectorises sums of a few rows, and a product."""
+    size = -(-len(matrix) // 8)
+    blocks = jnp.pad(matrix, ((0, -len(matrix) % size), (0, 0))).reshape(-1, size, matrix.shape[1])
+    return np.ones(size) @ total(block**2 for block in blocks)
+
+
 def choose_pivots(expansion: Expansion, nodes: Nodes, rounding: Point) -> Pivots:
     """Gram–Schmidt that pivots on √d_α times the residual of column α.
 
@@ -95,7 +102,7 @@ def choose_pivots(expansion: Expansion, nodes: Nodes, rounding: Point) -> Pivots
     columns, slopes = jax.vmap(lambda y: (expansion.columns(y), jax.jacfwd(expansion.columns)(y)))(
         nodes
     )
-    noise = EPSILON * abs(columns) + abs(slopes[..., : len(rounding)]) @ rounding
+    noise = EPSILON * abs(columns) + dot(abs(slopes[..., : len(rounding)]), rounding)
     scale = jnp.maximum(noise.max(axis=0), 1e-300)
     weights = expansion.log_weights()[:-1] + jnp.log(scale)
 
@@ -103,13 +110,14 @@ def choose_pivots(expansion: Expansion, nodes: Nodes, rounding: Point) -> Pivots
 
     def step(state: _Sweep, i: Array) -> tuple[_Sweep, tuple[Array, Array, Array]]:
         residuals, shares, rank = state
-        squares, variance = jnp.sum(residuals**2, axis=0), variances + jnp.sum(shares**2, axis=0)
+        squares, variance = _squares(residuals), variances + _squares(shares)
         rank = jnp.where((rank == n) & (squares <= 4 * variance), i, rank)
         scores = jnp.where(rank == n, jnp.log(squares) / 2 + weights, -jnp.inf)
         j = jnp.argmax(scores)
-        multiples = residuals[:, j] @ residuals / squares[j]
-        share = jnp.where(jnp.arange(n) == i, jnp.sqrt(variances[j]), shares[:, j])
-        residuals = residuals - jnp.outer(residuals[:, j], multiples)
+        pivot = stored(residuals[:, j])  # Stored, these let XLA update the matrices in place.
+        share = stored(jnp.where(jnp.arange(n) == i, jnp.sqrt(variances[j]), shares[:, j]))
+        multiples = pivot @ residuals / squares[j]
+        residuals = residuals - jnp.outer(pivot, multiples)
         state = _Sweep(residuals, shares - jnp.outer(share, multiples), rank.at[j].set(i + 1))
         return state, (j, scores[j], squares[j] / variance[j])
 

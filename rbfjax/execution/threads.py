@@ -1,6 +1,7 @@
 """A function of rows, on all cores of the host, compiled once for any number of rows."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
@@ -84,7 +85,10 @@ class RowProgram:
 
             store(part, jax.tree.map(filled, self._start(take, part, common)))
 
-        size = int(np.clip(-(-len(places) // resources.cores()), _FEWEST_ROWS, self._capacity))
+        cores, tile = resources.cores(), self._capacity // self.tiles
+        parts = cores * max(math.ceil(len(places) / (cores * self._capacity)), 1)
+        even = tile * math.ceil(max(len(places) / parts, _FEWEST_ROWS) / tile)
+        size = min(even, self._capacity)
         if len(places) > size:
             common = jax.device_put(common)
             self.compile_aside(take, common).result()  # Each thread would compile it otherwise.

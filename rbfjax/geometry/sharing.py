@@ -15,6 +15,8 @@ _INNER = 0.7
 _WIDTHS = (16, 4)
 # More slabs at once save passes, and follow an uneven density less well.
 _MOST_SLABS = 10
+# If more of the groups are too wide, smaller ones are cheaper than their padded halves.
+_MOSTLY = 0.3
 
 
 def _runs(order: np.ndarray, starts: np.ndarray, width: int) -> Groups:
@@ -30,6 +32,13 @@ def _cuts(sides: np.ndarray, groups: np.ndarray) -> np.ndarray:
     return np.clip(along.round(), 2, _MOST_SLABS).astype(int).clip(max=groups)
 
 
+def _ascending(keys: np.ndarray) -> np.ndarray:
+    """`argsort` of positive keys, but for their last bits. Those carry the places through `sort`,
+    which is several times as fast."""
+    mask = (1 << len(keys).bit_length()) - 1
+    return np.sort(keys.view(np.int64) & ~mask | np.arange(len(keys))) & mask
+
+
 def _boxes(points: np.ndarray, share: int) -> Groups:
     """Cut each box across its longest side, at multiples of `share` points."""
     count, x = len(points), np.ascontiguousarray(points.T)
@@ -41,7 +50,7 @@ def _boxes(points: np.ndarray, share: int) -> Groups:
         along = x.take(np.repeat(axis * count, sizes) + np.arange(count))
         along -= np.repeat(low[axis, boxes], sizes)
         along /= np.repeat(2 * sides[axis, boxes] + 1e-300, sizes)
-        moved = np.argsort(np.repeat(boxes, sizes) + along)
+        moved = _ascending(np.repeat(boxes + 1.0, sizes) + along)
         order, x, groups = order[moved], x.take(moved, axis=1), -(-sizes // share)
         slabs = _cuts(sides, groups)
         steps = np.minimum(np.arange(_MOST_SLABS)[:, None], slabs - 1) * groups // slabs
@@ -65,6 +74,8 @@ def shared_supports(
         offsets = members - centers[:, None]
         wide = dot(offsets, offsets).max(axis=1) > _INNER**2 * dot(rim, rim)
         wide &= (groups != groups[:, :1]).any(axis=1)
+        if not settled and wide.mean() > _MOSTLY:
+            return shared_supports(tree, points, size, 2 * share // 3, period)
         indices[groups[~wide]] = supports[~wide, None]
         settled.append(groups[~wide])
         groups = _halved(groups[wide], members[wide])

@@ -73,7 +73,8 @@ def graded_qr(columns: Matrix, grades: np.ndarray, rounding: Terms, merits: Term
     draws = noise[order, None] * np.random.default_rng(0).choice([-1.0, 1.0], (n, 2))
     shares = dense_lu.substitute_upper(square, draws).T @ triangle
     explained = 2 * jnp.sqrt(noise**2 + (shares[0] ** 2 + shares[1] ** 2) / 2)
-    left = np.tri(n).T @ triangle**2  # Of each column, from each row on.
+    # What is left of each column from each row on. XLA's `cumsum` takes several times as long.
+    _, left = lax.scan(lambda sums, r: (sums + r**2,) * 2, 0 * whole, triangle, reverse=True)
     zero = below & (left <= explained**2)
     return GradedQR(
         rows,

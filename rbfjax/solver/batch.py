@@ -15,14 +15,14 @@ from .host import solve_on_host
 from .job import Job
 from .ladder import Outcome
 from .multipliers import suitable_multipliers
-from .plan import Plan, Planner, needs_pivoting
+from .plan import Plan, Planner, needs_pivoting, on_tensor_grid
 from .report import Choice, Report
 from .stencil import Batch, BatchWeights
 from .traced import repeat_traced, solve_traced
 
 # Sorting more stencils than this on the host takes longer than compiling the pivoted path.
 _MOST_SORTED = 50_000
-# Fewer stencils are not worth compiling the orthogonal path, or a search for translates.
+# Fewer stencils are not worth compiling the paths for lattices, or a search for translates.
 MANY = 1000
 
 
@@ -126,10 +126,11 @@ def solve_batch(
 
     def solve(plan: Plan) -> tuple[BatchWeights, Report]:
         if many and planner.method is None and (concrete or on_lattice):
-            plan = plan.with_orthogonal(planner.dim, planner.n)
+            on_grid = concrete and on_tensor_grid(batch)
+            plan = plan.for_many(planner.dim, planner.n, needed_degree or 0, on_grid)
         job = Job(
             plan if by_rows else _without_needless_pivoting(plan, batch),
-            multipliers,
+            () if plan.paths[0].choice == Choice.PRODUCT else multipliers,
             layout and layout.mesh,
             throw=throw,
             find_translates=may_repeat and many and not (concrete and layout is None),

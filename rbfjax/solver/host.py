@@ -7,6 +7,7 @@ Its program then serves any number of rows, and every operator of order at most 
 import dataclasses
 from collections.abc import Callable
 from concurrent.futures import Future
+from functools import partial
 from typing import Any
 
 import jax
@@ -20,21 +21,22 @@ from .diagnosis import diagnose, needs_diagnosis
 from .job import Job
 from .ladder import Outcome, attempt, better
 from .multipliers import Multipliers
-from .paths import LatticePath, OrthogonalPath, Path, Scales
-from .plan import needs_pivoting
+from .paths import LatticePath, OrthogonalPath, Path, ProductPath, Scales
+from .plan import SAMPLE, needs_pivoting, sample_of
 from .report import Choice, Report
 from .stencil import Batch, Common, Stencil
 
 # The work of one call: enough to hide Python, and little enough to share evenly.
-_TILES, _ROWS, _WEIGHTS, _SCALED_ROWS = 32, 128, 1 << 15, 2048
+_TILES, _ROWS, _WEIGHTS, _SCALED_ROWS = 128, 128, 1 << 15, 2048
 # Tuples of operators are padded to a multiple of this, so that short ones share a program.
 # On more rows the zero operators would take longer than compiling does.
 _OPERATORS, _PADDED_ROWS = 4, 20_000
 # Nodes in general position gain little from pivoting, so they compile it only above this error.
 _WORTH_PIVOTING = 1e-7
-# The orthogonal path takes tiles of rows. It goes first if this share of a sample is on lattices,
-# and is not compiled for fewer rows than the sample has.
-_ORTHOGONAL_TILE, _MOSTLY, _SAMPLE = 8, 1 / 3, 24
+# The paths for large batches take tiles of rows, and spend no time on zero operators.
+_TILED, _TILE = OrthogonalPath | ProductPath, 8
+# The orthogonal path goes before the LU if this share of a sample is on lattices.
+_MOSTLY = 1 / 3
 
 
 def _attempt(path: Path, with_slope: bool, stencil: Stencil, common: Common) -> Outcome:
@@ -80,11 +82,10 @@ class _Solver:
 
     def _attempts(self, path: Path) -> RowProgram:
         program = self._program(Static(_attempt, path, self.job.with_slope), self.batch.shape[0])
-        if not isinstance(path, OrthogonalPath):
+        if not isinstance(path, _TILED):
             return program
         function = Static(_attempt_tile, path, self.job.with_slope)
-        tiles = -(-program.tiles // _ORTHOGONAL_TILE)
-        return RowProgram(function, (_ORTHOGONAL_TILE,), tiles, program.tuning)
+        return RowProgram(function, (_TILE,), program.tiles, program.tuning)
 
     def _unsolved(self) -> Places:
         return np.flatnonzero(self.outcome.report.choice == Choice.NONE)
@@ -136,18 +137,18 @@ class _Solver:
         report = self.outcome.report
         places = places[path.wanted(_rows(report, places), _rows(scales, places))]
         if sort and isinstance(path, LatticePath) and len(places):
-            useful = needs_pivoting(self.batch, places)
+            sort_part = partial(needs_pivoting, self.batch)
+            useful = np.concatenate(map_in_parts(sort_part, places, _ROWS))
             places = places[useful | (report.error[places] > _WORTH_PIVOTING)]
-        if not isinstance(path, OrthogonalPath) or len(places) >= _SAMPLE:
-            self._attempts(path).run(self.batch.take, places, self._common_for(path), store)
-
-    def _common_for(self, path: Path) -> Common:
-        """The orthogonal path has too many terms to spend time on zero operators."""
-        return self.batch.common if isinstance(path, OrthogonalPath) else self.common
+        if not isinstance(path, _TILED):
+            self._attempts(path).run(self.batch.take, places, self.common, store)
+        elif len(places) >= SAMPLE:  # Fewer are not worth compiling it.
+            self._attempts(path).run(self.batch.take, places, self.batch.common, store)
 
     def _mostly_lattices(self, places: Places) -> bool:
-        sample = places[np.linspace(0, len(places) - 1, _SAMPLE, dtype=int)]
-        return len(places) >= _SAMPLE and needs_pivoting(self.batch, sample).mean() >= _MOSTLY
+        if len(places) < SAMPLE:
+            return False
+        return needs_pivoting(self.batch, sample_of(places)).mean() >= _MOSTLY
 
     def by_ladder(self) -> None:
         places, report = self._unsolved(), self.outcome.report
@@ -155,8 +156,8 @@ class _Solver:
             return
         scales = self._scales(places)
         paths = list(self.job.plan.paths)
-        for path in self.job.plan.only({Choice.ORTHOGONAL}).paths:
-            if self._mostly_lattices(places):
+        for path in self.job.plan.only({Choice.PRODUCT, Choice.ORTHOGONAL}).paths:
+            if isinstance(path, ProductPath) or self._mostly_lattices(self._unsolved()):
                 self.by_path(paths.pop(paths.index(path)), places, scales, sort=False)
         for path in paths:
             self.by_path(path, places, scales)

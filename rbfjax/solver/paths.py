@@ -9,12 +9,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..arrays import EPSILON, Scalar, dot, namespace
+from ..bases import orthogonal, product
 from ..bases.basis import Basis
 from ..bases.collocation import Collocation
 from ..bases.direct import direct_basis
 from ..bases.graded import graded_basis
 from ..bases.newton import newton_basis
-from ..bases.orthogonal import LARGEST_REACH, OrthogonalSystem
+from ..bases.orthogonal import OrthogonalSystem
 from ..bases.problem import Problem
 from ..bases.reduction import (
     Pivots,
@@ -122,6 +123,28 @@ class DirectPath(Path):
 
 
 @dataclasses.dataclass(frozen=True)
+class ProductPath(Path):
+    """Products of 1-D bases, for the weights on a tensor grid whose nodes stay where they are."""
+
+    choice = Choice.PRODUCT
+
+    def system(self, problem: Problem) -> Collocation:
+        return Collocation.of(product.product_basis(problem, problem.nodes)[0], problem)
+
+    def wanted(self, best: Report, scales: Scales) -> Flags:
+        return scales.reach < product.LARGEST_REACH
+
+    def improves(self, found: Report, best: Report, scales: Scales) -> Flags:
+        return found.error < best.error
+
+    def solve(self, problem: Problem, task: Task) -> tuple[Any, Report]:
+        assert isinstance(task, Weights)
+        basis, valid = product.product_basis(problem, task.points)
+        result, error = task(Collocation.of(basis, problem))
+        return result, Report.of(self.choice, jnp.where(valid, error, jnp.inf))
+
+
+@dataclasses.dataclass(frozen=True)
 class ExpandedPath(Path):
     """RBF-QR, in an expansion whose terms are explicit up to `degree`."""
 
@@ -215,7 +238,7 @@ class OrthogonalPath(LatticePath):
         return OrthogonalSystem.of(frame, expansion, problem.centers(), rounding)
 
     def wanted(self, best: Report, scales: Scales) -> Flags:
-        return super().wanted(best, scales) & (scales.reach < LARGEST_REACH)
+        return super().wanted(best, scales) & (scales.reach < orthogonal.LARGEST_REACH)
 
     def solve(self, problem: Problem, task: Task) -> tuple[Any, Report]:
         system = self.system(problem)

@@ -1,6 +1,7 @@
 """The static plan of a solve: which paths to try, and to what degree of expansion."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable
 from functools import cache
@@ -19,12 +20,14 @@ from ..features.expansion import Expansion
 from ..features.gaussian import ChebyshevExpansion, TaylorExpansion
 from ..features.harmonic import HarmonicExpansion
 from ..features.hermite import HermiteExpansion
+from ..geometry.lower_sets import GridLines
 from ..geometry.neighbors import nearest_images
 from ..geometry.unisolvence import generic_degree, in_general_position, polynomial_count
 from ..kernels.base import Kernel
 from ..kernels.bessel import Bessel
 from ..kernels.smooth import Gaussian, Quadric
-from ..operators.base import Derivative
+from ..operators.base import Derivative, derivatives_in
+from ..operators.second_order import SecondOrder
 from ..operators.surface import SurfaceDerivative
 from .methods import Direct, Expanded, Method, PolarChebyshev, SphericalHarmonics
 from .paths import (
@@ -35,6 +38,7 @@ from .paths import (
     OrthogonalPath,
     Path,
     PivotedPath,
+    ProductPath,
     SaddlePath,
 )
 from .report import Choice, Fault, Report
@@ -51,8 +55,10 @@ _LEADING_DEGREES = 3
 _MOST_TERMS = 8000
 # Larger sets of nodes skip the pivoted attempt unless they may need it.
 LARGE = 200
-# By dimension, the orthogonal path's degrees beyond those of scattered nodes. Few meshes need more.
-_LATTICE_DEGREES = {2: 6, 3: 3}
+# By dimension, the orthogonal path has at least so many degrees beyond those of scattered nodes.
+_LATTICE_DEGREES = {2: 4, 3: 2}
+# So many stencils tell what kind of nodes a batch has.
+SAMPLE = 24
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,28 +79,47 @@ class Plan:
         """Without the paths that no row is known to have taken, which need not be compiled."""
         return self if is_traced(report) else self.only(set(np.unique(report.choice)))
 
-    def with_orthogonal(self, dim: int, n: int) -> "Plan":
-        """With that path before the pivoted one, if it applies."""
+    def for_many(self, dim: int, n: int, needed: int, on_grid: bool) -> "Plan":
+        """With the quicker paths for lattices, if they apply."""
         *earlier, last = self.paths
         plain = self.added < 0 and any(isinstance(path, SaddlePath) for path in earlier)
-        if not (plain and dim > 1 and isinstance(last, PivotedPath)):
+        if not (plain and dim in _LATTICE_DEGREES and isinstance(last, PivotedPath)):
             return self
-        degree = min(generic_degree(dim, n) + _LATTICE_DEGREES[dim], _MONOMIAL_DEGREE, last.degree)
-        return Plan((*earlier, OrthogonalPath(-1, TaylorExpansion, degree), last))
+        wanted = max(generic_degree(dim, n) + _LATTICE_DEGREES[dim], needed)
+        degree = min(wanted, _MONOMIAL_DEGREE, last.degree)
+        first = [ProductPath(-1)] * on_grid
+        return Plan((*first, *earlier, OrthogonalPath(-1, TaylorExpansion, degree), last))
 
     def only(self, choices: set[Choice]) -> "Plan":
         return Plan(tuple(path for path in self.paths if path.choice in choices))
 
 
+def sample_of(places: np.ndarray) -> np.ndarray:
+    return places[np.random.default_rng(0).integers(len(places), size=SAMPLE)]
+
+
+def _nodes_of(batch: Batch, places: np.ndarray) -> np.ndarray:
+    x, period = batch.nodes.take(batch.rows.indices[places], axis=0), batch.common.period
+    return x if period is None else nearest_images(x, batch.rows.points[places, :1], period)
+
+
+def on_tensor_grid(batch: Batch) -> bool:
+    """Whether the product path suits most of some concrete stencils, and their operators."""
+    ops = () if isinstance(batch.common.ops, SecondOrder) else batch.common.ops
+    if any(d.order > 2 for d in derivatives_in(ops)):
+        return False
+    nodes = _nodes_of(batch, sample_of(np.arange(batch.shape[0])))
+    misses = (x for x in nodes if not GridLines.of(x).is_lower_set())
+    return next(itertools.islice(misses, SAMPLE // 4, None), None) is None
+
+
 def needs_pivoting(batch: Batch, places: np.ndarray) -> np.ndarray:
     """For some concrete stencils, whether the pivoted path may beat the others at any ε."""
-    common, x = batch.common, batch.nodes.take(batch.rows.indices[places], axis=0)
+    common, x = batch.common, _nodes_of(batch, places)
     _, size, dim = x.shape
     # In 1-D the pivoted path has divided differences, which are exact on close pairs too.
     if common.sphere or common.hermite or dim == 1 or generic_degree(dim, size) > _MONOMIAL_DEGREE:
         return np.ones(len(places), bool)
-    if common.period is not None:
-        x = nearest_images(x, batch.rows.points[places, :1], common.period)
     center, radius = bounding_ball(x)
     rounding = common.rounding.max() / radius + HIDDEN_ROUNDING
     return ~in_general_position((x - center[:, None]) / radius[:, None, None], rounding)

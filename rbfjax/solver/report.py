@@ -30,6 +30,7 @@ class Choice(enum.IntEnum):
     PIVOTED = enum.auto()
     MULTIPLIERS = enum.auto()
     ORTHOGONAL = enum.auto()
+    PRODUCT = enum.auto()
 
 
 class Fault(enum.IntEnum):

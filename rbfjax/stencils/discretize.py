@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from ..arrays import detached, in_jax, namespace, notes_on, on_host
+from ..arrays import detached, in_jax, is_traced, namespace, notes_on, on_host
 from ..checks.alarms import nan_where, raise_if
 from ..execution.placement import following_inputs
 from ..execution.sharding import Layout
@@ -97,7 +97,7 @@ def _group(stencils: Stencils, rows: Any, size: int) -> Stencils:
 
 
 def _rows_of(array: Any, rows: Any) -> Any:
-    return namespace(array, rows).take(array, rows, axis=0)
+    return (jnp.asarray(array) if is_traced(rows) else array).take(rows, axis=0)
 
 
 def _whole_weights(
