@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..arrays import Flag, Point, Points, Scalar, detached, dot, stored
+from ..arrays import AnyArray, Flag, Point, Points, Scalar, detached, dot, stored
 from ..features.base import Features
 from ..geometry.lower_sets import MOST_LINES, GridLines
 from ..operators.cartesian import Laplacian
@@ -32,7 +32,7 @@ class GridProducts(Features):
     """Each axis has its own unit, in which the nodes reach ±1."""
 
     series: Float[Array, "dim terms lines"]
-    numbers: Int[Array, "dim n"]
+    numbers: Int[AnyArray, "dim n"]
     units: Point
     s: Scalar
 
@@ -69,7 +69,7 @@ def product_basis(problem: Problem, points: Points) -> tuple[Basis, Flag]:
     frame, x, grid = problem.frame, problem.centers(), GridLines.of(problem.nodes)
     s, widths = (problem.kernel.eps * frame.radius) ** 2, abs(x).max(axis=0)
     exponent = 2 * detached(s) * (widths * jnp.maximum(abs(frame(points)), widths)).max()
-    valid = grid.is_lower_set() & (exponent <= _LARGEST_EXPONENT)
+    valid = (exponent <= _LARGEST_EXPONENT) & grid.is_lower_set()
     s, units = jnp.where(valid, s, 0), jnp.where(widths > 0, widths, 1)
     on_line = grid.numbers[..., None] == np.arange(min(len(x), MOST_LINES))
     lines = jnp.sum(jnp.where(on_line & grid.leads[..., None], x.T[..., None], 0), axis=1)

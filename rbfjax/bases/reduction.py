@@ -89,7 +89,7 @@ def _squares(matrix: Matrix) -> Terms:
     """Those of the columns' lengths. XLA vectorises sums of a few rows, and a product."""
     size = -(-len(matrix) // 8)
     blocks = jnp.pad(matrix, ((0, -len(matrix) % size), (0, 0))).reshape(-1, size, matrix.shape[1])
-    return np.ones(size) @ total(block**2 for block in blocks)
+    return jnp.ones(size) @ total(block**2 for block in blocks)
 
 
 def choose_pivots(expansion: Expansion, nodes: Nodes, rounding: Point) -> Pivots:

@@ -21,9 +21,9 @@ from .diagnosis import diagnose, needs_diagnosis
 from .job import Job
 from .ladder import Outcome, attempt, better
 from .multipliers import Multipliers
-from .paths import LatticePath, OrthogonalPath, Path, ProductPath, Scales
+from .paths import LatticePath, OrthogonalPath, Path, PivotedPath, ProductPath, Scales
 from .plan import SAMPLE, needs_pivoting, sample_of
-from .report import Choice, Report
+from .report import Choice, Fault, Report
 from .stencil import Batch, Common, Stencil
 
 # The work of one call: enough to hide Python, and little enough to share evenly.
@@ -37,6 +37,8 @@ _WORTH_PIVOTING = 1e-7
 _TILED, _TILE = OrthogonalPath | ProductPath, 8
 # The orthogonal path goes before the LU if this share of a sample is on lattices.
 _MOSTLY = 1 / 3
+# Below this εR the pivoted path gains nothing from more degrees than it has pivots in.
+_MODEST_REACH = 0.5
 
 
 def _attempt(path: Path, with_slope: bool, stencil: Stencil, common: Common) -> Outcome:
@@ -118,7 +120,7 @@ class _Solver:
         tolerance, *_ = map_in_parts(store, places, _SCALED_ROWS)
         return Scales(reach, coarseness, tolerance)
 
-    def by_path(self, path: Path, places: Places, scales: Scales, sort: bool = True) -> None:
+    def by_path(self, path: Path, places: Places, scales: Scales, sort: bool) -> None:
         """If `sort`, a path for lattices skips the rows that are in general position."""
 
         def store(places: Places, found: Outcome) -> None:
@@ -155,12 +157,18 @@ class _Solver:
         if len(places) == 0:
             return
         scales = self._scales(places)
-        paths = list(self.job.plan.paths)
+        paths, sort = list(self.job.plan.paths), True
         for path in self.job.plan.only({Choice.PRODUCT, Choice.ORTHOGONAL}).paths:
             if isinstance(path, ProductPath) or self._mostly_lattices(self._unsolved()):
-                self.by_path(paths.pop(paths.index(path)), places, scales, sort=False)
+                sort = False
+                self.by_path(paths.pop(paths.index(path)), places, scales, sort)
         for path in paths:
-            self.by_path(path, places, scales)
+            rows = places
+            if isinstance(path, PivotedPath) and (modest := self.job.plan.modestly_pivoted):
+                flat = scales.reach[places] < _MODEST_REACH
+                self.by_path(modest, places[flat], scales, sort)
+                rows = places[~flat | (report.fault[places] == Fault.DEGREE)]
+            self.by_path(path, rows, scales, sort)
         added, one = self.job.plan.added, self.batch.take(places[0])
         problem, task = self.common.problem(one), self.common.task(one)
         suspect = needs_diagnosis(added, problem, task, report, scales)

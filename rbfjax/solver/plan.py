@@ -75,6 +75,15 @@ class Plan:
     def pivoted(self) -> PivotedPath | None:
         return next((path for path in self.paths if isinstance(path, PivotedPath)), None)
 
+    @property
+    def modestly_pivoted(self) -> PivotedPath | None:
+        """A cheaper first try on what the orthogonal path leaves, which rarely lacks degrees."""
+        for path in self.paths:
+            if isinstance(path, OrthogonalPath) and self.pivoted:
+                modest = PivotedPath(path.added, path.family, path.degree + 1, extensible=True)
+                return modest if modest.degree < self.pivoted.degree else None
+        return None
+
     def taken(self, report: Report) -> "Plan":
         """Without the paths that no row is known to have taken, which need not be compiled."""
         return self if is_traced(report) else self.only(set(np.unique(report.choice)))
@@ -98,7 +107,7 @@ def sample_of(places: np.ndarray) -> np.ndarray:
     return places[np.random.default_rng(0).integers(len(places), size=SAMPLE)]
 
 
-def _nodes_of(batch: Batch, places: np.ndarray) -> np.ndarray:
+def _nodes_of(batch: Batch, places: np.ndarray) -> Any:
     x, period = batch.nodes.take(batch.rows.indices[places], axis=0), batch.common.period
     return x if period is None else nearest_images(x, batch.rows.points[places, :1], period)
 
