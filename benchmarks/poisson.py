@@ -7,6 +7,7 @@ or cube, the solution is sin(8x + 5y + 3z + 0.3), and errors are rms at the node
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 from speed import head, peak_gibibytes, show  # isort: skip
 
@@ -21,6 +22,7 @@ from domains import jittered_square, rms
 WAVE = np.array([8.0, 5.0, 3.0])
 # The dimension, and the nodes along a side at a tenth of the size and at all of it.
 SIZES = [(2, 316, 1000), (3, 27, 59)]
+TARGETS = 1e-4, 1e-6, 1e-8
 
 
 def exact(x):
@@ -42,6 +44,8 @@ def ours(node_set, solver=None):
 
 
 def elements(node_set):
+    """With CG and PyAMG, which take half the time of scikit-fem's default solver."""
+    import pyamg
     import skfem
     from skfem.models.poisson import laplace
 
@@ -53,7 +57,8 @@ def elements(node_set):
     system = skfem.condense(
         laplace.assemble(basis), source.assemble(basis), x=u, D=basis.get_dofs()
     )
-    return rms(skfem.solve(*system) - u)
+    cycle = pyamg.smoothed_aggregation_solver(system[0]).aspreconditioner()
+    return rms(skfem.solve(*system, solver=skfem.solver_iter_pcg(M=cycle, rtol=1e-12)) - u)
 
 
 def scale(dim, *sides):
@@ -74,23 +79,28 @@ def scale(dim, *sides):
         show(f"{side**dim:,} in {dim}-D", *cells)
 
 
+def fewest(solve):
+    """For each error, the side of the fewest nodes that reach it, in steps of √2, and the time."""
+    sides, error = iter(np.round(12 * 2 ** (np.arange(25) / 4)).astype(int)), np.inf
+    for target in TARGETS:
+        while error > target:
+            side = next(sides)
+            error, seconds = timed(solve, jittered_square(side))
+        yield side, seconds
+
+
+def twice(side):
+    """In a new process, the seconds of our first call and of our second."""
+    code = f"from poisson import *; s = jittered_square({side})\n"
+    code += "print(timed(ours, s)[1], timed(ours, s)[1])"
+    here = Path(__file__).parent
+    return subprocess.check_output([sys.executable, "-c", code], cwd=here, timeout=600).split()
+
+
 def peer():
-    """The fewest nodes, in steps of √2, that reach each error, by a sparse LU in both."""
-    sides = np.round(12 * 2 ** (np.arange(20) / 4)).astype(int)
-    cells = {target: [] for target in (1e-4, 1e-6, 1e-8)}
-    for solve in (ours, elements):
-        left = list(cells)
-        for side in sides:
-            error, first = timed(solve, node_set := jittered_square(side))
-            while left and error <= left[0]:
-                again = [timed(solve, node_set)[1]] if solve is ours else []
-                cells[left.pop(0)] += [side**2, first, *again]
-            if not left:
-                break
-        for target in left:
-            cells[target] += [f"over {side**2}", f"over {first:.0f}"]
-    for target, row in cells.items():
-        show(f"{target:.0e}", *row)
+    rows = zip(TARGETS, fewest(ours), fewest(elements), strict=True)
+    for target, (side, _), (peer_side, seconds) in rows:
+        show(f"{target:.0e}", side**2, *map(float, twice(side)), peer_side**2, seconds)
 
 
 if __name__ == "__main__":

@@ -53,9 +53,8 @@ def weights(eps, stencils):
     return rj.discretize(rj.Laplacian(), stencils, rj.Gaussian(eps)).weights
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "turned")) for n in SETS]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SETS)
 def test_weights_against_ball_arithmetic(name, choices):
     nodes, size = SETS[name]
     stencils = rj.nearest(nodes, size)
@@ -109,7 +108,7 @@ def test_a_hole_in_a_grid_or_a_far_point_leaves_the_product_path(choices):
 
 
 @pytest.mark.slow
-def test_two_derivatives_in_eps_on_a_tensor_grid_inside_jit():
+def test_a_tensor_grid_inside_jit_and_with_two_derivatives_in_eps():
     stencils, row, eps = rj.nearest(GRADED[:330], 10), 170, 2.0
     center, support = GRADED[row], GRADED[stencils.indices[row]]
 
@@ -121,7 +120,9 @@ def test_two_derivatives_in_eps_on_a_tensor_grid_inside_jit():
             lambda h: ball_matrix(laplacian(2), [center], support, arb(eps) + h)
         )[0]
 
-    first, second = jax.jit(lambda eps: jax.jvp(slope, (eps,), (1.0,)))(eps)
+    found = jax.jit(lambda eps: weights(eps, stencils)[row])(eps)
+    assert error(found, exact_weights(laplacian(2), center, support, eps)) <= 1e-12
+    first, second = jax.jvp(slope, (eps,), (1.0,))
     assert error(first, exact_slope(eps)) <= 1e-9
     assert error(second, (exact_slope(eps + 1e-4) - exact_slope(eps - 1e-4)) / 2e-4) <= 1e-7
 
@@ -157,8 +158,8 @@ def test_derivatives_in_eps_and_in_the_nodes(choices):
             assert error(slope, exact[0]) <= 1e-7
             assert choices[-1][row] == choice
 
-    def moved(x):
-        return weights(2.0, stencils.with_nodes(x, at=GRADED))[row]
+    def moved(x, eps=2.0):
+        return weights(eps, stencils.with_nodes(x, at=GRADED))[row]
 
     direction = np.random.default_rng(0).normal(size=GRADED.shape)
     nodes, step = np.array(balls(GRADED[near]), object), direction[near].astype(object)
@@ -167,7 +168,7 @@ def test_derivatives_in_eps_and_in_the_nodes(choices):
         assert error(jax.jvp(moved, (GRADED,), (direction,))[1], exact[0]) <= 1e-7
     assert choices[-1][row] == Choice.ORTHOGONAL
     with pytest.raises(ValueError, match="no derivative in the node"):
-        jax.jvp(lambda x: weights(0.0, stencils.with_nodes(x)), (GRADED,), (direction,))
+        jax.jvp(lambda x: moved(x, 0.0), (GRADED,), (direction,))
 
 
 def test_a_program_finds_the_translates_that_the_host_finds():
