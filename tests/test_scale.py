@@ -26,3 +26,16 @@ def test_a_million_targets():
     found = rj.RBFInterpolator(nodes, values, 10)(points)
     expected = scipy.interpolate.RBFInterpolator(nodes, values, 10)(points[::997])
     assert abs(found[::997] - expected).max() < 1e-7
+
+
+@pytest.mark.parametrize("extent", [[1], [1, 1], [1, 1e-3, 0]])
+@pytest.mark.parametrize("kind", ["nodes", "at", "period"])
+def test_a_search_of_several_blocks_keeps_the_rows_in_order(kind, extent):
+    nodes = RANDOM.random((70_000, len(extent))) * extent
+    at = nodes[::-1] * 0.999 if kind == "at" else None
+    period = 1.0 if kind == "period" else None
+    found = np.asarray(rj.nearest(nodes, 3, at=at, period=period).indices)
+    for row in range(0, len(nodes), 3001):
+        offsets = abs(nodes - (nodes if at is None else at)[row])
+        distances = np.linalg.norm(np.minimum(offsets, 1 - offsets) if period else offsets, axis=1)
+        assert set(found[row]) == set(np.argpartition(distances, 3)[:3])

@@ -12,14 +12,22 @@ from ..execution import resources
 Distances = Float[np.ndarray, "m count"]
 Indices = Int[np.ndarray, "m count"]
 
-# The points of one query, and the fewest for which threads pay.
-_QUERY_ROWS, _THREADED_ROWS = 1 << 16, 512
+# The points of one query, the fewest for which threads pay, and those of one cell.
+_QUERY_ROWS, _THREADED_ROWS, _CELL_ROWS = 1 << 16, 512, 64
 
 
 def closest(nodes: HostNodes, points: HostNodes, count: int = 1) -> tuple[Any, Any]:
     """Distances to and rows of the nearest nodes: (m,) arrays for one, (m, count) for more."""
     tree = scipy.spatial.KDTree(nodes, balanced_tree=False)
     return tree.query(points, count, workers=resources.cores())
+
+
+def _cell_order(points: np.ndarray) -> Int[np.ndarray, " m"]:
+    """The rows, cell by cell of a coarse grid. Queries in this order stay in the cache."""
+    side = min((len(points) / _CELL_ROWS) ** (1 / points.shape[1]), np.iinfo(np.uint16).max)
+    low, high = points.min(axis=0), points.max(axis=0)
+    cells = (points - low) / np.where(high > low, high - low, 1) * side
+    return np.lexsort(cells.astype(np.uint16).T)
 
 
 class Tree:
@@ -53,10 +61,7 @@ class Tree:
         """The nearest nodes. Ties break alike everywhere, so a lattice repeats its stencils."""
         direction = np.sqrt(2.0 + np.arange(points.shape[1]) * np.pi) ** -3
         found = np.empty((len(points), count), np.int32)
-        # Queries in the tree's own order stay in the cache.
-        order = None
-        if points is self.nodes and len(points) > _QUERY_ROWS:
-            order = self.tree.indices if self.in_scipy else self.tree.idx
+        order = _cell_order(points) if len(points) > _QUERY_ROWS else None
         for start in range(0, len(points), _QUERY_ROWS):
             rows = slice(start, start + _QUERY_ROWS)
             rows = rows if order is None else order[rows]
