@@ -63,6 +63,10 @@ JOBS = {
         "First `discretize`, 50 × 50 grid",
         *on_stencils("np.argwhere(np.ones((50, 50))) / 49"),
     ),
+    "graded": (
+        "First `discretize`, 70 × 70 graded grid",
+        *on_stencils("(np.argwhere(np.ones((70, 70))) / 69) ** 1.5"),
+    ),
     "gradient": (
         "`jit(grad)` in ε, 500 stencils",
         (

@@ -8,7 +8,7 @@ from flint import arb
 import rbfjax as rj
 from domains import refined_simplices
 from rbfjax.geometry import congruence
-from rbfjax.solver import batch
+from rbfjax.solver import batch, host
 from rbfjax.solver.report import Choice
 from reference import (
     ball_matrix,
@@ -42,11 +42,13 @@ SETS = {
     "tetrahedra": (mesh(3, 8, 8), 35),
     "thin": (mesh(2, 16, 8) * [1, 0.125], 21),
 }
+WORTH_ORTHOGONAL = host._WORTH_ORTHOGONAL
 
 
 @pytest.fixture(autouse=True)
 def as_many(monkeypatch):
     monkeypatch.setattr(batch, "MANY", 100)
+    monkeypatch.setattr(host, "_WORTH_ORTHOGONAL", 0)
 
 
 def weights(eps, stencils):
@@ -67,6 +69,18 @@ def test_weights_against_ball_arithmetic(name, choices):
             support = nodes[stencils.indices[row]]
             exact = exact_weights(laplacian(nodes.shape[1]), nodes[row], support, eps)
             assert error(found[row], exact) <= 1e-10
+
+
+@pytest.mark.slow
+def test_a_few_lattices_do_not_compile_the_orthogonal_path(monkeypatch, choices):
+    monkeypatch.setattr(host, "_WORTH_ORTHOGONAL", WORTH_ORTHOGONAL)
+    nodes, size = SETS["turned"]
+    stencils = rj.nearest(nodes, size, at=nodes[:200])
+    found = weights(0.5, stencils)
+    assert Choice.ORTHOGONAL not in choices[-1]
+    for row in np.flatnonzero(choices[-1] == Choice.PIVOTED)[[0, 50, -1]]:
+        exact = exact_weights(laplacian(2), nodes[row], nodes[stencils.indices[row]], 0.5)
+        assert error(found[row], exact) <= 1e-10
 
 
 UNEVEN = np.cumsum(np.random.default_rng(0).uniform(0.005, 0.05, 100))

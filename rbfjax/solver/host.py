@@ -37,6 +37,8 @@ _WORTH_PIVOTING = 1e-7
 _TILED, _TILE = OrthogonalPath | ProductPath, 8
 # The orthogonal path goes before the LU if this share of a sample is on lattices.
 _MOSTLY = 1 / 3
+# It is compiled only for so much work, in rows × size². Less is done far sooner by pivoting.
+_WORTH_ORTHOGONAL = 1 << 19
 # Below this εR the pivoted path gains nothing from more degrees than it has pivots in.
 _MODEST_REACH = 0.5
 
@@ -144,11 +146,20 @@ class _Solver:
             places = places[useful | (report.error[places] > _WORTH_PIVOTING)]
         if not isinstance(path, _TILED):
             self._attempts(path).run(self.batch.take, places, self.common, store)
-        elif len(places) >= SAMPLE:  # Fewer are not worth compiling it.
+        elif self._worth_compiling(path, places):
             self._attempts(path).run(self.batch.take, places, self.batch.common, store)
 
-    def _mostly_lattices(self, places: Places) -> bool:
-        if len(places) < SAMPLE:
+    def _worth_compiling(self, path: Path, places: Places) -> bool:
+        work = len(places) * self.batch.shape[3] ** 2
+        return len(places) >= SAMPLE and (
+            isinstance(path, ProductPath) or work >= _WORTH_ORTHOGONAL
+        )
+
+    def _goes_first(self, path: Path) -> bool:
+        if isinstance(path, ProductPath):
+            return True
+        places = self._unsolved()
+        if not self._worth_compiling(path, places):
             return False
         return needs_pivoting(self.batch, sample_of(places)).mean() >= _MOSTLY
 
@@ -159,7 +170,7 @@ class _Solver:
         scales = self._scales(places)
         paths, sort = list(self.job.plan.paths), True
         for path in self.job.plan.only({Choice.PRODUCT, Choice.ORTHOGONAL}).paths:
-            if isinstance(path, ProductPath) or self._mostly_lattices(self._unsolved()):
+            if self._goes_first(path):
                 sort = False
                 self.by_path(paths.pop(paths.index(path)), places, scales, sort)
         for path in paths:
