@@ -48,8 +48,17 @@ def namespace(*trees: Any) -> Any:
 
 
 def on_host(tree: Any) -> Any:
-    """The tree with its concrete arrays in NumPy, where they stay concrete inside a `jit` too."""
-    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), tree)
+    """The tree with its concrete arrays in NumPy, where they stay concrete inside a `jit` too.
+
+    An array of which other processes hold a part cannot be read, and stays where it is.
+    """
+
+    def readable(leaf: Any) -> bool:
+        if is_traced(leaf):
+            return False
+        return not isinstance(leaf, Array) or leaf.is_fully_addressable or leaf.is_fully_replicated
+
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if readable(leaf) else leaf, tree)
 
 
 def as_jax(value: Input) -> Array:

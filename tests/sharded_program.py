@@ -58,10 +58,15 @@ results = {
     "by_u": by_u,
 }
 square = jittered_square(48)
+options = {"solver": lineax.BiCGStab(1e-12, 1e-12, max_steps=40), "mesh": mesh}
+problem = square, rj.Laplacian(), 1.0, rj.Dirichlet(0), rj.Gaussian(1.0)
+results["solve_bvp"] = rj.solve_bvp(*problem, **options)
+results["inside_jit"] = jax.jit(lambda: rj.solve_bvp(*problem, **options))()
+estimate = rj.estimate_error(*problem, **options)
+results["corrected"] = estimate.solution - estimate.error
 
 
 def system(eps):
-    options = {"solver": lineax.BiCGStab(1e-12, 1e-12, max_steps=40), "mesh": mesh}
     return rj.assemble(square, rj.Laplacian(), rj.Dirichlet(0), rj.Gaussian(eps), **options)
 
 

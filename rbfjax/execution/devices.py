@@ -7,9 +7,8 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
 
-from ..arrays import is_traced
+from ..arrays import is_traced, on_host
 
 
 class Tuning(enum.Enum):
@@ -132,6 +131,6 @@ def numpy_or_jit(function: Callable) -> Callable:
     def call(*arguments: Any) -> Any:
         if is_traced(arguments):
             return compiled(*arguments)
-        return function(*jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, arguments))
+        return function(*jax.tree.map(lambda x: on_host(x) if eqx.is_array(x) else x, arguments))
 
     return call

@@ -53,6 +53,15 @@ class Multigrid(eqx.Module):
     b_transposed: Any
     g: Any
 
+    def on_devices(self, layout: Layout | None) -> "Multigrid":
+        """Under `jit`, call this inside: a program cannot close over another process's rows."""
+
+        def placed(x: Any) -> Any:
+            is_sparse = scipy.sparse.issparse(x)
+            return RowMatrix.from_scipy(x, layout) if is_sparse else jax.device_put(x)
+
+        return jax.tree.map(placed, self)
+
     def _cycle(self, r: Vector, depth: int = 0) -> Vector:
         """A V-cycle."""
         if depth == len(self.levels):
@@ -108,14 +117,8 @@ def _helps(cycle: Multigrid, matrix: Any) -> bool:
     return solvers.bicgstab(matrix, b, rtol=_TRIAL_GAIN, maxiter=_TRIAL_STEPS, M=inverse)[1] == 0
 
 
-def multigrid_for(matrix: Any, ghosts: int, layout: Layout | None) -> Multigrid | None:
-    """A cycle for a CSR matrix with a diagonal of about 1, or None if it would not help."""
+def multigrid_for(matrix: Any, ghosts: int) -> Multigrid | None:
+    """A cycle on the host for a CSR matrix with a diagonal of about 1, or None if it is no help."""
     with np.errstate(all="ignore"):
         cycle = _on_host(matrix, ghosts)
-        if not _helps(cycle, matrix):
-            return None
-
-    def placed(x: Any) -> Any:
-        return RowMatrix.from_scipy(x, layout) if scipy.sparse.issparse(x) else jax.device_put(x)
-
-    return jax.tree.map(placed, cycle)
+        return cycle if _helps(cycle, matrix) else None

@@ -71,7 +71,7 @@ class SparseMatrix(eqx.Module):
         least = (0.05 if self.takes_multigrid else 0.3) * abs(self.weights).max(axis=1)
         return 1 / xp.copysign(xp.maximum(abs(diagonal), least), diagonal)
 
-    def multigrid_for(self, ghosts: int, layout: Layout | None) -> Multigrid | None:
+    def multigrid_for(self, ghosts: int) -> Multigrid | None:
         """For concrete weights. The last unknowns may be `ghosts`."""
         fixed = on_host(self)
         with np.errstate(all="ignore"):
@@ -81,7 +81,7 @@ class SparseMatrix(eqx.Module):
         matrix = to_csr(weights, fixed.indices, self.columns)
         del weights
         matrix.eliminate_zeros()
-        return multigrid_for(matrix, ghosts, layout)
+        return multigrid_for(matrix, ghosts)
 
     def _rows(self) -> RowMatrix:
         return RowMatrix.of(self.weights, self.indices, self.columns, self.layout)

@@ -79,9 +79,11 @@ class Elimination(eqx.Module):
         if self.matrix.takes_multigrid:
             fixed = detached(self.matrix)
             if not is_traced(fixed):
-                multigrid = outside_jit(lambda: fixed.multigrid_for(ghosts, layout))
+                multigrid = outside_jit(lambda: fixed.multigrid_for(ghosts))
             elif model is not None:
-                multigrid = outside_jit(lambda: model().matrix.multigrid_for(ghosts, layout))
+                multigrid = outside_jit(lambda: model().matrix.multigrid_for(ghosts))
+        if multigrid is not None:
+            multigrid = multigrid.on_devices(layout)
         matrix = dataclasses.replace(self.matrix, multigrid=multigrid, layout=layout)
         return dataclasses.replace(self, matrix=matrix)
 
