@@ -30,19 +30,20 @@ random, second = np.random.default_rng(0), [[2, 0], [0, 2]]
 """
 
 
+def both(before, ours, peer):
+    return (before, ours), (before, peer)
+
+
 def on_stencils(nodes, size=28):
-    """Jobs for the first Laplacian on these nodes: ours, and the peer's with its own search."""
-    ours = "done(rj.discretize(rj.Laplacian(), stencils, rj.Gaussian(1.0)))"
+    """Jobs for the first Laplacian on these nodes: ours and the peer's, each with its search."""
+    search = f"stencils = rj.nearest(x, {size})"
+    ours = f"{search}; done(rj.discretize(rj.Laplacian(), stencils, rj.Gaussian(1.0)))"
     peer = f"weight_matrix(x, x, {size}, second, phi='ga', order=-1, eps=len(x) ** 0.5 / 3)"
-    return (f"x = {nodes}; stencils = rj.nearest(x, {size})", ours), (f"x = {nodes}", peer)
+    return both(f"x = {nodes}", ours, peer)
 
 
 def scattered(count):
     return on_stencils(f"random.random(({count}, 2))")
-
-
-def both(before, ours, peer):
-    return (before, ours), (before, peer)
 
 
 FIRST = scattered(5000)
@@ -71,6 +72,7 @@ JOBS = {
         "`jit(grad)` in ε, 500 stencils",
         (
             scattered(500)[0][0] + "; u = np.sin(x[:, 0])",
+            "stencils = rj.nearest(x, 28); "
             "loss = lambda eps: jnp.sum((rj.discretize(rj.Laplacian(), stencils, rj.Gaussian(eps))"
             " @ u + u) ** 2); done(jax.jit(jax.grad(loss))(1.0))",
         ),
