@@ -1,6 +1,6 @@
 """Stable, differentiable radial basis function methods in JAX."""
 
-from . import expansions, plot
+from . import expansions, plot, reference
 from .checks.alarms import ConditioningWarning
 from .evolution.boundary import BoundaryConditions
 from .evolution.damping import hyperviscosity, inverse_matrix_filter
@@ -16,7 +16,9 @@ from .geometry.domains import Curve, Polygon, SignedDistance
 from .geometry.generate import generate_nodes
 from .geometry.neighbors import Stencils, nearest
 from .geometry.nodeset import NodeSet
-from .interpolants.interpolant import Interpolant, interpolate
+from .interpolants.interpolant import Interpolant
+from .interpolants.interpolate import interpolate
+from .interpolants.partition import PatchInterpolant
 from .interpolants.scipy_like import RBFInterpolator
 from .kernels.bessel import Bessel
 from .kernels.piecewise import Matern, Polyharmonic, ThinPlate, Wendland
@@ -72,6 +74,7 @@ __all__ = [
     "Neumann",
     "NodeSet",
     "Partial",
+    "PatchInterpolant",
     "PolarChebyshev",
     "Polygon",
     "Polyharmonic",
@@ -108,6 +111,7 @@ __all__ = [
     "optimize_shape",
     "plot",
     "read_nodes",
+    "reference",
     "safe_shape",
     "save",
     "solve_bvp",

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
+import scipy
 from jaxtyping import Array, Bool, Float, Int
 
 Scalar = Float[Array, ""]
@@ -33,18 +34,26 @@ ArrayLike = Array | npt.ArrayLike
 Input = Any
 
 T = TypeVar("T")
+_Tracer = jax.core.Tracer  # pyright: ignore
 
 EPSILON = float(np.finfo(np.float64).eps)
+# A longer sum takes too long to compile term by term.
+_LONGEST_WRITTEN_OUT = 16
 
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is a JAX tracer, so that its value cannot be inspected."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore
+    return any(isinstance(leaf, _Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def namespace(*trees: Any) -> Any:
     """jax.numpy if any leaf is traced, and otherwise NumPy, which has nothing to compile."""
     return jnp if is_traced(trees) else np
+
+
+def module_of(x: Any) -> Any:
+    """NumPy for its own arrays, and jax.numpy for all others."""
+    return np if isinstance(x, np.ndarray | np.generic) else jnp
 
 
 def on_host(tree: Any) -> Any:
@@ -80,9 +89,14 @@ def notes_on(*arrays: Any) -> dict | None:
     """A dictionary that lasts as long as these very arrays, or None if they could change."""
     if is_traced(arrays) or not all(isinstance(x, Array) for x in arrays):
         return None
-    if (key := tuple(map(id, arrays))) not in _notes:
+    return notes_for(*arrays)
+
+
+def notes_for(*objects: Any) -> dict:
+    """A dictionary that lasts as long as these very objects."""
+    if (key := tuple(map(id, objects))) not in _notes:
         _notes[key] = {}
-        for x in arrays:
+        for x in objects:
             weakref.finalize(x, _notes.pop, key, None)
     return _notes[key]
 
@@ -109,22 +123,32 @@ def stored(x: Array) -> Array:
 
 def dot(x: Float[Array, "... dim"], y: Float[Array, "... dim"]) -> Float[Array, "..."]:
     """Scalar product over the last axis, written out so that XLA vectorises the other axes."""
+    if x.shape[-1] > _LONGEST_WRITTEN_OUT:
+        return (x * y).sum(axis=-1)
     total = x[..., 0] * y[..., 0]
     for axis in range(1, x.shape[-1]):
         total = total + x[..., axis] * y[..., axis]
     return total
 
 
+def squared_distances(x: Points, y: Nodes) -> Float[Array, "m n"]:
+    if not is_traced(x, y):
+        return scipy.spatial.distance.cdist(x, y, "sqeuclidean")  # pyright: ignore
+    return dot(x[:, None] - y, x[:, None] - y)
+
+
 def power_of_two_above(x: Array) -> Array:
     """For x > 0. It keeps the bits of the exponent, which compiles faster than `frexp`."""
+    if isinstance(x, np.ndarray | np.generic):
+        return np.ldexp(1.0, np.frexp(x)[1])
     bits = jax.lax.bitcast_convert_type(x, np.int64) & np.int64(0x7FF << 52)
     return 2 * jax.lax.bitcast_convert_type(bits, np.float64)
 
 
-def scrambled(shape: tuple[int, ...]) -> Float[Array, "..."]:
-    """Fixed numbers in [-1/2, 1/2) that look random. Many are computed rather than stored."""
+def scrambled(shape: tuple[int, ...], xp: Any = jnp) -> Float[Array, "..."]:
+    """Fixed numbers in [-1/2, 1/2) that look random. Many are computed, by `xp`, not stored."""
     count = math.prod(shape)
-    index: Any = (np if count < 8191 else jnp).arange(count, dtype=float).reshape(shape) % 8191 + 1
+    index: Any = (np if count < 8191 else xp).arange(count, dtype=float).reshape(shape) % 8191 + 1
     return index**2 * 0.6180339887 % 1 - 0.5
 
 

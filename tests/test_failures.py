@@ -65,7 +65,8 @@ def test_without_throw_gradients_are_nan(name, argument):
 
 def test_without_throw_only_the_bad_rows_are_nan():
     def rows(eps):
-        return rj.discretize(OP, STENCILS, rj.Multiquadric(eps), throw=False).weights
+        kernel = rj.Multiquadric(eps)
+        return rj.discretize(OP, STENCILS, kernel, method=rj.Direct(), throw=False).weights
 
     eps = np.array([1, 1e-4, 2, -1, 3, 4])
     for found in jax.jit(lambda eps: jax.jvp(rows, (eps,), (np.ones(6),)))(eps):
@@ -75,7 +76,10 @@ def test_without_throw_only_the_bad_rows_are_nan():
 
 
 def test_gradients_warn():
-    slope = jax.jit(jax.grad(lambda u, eps: rj.weights(OP, X[0], X, rj.Multiquadric(eps)) @ u))
+    def laplacian(u, eps):
+        return rj.weights(OP, X[0], X, rj.Multiquadric(eps), method=rj.Direct()) @ u
+
+    slope = jax.jit(jax.grad(laplacian))
     with pytest.warns(rj.ConditioningWarning):
         jax.block_until_ready(slope(U, 2e-3))
         jax.effects_barrier()

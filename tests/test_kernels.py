@@ -124,6 +124,6 @@ def test_autodiff_past_the_smoothness_is_refused_at_a_node():
 
 def test_an_ill_conditioned_direct_solve_warns():
     with pytest.warns(rj.ConditioningWarning):
-        rj.weights(OPS[0], [0, 0], NODES, rj.Multiquadric(1e-2))
+        rj.weights(OPS[0], [0, 0], NODES, rj.Multiquadric(1e-2), method=rj.Direct())
     with pytest.warns(rj.ConditioningWarning):
         rj.weights(OPS[0], [0, 0], grid(4, 3), rj.Bessel(1e-6))

@@ -197,7 +197,11 @@ def test_containers(entry):
 
 @pytest.mark.parametrize("name", ["interpolant", "scipy", "neighbors", "jit interpolant"])
 def test_missing_data(name):
-    assert_refused("NaN", ENTRIES[name], CLOUD, np.r_[DATA[:8], np.nan], CLOUD[:1], 0.5, None)
+    arguments = CLOUD, np.r_[DATA[:8], np.nan], CLOUD[:1], 0.5, None
+    if "interpolant" in name:
+        assert_refused("NaN", ENTRIES[name], *arguments)
+    else:  # As in SciPy.
+        assert np.isnan(ENTRIES[name](*arguments)).all()
     if name in EAGER:
         masked = np.ma.masked_less(DATA, 0)
         assert_refused("masked", ENTRIES[name], CLOUD, masked, CLOUD[:1], 0.5, None)
@@ -216,7 +220,7 @@ def test_frames_as_boundary_value_data():
 BIG = np.random.default_rng(0).random((200_000, 2))
 REFUSED = {
     "`size` is 5000": lambda: rj.nearest(BIG, 5000),
-    "`neighbors` is 5000": lambda: rj.RBFInterpolator(BIG, BIG[:, 0], 5000),
+    "100000 `neighbors` needs": lambda: rj.RBFInterpolator(BIG, BIG[:, 0], 100_000),
     "`degree` is 50": lambda: rj.weights(VALUE, [0, 0], BIG[:2000], rj.Gaussian(1), degree=50),
     "`degree` is 40": lambda: rj.RBFInterpolator(BIG, BIG[:, 0], 50, degree=40),
     "`power` is 100": lambda: rj.Laplacian(100),

@@ -2,13 +2,27 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import EPSILON, Flag, Matrix, Nodes, Points, Scalar, scrambled, total
+from ..arrays import (
+    EPSILON,
+    Flag,
+    Matrix,
+    Nodes,
+    Points,
+    Scalar,
+    detached,
+    module_of,
+    namespace,
+    scrambled,
+    total,
+)
+from ..features.base import Functions
 from ..linalg import dense_lu
 from ..operators.base import Operator
-from ..operators.cartesian import Identity, Laplacian
+from ..operators.cartesian import Identity, Laplacian, Partial
 from ..operators.composite import Composite
 from .basis import Basis
 from .problem import Problem
@@ -71,10 +85,11 @@ class Collocation(eqx.Module):
 
     def checked(self, error: Scalar, result: Array) -> Scalar:
         """The error, raised to what the factorisation and the result show."""
-        error = jnp.maximum(error, self.singular)
+        xp = namespace(error, result)
+        error = xp.maximum(error, self.singular)
         if self.least_squares is not None:
-            error = jnp.maximum(error, self.least_squares.error)
-        return jnp.where(jnp.isfinite(result).all() & jnp.isfinite(error), error, jnp.inf)
+            error = xp.maximum(error, self.least_squares.error)
+        return xp.where(xp.isfinite(result).all() & xp.isfinite(error), error, np.inf)
 
     def weights(self, samples: Float[Array, "m features"]) -> tuple[Float[Array, "m n"], Scalar]:
         """The weights for sampled operators, and their largest estimated relative error."""
@@ -83,7 +98,11 @@ class Collocation(eqx.Module):
         solution = self.solve(rhs, transpose=True)
         # One more solve gives a step of iterative refinement and the effect of rounding.
         fixed, samples, rhs, first = lax.stop_gradient((self, samples, rhs, solution))
-        residuals = [rhs - fixed.matrix.T @ first, fixed._noise(samples, first)]
+        residual = rhs - fixed.matrix.T @ first
+        if (basis := fixed.basis).features.cancel:
+            missed = samples - first[:n].T @ fixed.at_nodes
+            residual = basis.mix(missed).T - basis.side.T @ first[n:]
+        residuals = [residual, fixed._noise(samples, first)]
         changes = dense_lu.substitute(self.lu, jnp.concatenate(residuals, axis=1), transpose=True)
         weights = (solution[:n] + changes[:n, :m]).T
         error = jnp.maximum(
@@ -98,34 +117,45 @@ class Collocation(eqx.Module):
 
         The draws are for a combination of the columns, each scaled to a largest entry of 1.
         """
-        basis, padding = self.basis, ((0, len(self.basis.side)), (0, 0))
+        xp, basis, padding = namespace(self, data), self.basis, ((0, len(self.basis.side)), (0, 0))
         values = data if self.least_squares is None else self.least_squares.projector @ data
-        rhs = jnp.pad(values, padding)
+        rhs = xp.pad(values, padding)
         solution = self.solve(rhs)
-        solution += lax.stop_gradient(self.solve(dense_lu.residual(self.matrix, solution, rhs)))
+        if basis.features.cancel:
+            first = basis.unmix(solution)
+            missed = dense_lu.residual(self.at_nodes, first, values)
+            change = self.solve(detached(xp.concatenate([missed, -basis.side @ solution])))
+            coefficients = first + detached(basis.unmix(change))
+        else:
+            solution += detached(self.solve(dense_lu.residual(self.matrix, solution, rhs)))
+            coefficients = basis.unmix(solution)
 
-        sizes = jnp.max(abs(solution) / jnp.maximum(abs(data).max(axis=0), 1e-300), axis=1)
+        sizes = xp.max(abs(solution) / xp.maximum(abs(data).max(axis=0), 1e-300), axis=1)
         spread = sizes if basis.mixing is None else abs(basis.mixing) @ sizes
-        noise = EPSILON * jnp.r_[abs(self.at_nodes) @ spread, abs(basis.side) @ sizes]
+        noise = EPSILON * xp.concatenate([abs(self.at_nodes) @ spread, abs(basis.side) @ sizes])
         rounding = EPSILON * spread + (
             0 if basis.mixing_error is None else basis.mixing_error @ sizes
         )
-        moved = rounding[:, None] * scrambled((len(rounding), 2))
-        noise = noise[:, None] * scrambled((len(noise), 2)) - jnp.pad(
-            self.at_nodes @ moved, padding
-        )
-        errors = moved + basis.unmix(self.solve(noise))
-        return basis.unmix(solution), lax.stop_gradient(errors)
+        moved = rounding[:, None] * scrambled((len(rounding), 2), xp)
+        noise = noise[:, None] * scrambled((len(noise), 2), xp)
+        errors = moved + basis.unmix(self.solve(noise - xp.pad(self.at_nodes @ moved, padding)))
+        return coefficients, detached(errors)
 
 
-def collocated(basis: Basis, problem: Problem) -> Float[Array, "n features"]:
+def collocated(basis: Functions, problem: Problem) -> Float[Array, "n features"]:
     """What is given at each node, of each feature."""
-    at_nodes = basis.sample(Identity(), problem.nodes)
+    x = problem.distinct_nodes
+    at_nodes = basis.sample(Identity(), x)
+    if problem.slopes:
+        slopes = [basis.sample(Partial(*axis), x) for axis in np.eye(x.shape[1], dtype=int)]
+        at_nodes = jnp.concatenate([at_nodes, problem.frame.radius * jnp.concatenate(slopes)])
     if k := problem.hermite:
         at_nodes = at_nodes.at[-k:].set(basis.sample(Laplacian(), problem.nodes[-k:]))
     if problem.smoothing is not None:
         ridge = problem.smoothing * abs(problem.kernel.normalisation(basis.frame.radius))
-        at_nodes = at_nodes + ridge[:, None] * jnp.eye(len(ridge), at_nodes.shape[1])
+        at_nodes = at_nodes + ridge[:, None] * module_of(at_nodes).eye(
+            len(ridge), at_nodes.shape[1]
+        )
     return at_nodes
 
 
@@ -134,8 +164,10 @@ def _largest(columns: Matrix) -> Float[Array, " columns"]:
 
 
 def _factorised(basis: Basis, nodes: Nodes, at_nodes: Float[Array, "n features"]) -> Collocation:
-    matrix = jnp.concatenate([basis.mix(at_nodes), basis.side])
-    lu = dense_lu.factor(matrix)
+    matrix = namespace(basis, at_nodes).concatenate([basis.mix(at_nodes), basis.side])
+    # LAPACK reads the transpose of a NumPy array in order, and a kernel matrix is symmetric.
+    symmetric = module_of(matrix) is np and basis.mixing is None
+    lu = dense_lu.factor(matrix.T if symmetric else matrix)
     regular, singular = dense_lu.without_zero_pivots(lu)
     lu = regular if basis.mixing is None else lu
     return Collocation(basis, nodes, at_nodes, matrix, lu, singular)

@@ -6,15 +6,18 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..arrays import EPSILON, Nodes, Point, Points
+from ..arrays import EPSILON, Nodes, Point, Points, on_host
 from ..features.base import Frame
 from ..kernels.base import Kernel
+from ..operators.base import Operator
+from ..operators.partials import stretched
+from ..storage.pickles import Storable
 
 # Coordinates that were shifted or rotated before we see them carry this much of their extent.
 HIDDEN_ROUNDING = 2e-14
 
 
-class Problem(eqx.Module):
+class Problem(Storable):
     """A kernel centred at the nodes.
 
     `rounding` is the absolute error that each coordinate may carry. If `data` is given, functions
@@ -29,6 +32,23 @@ class Problem(eqx.Module):
     sphere: bool = eqx.field(static=True, default=False)
     # The number of nodes, at the end, at which the Laplacian is given in place of the value.
     hermite: int = eqx.field(static=True, default=0)
+    # Whether the nodes come 1 + dim times: for the values, and for R times each first derivative.
+    slopes: bool = eqx.field(static=True, default=False)
+    # With one ε per axis: the factors on the user's axes that gave these nodes.
+    stretch: Point | None = None
+
+    def placed(self, points: Points) -> Points:
+        """The user's points, in the coordinates of the nodes."""
+        return points if self.stretch is None else points * on_host(self.stretch)
+
+    def operator(self, op: Operator) -> Operator:
+        """The user's operator, in the coordinates of the nodes."""
+        return op if self.stretch is None else stretched(op, self.stretch)
+
+    @property
+    def distinct_nodes(self) -> Nodes:
+        n, dim = self.nodes.shape
+        return self.nodes[: n // (1 + dim)] if self.slopes else self.nodes
 
     @property
     def frame(self) -> Frame:

@@ -61,12 +61,12 @@ def nan_where(result: T, failed: Array) -> T:
     return _times(result, namespace(failed).where(failed, np.nan, 1.0))
 
 
-def raise_if(result: T, failed: Array, message: str) -> T:
+def raise_if(result: T, failed: Array, message: str, error: type = ValueError) -> T:
     """The result, whose leaves are floating-point arrays, unless any entry of `failed` holds."""
     if is_traced(failed):
         return _times(result, eqx.error_if(jnp.ones(()), jnp.any(failed), message))
     if np.asarray(failed).any():
-        raise ValueError(message)
+        raise error(message)
     return result
 
 

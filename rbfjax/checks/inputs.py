@@ -37,8 +37,8 @@ def _raw(name: str, value: Input) -> Array | np.ndarray:
         ) from None
 
 
-def as_array(name: str, value: Input, *, complex_ok: bool = False) -> Checked:
-    """A finite float64 (or complex128) array."""
+def as_array(name: str, value: Input, *, complex_ok: bool = False, finite: bool = True) -> Checked:
+    """A float64 (or complex128) array."""
     require_float64()
     array = _raw(name, value)
     if np.iscomplexobj(array) and not complex_ok:
@@ -46,7 +46,7 @@ def as_array(name: str, value: Input, *, complex_ok: bool = False) -> Checked:
     # A tracer of `vmap` can wrap a NumPy array, which custom derivative rules reject in jax 0.10.
     dtype = np.complex128 if np.iscomplexobj(array) else np.float64
     array = array.astype(dtype, copy=is_traced(array))
-    if isinstance(array, np.ndarray) and not np.isfinite(array).all():
+    if finite and isinstance(array, np.ndarray) and not np.isfinite(array).all():
         where = np.argwhere(~np.isfinite(array))[0].tolist()
         place = f", first at index {where}" if where else ""
         raise ValueError(f"`{name}` holds NaN or infinite values{place}. Remove or replace them.")
@@ -80,9 +80,9 @@ def as_nodes(name: str, value: Input, *, any_dimension: bool = False) -> Checked
     return nodes
 
 
-def as_points(name: str, value: Input, dim: int) -> Checked:
+def as_points(name: str, value: Input, dim: int, *, finite: bool = True) -> Checked:
     """Any number of points as (m, dim). A flat array is m points in 1-D, otherwise one point."""
-    points = as_array(name, value)
+    points = as_array(name, value, finite=finite)
     if points.ndim < 2 and (dim == 1 or points.size in (0, dim)):
         points = points.reshape(-1, dim)
     if points.ndim != 2 or points.shape[1] != dim:
@@ -118,7 +118,7 @@ def require_distinct(name: str, nodes: HostNodes) -> None:
         pairs = sorted(zip(order[equal].tolist(), order[equal + 1].tolist(), strict=True))
         listed = "; ".join(f"{i} and {j} at {nodes[i].tolist()}" for i, j in pairs[:5])
         more = f"; and {len(pairs) - 5} more" if len(pairs) > 5 else ""
-        raise ValueError(
+        raise np.linalg.LinAlgError(
             f"`{name}` has duplicate nodes: rows {listed}{more}. "
             "Keep one of each, for example with numpy.unique(nodes, axis=0)."
         )
@@ -131,6 +131,6 @@ def as_field(name: str, value: Input, rows: int) -> Checked:
     if field.shape[:1] != (rows,):
         raise ValueError(
             f"`{name}` has shape {field.shape}, but its first axis must have one entry for each of "
-            f"{rows} nodes. Put any other axes last."
+            f"{rows} nodes. Put any other axes last, and check that the nodes are not transposed."
         )
     return field

@@ -82,7 +82,7 @@ def inverse_matrix_filter(nodes: ArrayLike, kernel: Kernel) -> Matrix:
     problem = pose(nodes, kernel)
     # The multiquadric is definite only on coefficients that sum to zero.
     degree = max(kernel.least_degree, 0 if isinstance(kernel, Multiquadric) else -1)
-    plan = Planner(None, kernel, degree, *problem.nodes.shape, sphere=False).direct
+    plan = Planner(None, problem.kernel, degree, *problem.nodes.shape, sphere=False).direct
     require_memory(plan, problem, 0)
     inverse = raise_if(
         _inverse(problem, plan.added), problem.kernel.eps < 0, MESSAGES[Fault.NEGATIVE]

@@ -1,8 +1,10 @@
 """The cores and memory that this process may use: those of its container, or of its device."""
 
+import contextlib
 import math
 import os
-from contextlib import AbstractContextManager
+import threading
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -15,6 +17,7 @@ _CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _BYTES_PER_ENTRY, _SHARE = 256, 1 / 8
 # Entries that fill an accelerator, and the memory to assume of one that does not tell.
 _MOST_ENTRIES, _USUAL_MEMORY = 1 << 23, 1 << 32
+_limiting = threading.Lock()
 
 
 def _read(path: Path) -> str:
@@ -58,6 +61,10 @@ def host_memory() -> float:
     limits = _numbers(*(group / name for group in _groups("memory") for name in names))
     if "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ()):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with contextlib.suppress(ImportError):  # Windows has no such module.
+        import resource
+
+        limits += [limit for limit in resource.getrlimit(resource.RLIMIT_AS)[:1] if limit > 0]
     return min(limits, default=math.inf)
 
 
@@ -81,6 +88,19 @@ def _pools(kind: str) -> Any:
     return threadpoolctl.ThreadpoolController().select(user_api=kind)
 
 
-def library_threads(kind: str, count: int) -> AbstractContextManager:
+def library_threads(kind: str, count: int) -> contextlib.AbstractContextManager:
     """A context in which the "blas" or "openmp" libraries use so many threads."""
     return _pools(kind).limit(limits=count)
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """For work that our own threads share. Of contexts that overlap, only the first sets it."""
+    if not _limiting.acquire(blocking=False):
+        yield
+        return
+    try:
+        with library_threads("blas", 1):
+            yield
+    finally:
+        _limiting.release()

@@ -89,19 +89,26 @@ class RowProgram:
         parts = cores * max(math.ceil(len(places) / (cores * self._capacity)), 1)
         even = tile * math.ceil(max(len(places) / parts, _FEWEST_ROWS) / tile)
         size = min(even, self._capacity)
-        if len(places) > size:
-            common = jax.device_put(common)
-            self.compile_aside(take, common).result()  # Each thread would compile it otherwise.
-        map_in_parts(finish, places, size)
+        if len(places) <= size:
+            map_in_parts(finish, places, size)
+            return
+        common = jax.device_put(common)
+        self.compile_aside(take, common).result()  # Each thread would compile it otherwise.
+        with resources.one_blas_thread():
+            map_in_parts(finish, places, size)
 
 
-def map_in_parts(function: Callable[[Places], T], places: Places, size: int) -> list[T]:
-    """The function on parts of at most `size` places, on all cores.
+def map_in_parts(
+    function: Callable[[Places], T], places: Places, size: int, threads: bool = True
+) -> list[T]:
+    """The function on parts of at most `size` places, on all cores if `threads`.
 
     A lone part goes to a worker too: in the caller's state, JAX might compile its programs again.
     """
     parts = (places[start : start + size] for start in range(0, len(places), size))
-    return list(_workers().map(_with_settings(function), parts))
+    return list(
+        _workers().map(_with_settings(function), parts) if threads else map(function, parts)
+    )
 
 
 def outside_jit(function: Callable[[], T]) -> T:

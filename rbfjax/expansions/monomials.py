@@ -18,7 +18,7 @@ from ..arrays import Point, Scalar, Terms, dot
 from ..series.powers import exp_tail, power
 
 # SciPy has these, but importing them would add a tenth to the time to a first answer.
-_factorial = np.vectorize(lambda k: float(math.factorial(k)), otypes=[float])
+_FACTORIALS = np.array([float(math.factorial(k)) for k in range(171)])
 _log_gamma = np.vectorize(math.lgamma, otypes=[float])
 
 
@@ -34,7 +34,7 @@ def taylor_exponents(dim: int, degree: int) -> Int[np.ndarray, "terms dim"]:
 
 
 def monomial_norms(exponents: Int[np.ndarray, "terms dim"]) -> Float[np.ndarray, " terms"]:
-    return np.sqrt(_factorial(exponents.sum(axis=1)) / _factorial(exponents).prod(axis=1))
+    return np.sqrt(_FACTORIALS[exponents.sum(axis=1)] / _FACTORIALS[exponents].prod(axis=1))
 
 
 def monomials(x: Float[Array, "dim *batch"], degree: int) -> Float[Array, "terms *batch"]:

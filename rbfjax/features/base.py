@@ -1,7 +1,7 @@
 """What all features share: the frame that they live in, and how an operator acts on them."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import Nodes, Point, Points, Scalar, detached, dot, namespace
+from ..arrays import Nodes, Point, Points, Scalar, detached, dot, is_traced, namespace
 from ..operators.base import Derivative
-from ..operators.cartesian import Laplacian
+from ..operators.cartesian import Identity, Laplacian
 from ..operators.surface import LaplaceBeltrami, SurfaceDerivative
 from ..storage.pickles import Storable
 
@@ -43,8 +43,11 @@ class Frame(eqx.Module):
         return (points - self.center) * (1 / self.radius)
 
 
-class Features(eqx.Module):
+class Features(Storable):
     """The functions from which a basis is combined."""
+
+    # Whether they are far larger than the basis, so that residuals are best summed in them.
+    cancel: ClassVar[bool] = False
 
     @property
     def translates(self) -> slice | None:
@@ -54,6 +57,14 @@ class Features(eqx.Module):
     @abc.abstractmethod
     def values(self, x: Point) -> Float[Array, " features"]:
         """The functions at a point of the frame."""
+
+    @property
+    def run_in_numpy(self) -> bool:
+        return False
+
+    def in_numpy(self, x: Points) -> Float[Array, "m features"]:
+        """`values` at many points, without compiling, if they `run_in_numpy`."""
+        raise NotImplementedError
 
     def parts(self, x: Point) -> tuple[Array, ...]:
         """`values` in pieces. XLA differentiates and vectorises those better than their join."""
@@ -84,6 +95,9 @@ class Functions(Storable):
 
     def sample(self, derivative: Derivative, points: Points) -> Float[Array, "m features"]:
         """The derivative of each feature, with points and derivative in the nodes' own units."""
+        concrete = not is_traced(self, points)
+        if isinstance(derivative, Identity) and self.features.run_in_numpy and concrete:
+            return self.features.in_numpy(self.frame(points))
         if isinstance(derivative, SurfaceDerivative) and not self.frame.sphere:
             return jax.vmap(derivative(self.values))(points)
         local = jax.vmap(lambda x: self.features(derivative, x))(self.frame(points))

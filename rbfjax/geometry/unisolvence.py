@@ -46,8 +46,8 @@ def vandermonde(x: Offsets, degree: int) -> Float[np.ndarray, "m n terms"]:
     powers = [np.ones(x.shape[::-1])]
     for _ in range(degree):
         powers.append(powers[-1] * x.T)
-    factors = np.stack(powers)[taylor_exponents(x.shape[2], degree), np.arange(x.shape[2])]
-    return factors.prod(axis=1).T
+    table, exponents = np.stack(powers), taylor_exponents(x.shape[2], degree)
+    return math.prod(table[each, axis] for axis, each in enumerate(exponents.T)).T  # pyright: ignore
 
 
 def interpolation_degree(nodes: HostNodes) -> int:

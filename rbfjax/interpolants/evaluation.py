@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..arrays import Points, detached, namespace
+from ..arrays import Points, detached, namespace, on_host
 from ..bases.collocation import Collocation
 from ..bases.problem import Problem
-from ..execution import devices
+from ..execution import devices, resources
 from ..execution.batching import in_chunks
-from ..execution.threads import Places, RowProgram
+from ..execution.threads import Places, RowProgram, map_in_parts
 from ..operators.base import Operator
 from ..solver.diagnosis import evaluation_faults
 from ..solver.report import Choice, Fault, Report
@@ -22,6 +22,8 @@ from .fits import Chosen, Fit, Sampled, sample_chosen
 
 # Entries of the matrix of features in one chunk of a traced program, and in a tile on the host.
 _CHUNK_ENTRIES, _TILE_ENTRIES = 1 << 19, 1 << 14
+# The same for a part in NumPy.
+_NUMPY_ENTRIES = 1 << 18
 # Values that one call on the host may return.
 _CALL_VALUES = 1 << 18
 
@@ -73,14 +75,43 @@ def _on_host(points: np.ndarray, s: Evaluand) -> Checked:
     return results
 
 
-def evaluate(s: Evaluand, points: Points) -> tuple[Float[Array, "m k"], Report]:
+def _reported(found: Sampled, faults: Any) -> tuple[Float[Array, "m k"], Report]:
     """Errors are relative to the data, or to the largest value if that is larger."""
-    if devices.on_cpu() and devices.is_eager(s, points):
-        found, faults = _on_host(np.asarray(points), s)
-    else:
-        found, faults = _traced(points, s)
     error, size = detached((found.error, found.size))
     xp = namespace(error, faults)
-    sound = faults == Fault.NONE
+    sound = faults == Fault.NONE.value
     error = xp.where(sound, error, 0) / xp.where(sound, size, 1e-300).max()
     return found.values, Report(np.int32(Choice.DIRECT), error, faults, np.ones(()))  # pyright: ignore
+
+
+def evaluate(s: Evaluand, points: Points) -> tuple[Float[Array, "m k"], Report]:
+    if devices.on_cpu() and devices.is_eager(s, points):
+        return _reported(*_on_host(np.asarray(points), s))
+    return _reported(*_traced(points, s))
+
+
+class ValuesInNumPy:
+    """`evaluate` for the values of a fit whose features run in NumPy, with nothing to compile.
+
+    It holds the methods that it calls, since looking one up on a module takes 50 µs.
+    """
+
+    def __init__(self, problem: Problem, system: Collocation, fit: Fit):
+        basis, fit = on_host((system.basis, fit))
+        self.frame, self.features = basis.frame.__call__, basis.features.in_numpy
+        self.of_samples, self.failed = fit.of_samples, not np.isfinite(problem.nodes).all()
+        self.rows = max(_NUMPY_ENTRIES // len(fit.coefficients), 16)
+
+    def __call__(self, points: Any) -> tuple[Float[Array, "m k"], Report]:
+        def at(places: Places | slice) -> Sampled:
+            with np.errstate(all="ignore"):
+                return self.of_samples(self.features(self.frame(points[places])), 1.0)
+
+        if len(points) <= self.rows:
+            found = at(slice(None))
+        else:
+            with resources.one_blas_thread():
+                parts = map_in_parts(at, np.arange(len(points)), self.rows)
+            found = Sampled(*map(np.concatenate, zip(*parts, strict=True)))  # pyright: ignore
+        lost = ~np.isfinite(found.values).all(axis=1) | self.failed
+        return _reported(found, lost * np.int32(Fault.UNREACHABLE))

@@ -2,16 +2,25 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..arrays import EPSILON, Points, Scalar, dot, scrambled, total
+from ..arrays import (
+    EPSILON,
+    Points,
+    Scalar,
+    detached,
+    module_of,
+    namespace,
+    scrambled,
+    squared_distances,
+    total,
+)
 from ..bases.collocation import Collocation
 from ..bases.problem import HIDDEN_ROUNDING, Problem
 from ..execution.batching import gradient_only_if, where_needed
@@ -42,19 +51,22 @@ class Fit(eqx.Module):
 
     @staticmethod
     def of(system: Collocation, data: Float[Array, "n k"]) -> "Fit":
-        return Fit(*system.fit(data), jnp.maximum(abs(data).max(axis=0), 1e-300))
+        return Fit(*system.fit(data), namespace(data).maximum(abs(data).max(axis=0), 1e-300))
 
     def columns(self, which: slice) -> "Fit":
         return Fit(self.coefficients[:, which], self.errors, self.sizes[which])
 
     def at(self, system: Collocation, op: Operator, points: Points) -> Sampled:
-        samples = system.sample(op, points)
-        values = samples @ self.coefficients
         unit = sum(abs(c) / system.basis.frame.radius**d.order for c, d in op.terms())
-        spread = jnp.max(abs(self.coefficients) / self.sizes, axis=1)
-        error = abs(samples @ self.errors).max(axis=1) + EPSILON / 4 * abs(samples) @ spread
-        size = jnp.maximum(jnp.max(abs(values) / self.sizes, axis=1), unit + 1e-300)
-        return Sampled(values, *lax.stop_gradient((error, size)))
+        return self.of_samples(system.sample(op, points), unit)
+
+    def of_samples(self, samples: Float[Array, "m features"], unit: Any) -> Sampled:
+        """`unit` is the operator's size on a function of size 1."""
+        xp, values = module_of(samples), samples @ self.coefficients
+        spread = (abs(self.coefficients) / self.sizes).max(axis=1)
+        error = abs(samples @ self.errors).max(axis=1) + EPSILON / 4 * (abs(samples) @ spread)
+        size = xp.maximum((abs(values) / self.sizes).max(axis=1), unit + 1e-300)
+        return Sampled(values, *detached((error, size)))
 
 
 class Probe(Task):
@@ -67,34 +79,37 @@ class Probe(Task):
     columns: Float[Array, "n k"]
     interpolates: bool = eqx.field(static=True)
     keeps_fit: bool = eqx.field(static=True)
+    # The number of nodes before any repeat for derivative data.
+    distinct: int = eqx.field(static=True)
+
+    runs_in_numpy: ClassVar[bool] = True
 
     def blank(self, problem: Problem) -> None:
         return None
 
     def __call__(self, system: Collocation) -> tuple[tuple[Collocation, Fit] | None, Scalar]:
-        scaled = self.columns / jnp.maximum(abs(self.columns).max(axis=0), 1e-300)
-        mixed = scaled @ (1 + scrambled((scaled.shape[1], 1)))
-        nodes = system.nodes
-        some = nodes[np.linspace(0, len(nodes) - 1, _PROBES, dtype=int)]
-        offsets = (some[:, None] - nodes) / system.basis.frame.radius
-        squares = dot(offsets, offsets)
-        between = (some + nodes[jnp.argmin(jnp.where(squares > 0, squares, jnp.inf), axis=1)]) / 2
+        xp, nodes = namespace(self, system), system.nodes[: self.distinct]
+        scaled = self.columns / xp.maximum(abs(self.columns).max(axis=0), 1e-300)
+        mixed = scaled @ (1 + scrambled((scaled.shape[1], 1), xp))
+        x = (nodes - nodes[0]) / system.basis.frame.radius
+        some = np.linspace(0, len(nodes) - 1, _PROBES, dtype=int)
+        squares = squared_distances(x[some], x)
+        between = (nodes[some] + nodes[xp.where(squares > 0, squares, np.inf).argmin(axis=1)]) / 2
         # Zero data would make every basis look exact.
         data, floor = mixed + (mixed == 0).all(), 0.0
         if self.interpolates:
             # Data that agree on a close pair of nodes would hide that a basis merges them.
-            pairs = (nodes[:, None] - nodes) / system.basis.frame.radius
-            earlier = jnp.arange(len(nodes))[:, None] < jnp.arange(len(nodes))
-            gaps = jnp.sqrt(jnp.where(earlier, dot(pairs, pairs), jnp.inf).min(axis=0))
-            data = data + (gaps < _CLOSE)[:, None]
-            floor = jnp.where(gaps.min() < _CLOSE, 10 * HIDDEN_ROUNDING / gaps.min(), 0)
-        fit = Fit.of(system, jnp.hstack([data, self.columns]) if self.keeps_fit else data)
+            earlier = xp.arange(len(x))[:, None] < xp.arange(len(x))
+            gaps = xp.sqrt(xp.min(squared_distances(x, x), axis=0, where=earlier, initial=np.inf))
+            data = data + xp.pad(gaps < _CLOSE, (0, len(data) - len(x)))[:, None]
+            floor = xp.where(gaps.min() < _CLOSE, 10 * HIDDEN_ROUNDING / gaps.min(), 0)
+        fit = Fit.of(system, xp.hstack([data, self.columns]) if self.keeps_fit else data)
         found = fit.columns(slice(1)).at(system, Identity(), between)
         error = system.checked(found.error.max() / found.size.max() + floor, found.values)
         return ((system, fit.columns(slice(1, None))) if self.keeps_fit else None), error
 
 
-def _if_chosen(chosen: Chosen, i: int, function: Callable, *inputs: Any) -> Any:
+def if_chosen(chosen: Chosen, i: int, function: Callable, *inputs: Any) -> Any:
     """function(*inputs) if system i was chosen, and zeros otherwise."""
     if len(chosen) == 1:
         return function(*inputs)
@@ -104,11 +119,11 @@ def _if_chosen(chosen: Chosen, i: int, function: Callable, *inputs: Any) -> Any:
 
 @partial(jax.jit, static_argnums=0)
 def collocate_chosen(plan: Plan, problem: Problem, chosen: Chosen) -> tuple[Collocation, ...]:
-    return tuple(_if_chosen(chosen, i, path.system, problem) for i, path in enumerate(plan.paths))
+    return tuple(if_chosen(chosen, i, path.system, problem) for i, path in enumerate(plan.paths))
 
 
 def fit_all(systems: tuple[Collocation, ...], chosen: Chosen, data: Array) -> tuple[Fit, ...]:
-    return tuple(_if_chosen(chosen, i, Fit.of, system, data) for i, system in enumerate(systems))
+    return tuple(if_chosen(chosen, i, Fit.of, system, data) for i, system in enumerate(systems))
 
 
 def sample_chosen(
@@ -119,7 +134,7 @@ def sample_chosen(
     points: Points,
 ) -> Sampled:
     parts = [
-        _if_chosen(chosen, i, Fit.at, fit, system, op, points)
+        if_chosen(chosen, i, Fit.at, fit, system, op, points)
         for i, (system, fit) in enumerate(zip(systems, fits, strict=True))
     ]
     return jax.tree.map(lambda *each: total(each), *parts)

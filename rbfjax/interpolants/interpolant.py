@@ -1,32 +1,32 @@
 """Global interpolation and least squares."""
 
 import dataclasses
-from typing import overload
+from typing import Any, overload
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from ..arrays import ArrayLike, Input, as_jax, brief, is_traced, namespace
+from ..arrays import ArrayLike, Input, as_jax, brief, is_traced, namespace, notes_for, on_host
 from ..bases.collocation import Collocation
 from ..bases.problem import Problem
-from ..checks.inputs import as_array, as_field, as_points
-from ..execution.devices import is_eager, run_compiled, tuning_for
+from ..checks.inputs import Checked, as_array, as_field, as_points
+from ..execution.devices import is_eager, on_cpu, run_compiled, tuning_for
 from ..execution.placement import following_inputs
-from ..kernels.base import Kernel
 from ..kernels.smooth import Gaussian, Quadric
 from ..operators.base import Operator, Operators, as_operators, derivatives_in, shaped_like
 from ..operators.cartesian import Identity
-from ..solver.dense import lies_on_sphere, pose, solve_dense
+from ..solver.dense import lies_on_sphere, solve_dense
 from ..solver.derivatives import guard_node_derivatives
 from ..solver.kinks import guard_kinks
-from ..solver.methods import Method, SphericalHarmonics
+from ..solver.methods import Direct, Method, SphericalHarmonics
 from ..solver.plan import LARGE, on_sphere
-from ..solver.report import FIT_LIMIT
+from ..solver.report import FIT_LIMIT, Report
 from ..storage.pickles import Storable
-from .evaluation import Evaluand, evaluate
+from .evaluation import Evaluand, ValuesInNumPy, evaluate
 from .fits import Fit, Probe, collocate_chosen, fit_all
+from .power import power_function
 
 Values = Inexact[Array, "m ..."]
 
@@ -59,38 +59,103 @@ class Interpolant(Storable):
         self, points: ArrayLike, *, op: Operator | Operators | None = None
     ) -> Values | tuple[Values, ...]:
         """`op` of the function at (m, dim) points, as (m, ...). A tuple gives a tuple."""
-        dim = self.problem.nodes.shape[1]
-        x = as_points("points", points, dim)
-        ops = as_operators(Identity() if op is None else op, dim)
-        return shaped_like(op, [jax.device_put(self._evaluate(each, x)) for each in ops])
+        x = as_points("points", points, self.problem.nodes.shape[1])
+        return shaped_like(op, [jax.device_put(each) for each in values_of(self, op, x)])
 
-    def _evaluate(self, op: Operator, points: Input) -> Inexact[Array | np.ndarray, "m ..."]:
-        problem = self.problem
+    def _by_compiled_code(self, op: Operator, points: Input) -> tuple[Float[Array, "m k"], Report]:
+        problem, op = self.problem, self.problem.operator(op)
         surface = on_sphere(SphericalHarmonics() if problem.sphere else None, derivatives_in([op]))
         if len(points) == 0:
-            return np.zeros((0, *self.shape), complex if self.is_complex else float)
-        points = guard_kinks(points, problem.nodes, problem.kernel, (op,), self.throw)
-        evaluand = Evaluand(problem, self.systems, self.chosen, self.fits, op, surface)
-        columns, report = evaluate(evaluand, points)
-        columns = (report.worst() if self.throw else report).enforce(columns, FIT_LIMIT, self.throw)
-        if self.is_complex:
-            half = columns.shape[1] // 2
-            columns = columns[:, :half] + 1j * columns[:, half:]
-        return columns.reshape(len(points), *self.shape)
+            return np.zeros((0, len(self.fits[0].sizes))), Report.unsolved(0)  # pyright: ignore
+        points = guard_kinks(
+            points, problem.nodes, problem.kernel, (op,), self.throw, spent=problem.slopes
+        )
+        return evaluate(
+            Evaluand(problem, self.systems, self.chosen, self.fits, op, surface), points
+        )
 
     @following_inputs
-    def refit(self, values: ArrayLike) -> "Interpolant":
-        """The fit to new values at the same nodes, without factorising again."""
-        data = _as_values(values, self.problem)
+    def refit(self, values: ArrayLike, *, gradients: ArrayLike | None = None) -> "Interpolant":
+        """The fit to new data at the same nodes, without factorising again."""
+        return self._fitted(_as_data(values, gradients, self.problem))
+
+    def _fitted(self, data: Inexact[Array, "n ..."]) -> "Interpolant":
         tuning = tuning_for(len(data))
         fits = run_compiled(fit_all, self.systems, self.chosen, _columns(data), tuning=tuning)
         return dataclasses.replace(
             self, fits=fits, shape=data.shape[1:], is_complex=np.iscomplexobj(data)
         )
 
+    @following_inputs
+    def power_function(self, points: ArrayLike) -> Float[Array, " m"]:
+        """P at (m, dim) points: the error in any f is at most P times f's native-space norm.
 
-def _as_values(values: Input, problem: Problem) -> Inexact[Array, "n ..."]:
-    return as_field("values", as_array("values", values, complex_ok=True), len(problem.sites))
+        It is also the standard deviation of the Gaussian process with this kernel, given the data.
+        It includes a bound on its own rounding, and so is not quite 0 at the nodes.
+        """
+        problem = self.problem
+        x = problem.placed(as_points("points", points, problem.nodes.shape[1]))
+        return power_function(problem, self.systems, self.chosen, x, self.throw)
+
+
+def _in_numpy(s: Interpolant) -> ValuesInNumPy | None:
+    if "in NumPy" not in (notes := notes_for(s)):
+        possible = len(s.systems) == 1 and s.systems[0].basis.features.run_in_numpy
+        usable = possible and not is_traced(s)
+        notes["in NumPy"] = ValuesInNumPy(s.problem, s.systems[0], s.fits[0]) if usable else None
+    return notes["in NumPy"]
+
+
+def values_of(s: Interpolant, op: Operator | Operators | None, points: Checked) -> list[Any]:
+    """Each operator at checked points. Concrete results may be in NumPy."""
+    points = s.problem.placed(points)
+    plain = _in_numpy(s) if op is None and len(points) and not is_traced(points) else None
+    if plain and on_cpu():
+        found = [plain(points)]
+    else:
+        ops = as_operators(Identity() if op is None else op, points.shape[1])
+        found = [s._by_compiled_code(each, points) for each in ops]
+
+    def checked(columns: Any, report: Report) -> Any:
+        if len(points):
+            columns = (report.worst() if s.throw else report).enforce(columns, FIT_LIMIT, s.throw)
+        if s.is_complex:
+            half = columns.shape[1] // 2
+            columns = columns[:, :half] + 1j * columns[:, half:]
+        return columns.reshape(len(points), *s.shape)
+
+    return [checked(*each) for each in found]
+
+
+def _as_data(values: Input, gradients: Input, problem: Problem) -> Inexact[Array, "n ..."]:
+    """The values, and then R times each first derivative if the problem has those."""
+    if problem.slopes != (gradients is not None):
+        raise ValueError("`gradients` must be given to `refit` if and only if the fit had them.")
+    count, dim = (problem.distinct_nodes if problem.slopes else problem.sites).shape
+    data = as_field("values", as_array("values", values, complex_ok=True), count)
+    if not problem.slopes:
+        return data
+    slopes, shape = as_array("gradients", gradients, complex_ok=True), (*data.shape, dim)
+    if slopes.shape != shape and not (dim == 1 and slopes.shape == data.shape):
+        raise ValueError(
+            f"`gradients` has shape {slopes.shape}, but must be {shape}: that of `values`, and "
+            "then one entry for each axis."
+        )
+    problem, xp = on_host(problem), namespace(data, slopes, problem)
+    scale = problem.frame.radius / (1 if problem.stretch is None else problem.stretch)
+    return xp.concatenate([data, *xp.moveaxis(slopes.reshape(shape) * scale, -1, 0)])
+
+
+def _with_slopes(problem: Problem, method: Method) -> Problem:
+    if problem.data is not None or not isinstance(method, Direct | None):
+        raise ValueError("`gradients` works without `centers` and `method`. Leave those out.")
+    if problem.kernel.smoothness < 2:
+        raise ValueError(
+            "`gradients` needs a `kernel` with two derivatives at its centre. Choose a smoother "
+            "one, such as rj.Polyharmonic(3)."
+        )
+    nodes = namespace(problem.nodes).tile(problem.nodes, (1 + problem.nodes.shape[1], 1))
+    return dataclasses.replace(problem, nodes=nodes, slopes=True)
 
 
 def _columns(values: Inexact[Array, "n ..."]) -> Float[Array, "n k"]:
@@ -99,11 +164,12 @@ def _columns(values: Inexact[Array, "n ..."]) -> Float[Array, "n k"]:
 
 
 def fit_problem(
-    problem: Problem, values: Input, degree: Input, method: Method, throw: bool = True
+    problem: Problem, data: Checked, degree: Input, method: Method, throw: bool = True
 ) -> Interpolant:
-    data = _as_values(values, problem)
     interpolates = problem.data is None and problem.smoothing is None
-    probe = Probe(_columns(data), interpolates, keeps_fit=is_eager(problem, data))
+    probe = Probe(
+        _columns(data), interpolates, is_eager(problem, data), len(problem.distinct_nodes)
+    )
     kept, report, plan = solve_dense(problem, probe, degree, method, 0)
     # Every evaluation checks the nodes, which carry a failure of the fit to it.
     nodes = report.enforce(problem.nodes, FIT_LIMIT, throw)
@@ -115,41 +181,22 @@ def fit_problem(
     form = data.shape[1:], np.iscomplexobj(data), throw
     if kept is None:
         systems = collocate_chosen(plan, problem, chosen)
-        return Interpolant(problem, systems, chosen, (), *form).refit(data)
+        return Interpolant(problem, systems, chosen, (), *form)._fitted(data)
     system, fit = kept
     return Interpolant(problem, (system,), chosen, (fit,), *form)
 
 
-@following_inputs
-def interpolate(
-    nodes: ArrayLike,
-    values: ArrayLike,
-    kernel: Kernel,
-    *,
-    degree: int | None = None,
-    centers: ArrayLike | None = None,
-    method: Method = None,
-    throw: bool = True,
+def fit_globally(
+    problem: Problem, values: Input, gradients: Input, degree: Input, method: Method, throw: bool
 ) -> Interpolant:
-    """The interpolant of (n, ...) real or complex values at (n, dim) nodes.
-
-    Args:
-        kernel: for example `rj.Gaussian(eps)`, with any eps ≥ 0.
-        degree: the degree of added polynomials. None is the least the kernel needs.
-        centers: fewer centres than nodes give the least-squares fit instead.
-        method: None picks the most accurate of RBF-QR and a direct solve. More than 200 nodes on
-            the unit sphere get `rj.SphericalHarmonics()`, whose result lives on the sphere alone.
-        throw: False gives NaN values where the fit or an evaluation fails or is badly conditioned,
-            in place of an error or a warning. The programs then have no host callback.
-
-    Differentiable in `eps`, the values, the nodes and the centres.
-    """
-    problem = pose(nodes, kernel, centers, throw=throw)
-    harmonic = method is None and isinstance(kernel, Gaussian | Quadric)
-    if on_sphere(method, []) or (
+    harmonic = method is None and isinstance(problem.kernel, Gaussian | Quadric)
+    if gradients is not None:
+        problem = _with_slopes(problem, method)
+    elif on_sphere(method, []) or (
         harmonic
         and len(problem.nodes) > LARGE
+        and problem.stretch is None
         and all(map(lies_on_sphere, (problem.nodes, problem.sites)))
     ):
         problem = dataclasses.replace(problem, sphere=True)
-    return fit_problem(problem, values, degree, method, throw)
+    return fit_problem(problem, _as_data(values, gradients, problem), degree, method, throw)

@@ -1,16 +1,27 @@
 """An interpolator with the interface of scipy.interpolate.RBFInterpolator."""
 
 import warnings
-from collections.abc import Callable
+from typing import Any, overload
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, Int
 
-from ..arrays import ArrayLike, Input, Nodes, brief, detached, is_traced, namespace, on_host
-from ..bases.problem import Problem
+from ..arrays import (
+    ArrayLike,
+    Input,
+    Nodes,
+    Points,
+    brief,
+    by_row,
+    detached,
+    is_traced,
+    namespace,
+    notes_for,
+    on_host,
+)
 from ..checks.inputs import (
     as_array,
     as_field,
@@ -21,47 +32,33 @@ from ..checks.inputs import (
     require_distinct,
 )
 from ..execution.placement import following_inputs
-from ..geometry.neighbors import MAX_STENCIL_SIZE, stencils_of
+from ..expansions.monomials import taylor_exponents
 from ..geometry.search import Tree
-from ..geometry.sharing import equal_supports
-from ..kernels.base import Kernel, as_kernel
-from ..kernels.piecewise import Polyharmonic
-from ..kernels.smooth import Gaussian, InverseMultiquadric, InverseQuadratic, Multiquadric
+from ..geometry.subspace import Subspace
+from ..kernels.base import Kernel, for_stencils
+from ..operators.base import Operator, Operators, as_operators, derivatives_in, shaped_like
 from ..operators.cartesian import Identity
-from ..solver.methods import Direct
+from ..solver.dense import problem_of, require_room
 from ..solver.plan import Planner
-from ..solver.report import FIT_LIMIT
-from ..stencils.discretize import row_weights
-from ..stencils.sparse import SparseOperator
-from .interpolant import Interpolant, fit_problem
+from ..storage.pickles import Storable
+from .interpolant import Interpolant, Values, fit_problem, values_of
+from .neighbors import Neighbors
+from .scipy_names import KernelName, named_kernel
 
-_POWERS = {"linear": 1, "thin_plate_spline": 2, "cubic": 3, "quintic": 5}
-_SMOOTH: dict[str, Callable[[Input], Kernel]] = {
-    "multiquadric": Multiquadric,
-    "inverse_multiquadric": InverseMultiquadric,
-    "inverse_quadratic": InverseQuadratic,
-    "gaussian": Gaussian,
-}
-# Gathered values that one chunk of targets may hold.
+# Numbers that one chunk of points may hold with `neighbors`.
 _CHUNK_ENTRIES = 1 << 22
-# For fewer points, sharing supports saves less time than its program takes to compile.
-_SHARED_POINTS = 2000
 
 
-def _named_kernel(name: Input, epsilon: Input) -> Kernel:
-    name = name.lower() if isinstance(name, str) else name
-    if name in _POWERS:
-        return Polyharmonic(_POWERS[name], eps=1.0 if epsilon is None else epsilon)
-    if name not in _SMOOTH:
-        raise ValueError(f"`kernel` is {name!r}. Choose one of {', '.join([*_POWERS, *_SMOOTH])}.")
-    if epsilon is None:
-        raise ValueError(f"`epsilon` must be specified for the kernel {name!r}. Pass a number.")
-    return _SMOOTH[name](epsilon)
+def _whole(name: str, value: Input, least: int, most: float = np.inf) -> int:
+    """SciPy takes any number, and cuts off its fraction."""
+    if isinstance(value, float | np.floating) and np.isfinite(value := min(value, most)):
+        value = int(value)
+    return int(min(as_integer(name, value, least), most))
 
 
 def _degree(degree: Input, kernel: Kernel) -> int:
     least = max(kernel.least_degree, 0)
-    degree = least if degree is None else as_integer("degree", degree, -1)
+    degree = least if degree is None else _whole("degree", degree, -1)
     if -1 < degree < least:
         warnings.warn(
             f"`degree` is {degree}, but this kernel needs {least} to be sure of a unique solution.",
@@ -70,29 +67,50 @@ def _degree(degree: Input, kernel: Kernel) -> int:
     return degree
 
 
-def _smoothing(smoothing: Input, count: int) -> Float[Array, " n"] | None:
+def _ridge(smoothing: Input, count: int) -> Float[Array, " n"] | None:
     smoothing = as_array("smoothing", smoothing)
     if smoothing.shape not in ((), (count,)):
         raise ValueError(f"`smoothing` has shape {smoothing.shape}. Pass a scalar or ({count},).")
-    return jnp.broadcast_to(smoothing, count) if is_traced(smoothing) or smoothing.any() else None
+    if is_traced(smoothing):
+        return jnp.broadcast_to(smoothing, count)
+    return jax.device_put(np.full(count, smoothing)) if smoothing.any() else None
 
 
-class RBFInterpolator(eqx.Module):
-    """SciPy's RBFInterpolator, with its arguments, defaults, kernel names and signs.
+def _subspace(nodes: Nodes, kernel: Kernel, degree: int, precision: float) -> Subspace | None:
+    """That of nodes on a tilted line or plane. Where a column is constant, SciPy raises too."""
+    if degree < 1 or is_traced(nodes) or np.ndim(kernel.eps) or not np.ptp(nodes, axis=0).all():
+        return None
+    return Subspace.around(np.asarray(nodes), precision) if len(nodes) > nodes.shape[1] else None
 
-    The Gaussian without smoothing is stable down to `epsilon` = 0. A pytree, differentiable in
-    `d`, `epsilon` and `smoothing`. With `neighbors`, `y` and the evaluation points must be
-    concrete; without, they take gradients too.
+
+def _finite_part(x: Any, spare: Any, axis: int | None) -> tuple[Any, Any]:
+    """x with `spare` where it is not finite, and a factor of NaN there; None if there is none."""
+    known = on_host(detached(x))
+    xp = namespace(known)
+    finite = xp.isfinite(known).all(axis=axis, keepdims=True)
+    if xp is np and finite.all():
+        return x, None
+    return namespace(x, spare).where(finite, x, spare), xp.where(finite, 1.0, np.nan)
+
+
+class RBFInterpolator(Storable):
+    """SciPy's RBFInterpolator, with its arguments, defaults, kernel names, signs and attributes.
+
+    Without smoothing the smooth kernels are stable down to `epsilon` = 0. That may also hold one
+    value for each axis. A pytree, differentiable in `y`, `d`, `epsilon`, `smoothing` and the
+    points. As in SciPy, NaN in a point or in `d` gives NaN in the values that depend on it.
     """
 
     y: Nodes
     d: Inexact[Array, "n ..."]
-    smoothing: Float[Array, " n"] | None
-    kernel: Kernel
+    # `smoothing` and `kernel`, which SciPy has in other forms.
+    ridge: Float[Array, " n"] | None
+    function: Kernel
     interpolant: Interpolant | None
     degree: int = eqx.field(static=True)
     neighbors: int | None = eqx.field(static=True)
     precision: float = eqx.field(static=True)
+    subspace: Subspace | None
 
     def __init__(
         self,
@@ -106,61 +124,111 @@ class RBFInterpolator(eqx.Module):
     ):
         self.precision, nodes = precision_of(y), as_nodes("y", y, any_dimension=True)
         count, dim = nodes.shape
-        self.y, self.d = nodes, as_field("d", as_array("d", d, complex_ok=True), count)
-        self.kernel = as_kernel(_named_kernel(kernel, epsilon), dim)
-        self.degree, self.smoothing = _degree(degree, self.kernel), _smoothing(smoothing, count)
-        if self.smoothing is None and not is_traced(nodes):
+        self.y, self.d = (
+            nodes,
+            as_field("d", as_array("d", d, complex_ok=True, finite=False), count),
+        )
+        self.function = for_stencils(named_kernel(kernel, epsilon), dim)
+        self.degree, self.ridge = _degree(degree, self.function), _ridge(smoothing, count)
+        self.neighbors = None if neighbors is None else _whole("neighbors", neighbors, 1, count)
+        if self.ridge is None and not is_traced(nodes):
             require_distinct("y", nodes)
-        if neighbors is None:
-            rounding = self.precision * abs(on_host(detached(nodes))).max(axis=0)
-            problem = Problem(nodes, self.kernel, rounding, smoothing=self.smoothing)
-            self.neighbors, self.interpolant = None, fit_problem(problem, self.d, self.degree, None)
-        else:
-            size = min(as_integer("neighbors", neighbors, 1), count)
-            self.neighbors = as_integer("neighbors", size, 1, MAX_STENCIL_SIZE)
-            self.interpolant = None
-            Planner(None, self.kernel, self.degree, size, dim, False)
+        self.subspace = _subspace(nodes, self.function, self.degree, self.precision)
+        self.interpolant = self._fit() if self.neighbors is None else None
+        if self.neighbors is not None:
+            Planner(None, self.function, self.degree, self.neighbors, self._nodes.shape[1], False)
+            require_room(8 * 7 * self.neighbors**2, f"A fit to {self.neighbors} `neighbors`")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """The one attribute that can be replaced is no field, and so no part of the pytree."""
+        (object if name == "_chunk_evaluator" else Storable).__setattr__(self, name, value)  # pyright: ignore
 
     def __repr__(self) -> str:
         return (
             f"RBFInterpolator(y={brief(self.y)}, d={brief(self.d)}, neighbors={self.neighbors}, "
-            f"kernel={self.kernel!r}, degree={self.degree})"
+            f"kernel={self.function!r}, degree={self.degree})"
         )
 
+    @property
+    def kernel(self) -> Any:
+        """SciPy's name of the kernel, which can be used as the kernel too."""
+        return KernelName(self.function)
+
+    @property
+    def epsilon(self) -> Any:
+        eps = self.function.eps
+        return eps if is_traced(eps) or eps.ndim else float(eps)
+
+    @property
+    def smoothing(self) -> Float[Array | np.ndarray, " n"]:
+        return np.zeros(len(self.y)) if self.ridge is None else on_host(self.ridge)
+
+    @property
+    def d_shape(self) -> tuple[int, ...]:
+        return self.d.shape[1:]
+
+    @property
+    def d_dtype(self) -> np.dtype:
+        return self.d.dtype
+
+    @property
+    def powers(self) -> Int[np.ndarray, "terms dim"]:
+        """The exponents of the added monomials."""
+        return taylor_exponents(self.y.shape[1], self.degree).copy()
+
+    @property
+    def _nodes(self) -> Nodes:
+        y = on_host(self.y)
+        return y if self.subspace is None else self.subspace.coordinates("y", y)
+
+    def _fit(self) -> Interpolant:
+        problem = problem_of(self._nodes, self.function, self.precision, smoothing=self.ridge)
+        return fit_problem(problem, _finite_part(on_host(self.d), 0, 0)[0], self.degree, None)
+
+    @overload
+    def __call__(self, x: ArrayLike, *, op: Operator | None = ...) -> Values: ...
+    @overload
+    def __call__(self, x: ArrayLike, *, op: Operators) -> tuple[Values, ...]: ...
     @following_inputs
-    def __call__(self, x: ArrayLike) -> Inexact[Array, "m ..."]:
-        """The values at (m, dim) points."""
-        points = as_points("x", x, self.y.shape[1])
-        if self.interpolant is not None:
-            return self.interpolant(points)
-        if is_traced(points, self.y):
-            raise TypeError(
-                "`x` or `y` is traced, but `neighbors` searches on the host. Keep both outside "
-                "jit and grad, or leave `neighbors` out."
-            )
-        assert self.neighbors is not None
-        chunk = max(_CHUNK_ENTRIES // (self.neighbors * max(self.d[0].size, 1)), 256)
-        starts = range(0, max(len(points), 1), chunk)
-        tree = Tree(np.asarray(self.y))
-        parts = [self._locally(tree, points[i : i + chunk], self.neighbors) for i in starts]
-        return jax.device_put(namespace(parts).concatenate(parts))
+    def __call__(
+        self, x: ArrayLike, *, op: Operator | Operators | None = None
+    ) -> Values | tuple[Values, ...]:
+        """The values at (m, dim) points, or `op` of the fit there. A tuple gives a tuple.
 
-    def _locally(self, tree: Tree, x: np.ndarray, size: int) -> Inexact[Array, "m ..."]:
-        indices, groups = tree.nearest(x, size), None
-        if len(x) >= _SHARED_POINTS:
-            indices, groups = equal_supports(indices)
-        stencils = stencils_of(tree.nodes, x, indices, self.precision, groups=groups)
-        weights = row_weights(
-            (Identity(),),
-            stencils,
-            self.kernel,
-            self.degree,
-            None if self.smoothing is None else Direct(),
-            smoothing=self.smoothing,
-            limit=FIT_LIMIT,
+        With `neighbors` that is `op` of each point's own fit, which jumps where its nodes change.
+        """
+        dim = self.y.shape[1]
+        points, lost = _finite_part(as_points("x", x, dim, finite=False), on_host(self.y)[0], 1)
+        if self.subspace is not None:
+            if op is not None and any(d.order for d in derivatives_in(as_operators(op, dim))):
+                raise np.linalg.LinAlgError(
+                    "`y` lies on a line or a plane, across which `op` has no unique value. Pass "
+                    "`y` and `x` in coordinates along it."
+                )
+            points = self.subspace.coordinates("x", points)
+        found = self._chunk_evaluator(op, points)
+        found = found if lost is None else [each * by_row(lost[:, 0], each) for each in found]
+        return shaped_like(op, [jax.device_put(each) for each in found])
+
+    def _chunk_evaluator(
+        self, op: Operator | Operators | None, points: Points, memory_budget: int = _CHUNK_ENTRIES
+    ) -> list[Values]:
+        """The name and the last argument are SciPy's, where replacing this sets the budget."""
+        data, size = on_host(self.d), self.neighbors
+        if size is None or size == len(data):
+            fit, lost = self.interpolant or self._fit(), _finite_part(data, 0, 0)[1]
+            found = values_of(fit, op, points)
+            return found if lost is None else [each * lost for each in found]
+        nodes = self._nodes
+        ops = as_operators(Identity() if op is None else op, self.y.shape[1])
+        known = on_host(detached(nodes))
+        notes = {} if is_traced(self) else notes_for(self)
+        if "tree" not in notes:
+            notes["tree"] = None if is_traced(known) else Tree(known)
+        local = Neighbors(
+            nodes, notes["tree"], size, self.function, self.degree, self.ridge, self.precision
         )
-        if is_traced(weights, self.d):
-            return SparseOperator(weights[:, 0, 0], stencils.indices, len(self.y)) @ self.d
-        # In NumPy, a new number of points has nothing to compile.
-        weights, indices, data = on_host((weights, stencils.indices, self.d))
-        return np.einsum("ij,ij...->i...", weights[:, 0, 0], data[indices])  # pyright: ignore
+        chunk = max(memory_budget // (size * max(data[0].size, len(ops))), 256)
+        starts = range(0, max(len(points), 1), chunk)
+        parts = [local(ops, points[i : i + chunk], data) for i in starts]
+        return list(namespace(parts).concatenate(parts, axis=1))

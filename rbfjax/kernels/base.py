@@ -3,19 +3,30 @@
 import abc
 import dataclasses
 import math
-from typing import Self
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy
-from jax.experimental.jet import jet
 from jaxtyping import Array, Float
 
-from ..arrays import ArrayLike, Input, Scalar, as_jax, brief, is_traced, namespace
+from ..arrays import (
+    ArrayLike,
+    Input,
+    Scalar,
+    as_jax,
+    brief,
+    detached,
+    is_traced,
+    namespace,
+    on_host,
+)
+from ..checks.alarms import nan_where, raise_if
 from ..checks.inputs import Checked, as_array
-from ..series.jets import Jet
+from ..series.jets import Jet, taylor_jet
+from ..series.precise import Arithmetic, Number, in_arithmetic
 from ..storage.pickles import Storable
 
 
@@ -33,13 +44,25 @@ def _as_eps(eps: ArrayLike) -> Array:
 
 
 class Kernel(Storable):
-    """A radial function φ(εr). `eps` is a scalar, or one value per stencil, and takes gradients."""
+    """A radial function φ(εr). `eps` takes gradients.
+
+    It is a scalar, or has one value per stencil, or with the shape (1, dim) one per axis. Where
+    there are no stencils to count, as in `interpolate`, (dim,) will do for that.
+    """
 
     eps: Float[Array, "..."] = eqx.field(converter=_as_eps)
+
+    # Whether `profile` and `scaled` keep NumPy arrays in NumPy, so that a fit need not compile.
+    runs_in_numpy: ClassVar[bool] = False
 
     @abc.abstractmethod
     def profile(self, q: Array) -> Array:
         """φ as a function of q = (εr)²."""
+
+    def precise_profile(self, context: Any) -> Callable[[Number], Number]:
+        """`profile` on the numbers of an mpmath context."""
+        arithmetic = Arithmetic(context.mpf, lambda name, x: getattr(context, name)(x), context.re)
+        return in_arithmetic(self.profile, arithmetic)
 
     @property
     def least_degree(self) -> int:
@@ -78,11 +101,7 @@ class Kernel(Storable):
 
     def scaled_jet(self, r2: Array, radius: Scalar, length: int) -> Jet:
         """The Taylor coefficients of `scaled` in r2."""
-        series = [jnp.ones_like(r2)] + [jnp.zeros_like(r2)] * (length - 2)
-        value, derivatives = jet(lambda r2: self.scaled(r2, radius), (r2,), (series,))
-        return jnp.stack([value, *derivatives], axis=-1) / scipy.special.factorial(
-            np.arange(length)
-        )
+        return taylor_jet(lambda r2: self.scaled(r2, radius), r2, length)
 
 
 def as_kernel(kernel: Input, dim: int, stencils: int | None = None) -> Kernel:
@@ -99,7 +118,42 @@ def as_kernel(kernel: Input, dim: int, stencils: int | None = None) -> Kernel:
     if eps.shape not in ((), shape):
         allowed = "a scalar here" if stencils is None else f"a scalar or of shape {shape}"
         raise ValueError(
-            f"`eps` has shape {eps.shape}, but must be {allowed}. "
-            "Use jax.vmap to try several values."
+            f"`eps` has shape {eps.shape}, but must be {allowed}. For one value per axis, in fits "
+            f"and stencils, give it the shape (1, {dim}). Use jax.vmap to try several values."
         )
     return kernel.with_eps(namespace(eps).broadcast_to(eps, shape))
+
+
+def as_kernel_by_axis(kernel: Input, dim: int) -> tuple[Kernel, Checked]:
+    """The kernel with a scalar `eps`, and the `eps` of each axis."""
+    kernel, stretch = isotropic(kernel, dim)
+    return kernel, kernel.eps * (np.ones(dim) if stretch is None else stretch)
+
+
+def is_by_axis(kernel: Input, dim: int) -> bool:
+    """Whether `eps` has the shape (1, dim), which tells it from one for each stencil."""
+    return isinstance(kernel, Kernel) and np.shape(kernel.eps) == (1, dim)
+
+
+def isotropic(kernel: Input, dim: int, throw: bool = True) -> tuple[Kernel, Checked]:
+    """The kernel with a scalar `eps`, and if each axis has its own, the factors on the axes.
+
+    φ(|ε ∘ x|) is φ(e |a ∘ x|), where e is the largest ε and a = ε / e carries the gradient.
+    """
+    if not (isinstance(kernel, Kernel) and np.shape(kernel.eps) in ((dim,), (1, dim))):
+        return as_kernel(kernel, dim), None
+    eps = checked_eps(kernel.eps).reshape(dim)
+    xp, known = namespace(eps), detached(eps)
+    # Any negative ε makes the scalar negative, which is an error under `jit` too.
+    e = xp.where(known.min() < 0, -1, known.max())
+    stretch = xp.where(e > 0, eps / xp.where(e > 0, e, 1), 1)
+    message = "`eps` is 0 on some axes only, which merges nodes. Pass positive values, or all 0."
+    merged = (stretch == 0).any()
+    stretch = raise_if(stretch, merged, message) if throw else nan_where(stretch, merged)
+    return as_kernel(kernel.with_eps(e), dim), stretch
+
+
+def for_stencils(kernel: Input, dim: int) -> Kernel:
+    """The kernel of a fit, with an `eps` that means the same to any number of stencils."""
+    scalar, stretch = isotropic(kernel, dim)
+    return scalar if stretch is None else kernel.with_eps(on_host(kernel.eps).reshape(1, dim))

@@ -1,6 +1,8 @@
 """Bessel kernels."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,6 +14,7 @@ from jaxtyping import Array
 from ..arrays import ArrayLike, Scalar
 from ..checks.inputs import as_integer
 from ..series.jets import Jet
+from ..series.precise import Number
 from .base import Kernel
 
 _ASYMPTOTIC = 40.0
@@ -41,8 +44,8 @@ def _(order: float, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 class Bessel(Kernel):
     """J_(d/2-1)(εr) / (εr)^(d/2-1), scaled to 1 at r = 0, for nodes in at most d dimensions.
 
-    In 2-D it is stable down to ε = 0 on unisolvent nodes. With d = 2 every interpolant in the
-    plane solves Δs = -ε²s, so that it cannot approximate general functions.
+    In d dimensions every interpolant solves Δs = -ε²s, so that it cannot approximate general
+    functions.
     """
 
     d: int = eqx.field(static=True)
@@ -56,6 +59,9 @@ class Bessel(Kernel):
 
     def profile(self, q: Array) -> Array:
         return _normalised_bessel(self.d / 2 - 1, q)
+
+    def precise_profile(self, context: Any) -> Callable[[Number], Number]:
+        return lambda q: context.hyp0f1(self.d / 2, -q / 4)
 
     def scaled_jet(self, r2: Array, radius: Scalar, length: int) -> Jet:
         s, b = (self.eps * radius) ** 2, self.d / 2

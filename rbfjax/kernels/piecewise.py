@@ -3,13 +3,14 @@
 import abc
 import math
 from fractions import Fraction
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..arrays import ArrayLike, Scalar
+from ..arrays import ArrayLike, Scalar, module_of
 from ..checks.inputs import as_integer
 from .base import Kernel
 
@@ -23,6 +24,8 @@ def _horner(coefficients: list | np.ndarray, x: Array) -> Array:
 
 def _odd_power(q: Array, k: int) -> Array:
     """r^k for odd k. At r = 0 all its derivatives count as 0, which those below order k are."""
+    if module_of(q) is np:  # There is no derivative to keep finite.
+        return math.prod([q] * (k // 2), start=np.sqrt(q))  # pyright: ignore
     safe = jnp.where(q > 0, q, 1)
     return jnp.where(q > 0, safe ** (k // 2) * jnp.sqrt(safe), 0)
 
@@ -34,6 +37,8 @@ class Polyharmonic(Kernel):
     """
 
     power: int = eqx.field(static=True)
+
+    runs_in_numpy: ClassVar[bool] = True
 
     def __init__(self, power: int = 3, *, eps: ArrayLike = 1.0):
         self.eps, self.power = eps, as_integer("power", power, 1, 25)
@@ -49,6 +54,9 @@ class Polyharmonic(Kernel):
     def _shifted(self, q: Array, log_unit: Array | float) -> Array:
         if self.power % 2:
             return _odd_power(q, self.power)
+        if module_of(q) is np:
+            logarithm: Any = np.log(q + 1e-300) * 0.5 + log_unit
+            return math.prod([q] * (self.power // 2), start=logarithm)
         safe = jnp.where(q > 0, q, 1)
         return jnp.where(q > 0, safe ** (self.power // 2) * (jnp.log(safe) / 2 + log_unit), 0)
 
@@ -56,7 +64,8 @@ class Polyharmonic(Kernel):
         return self._shifted(q, 0.0)
 
     def scaled(self, r2: Array, radius: Scalar) -> Array:
-        return (-1) ** (self.least_degree + 1) * self._shifted(r2, jnp.log(self.eps * radius))
+        log_unit = module_of(r2).log(self.eps * radius)
+        return (-1) ** (self.least_degree + 1) * self._shifted(r2, log_unit)
 
     def normalisation(self, radius: Scalar) -> Scalar:
         return (-1) ** (self.least_degree + 1) / (self.eps * radius) ** self.power

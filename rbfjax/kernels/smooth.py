@@ -4,12 +4,11 @@ from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 import scipy
 from jaxtyping import Array
 
-from ..arrays import ArrayLike, Scalar
+from ..arrays import ArrayLike, Scalar, module_of
 from ..checks.inputs import as_integer
 from ..series import jets
 from ..series.powers import power
@@ -19,8 +18,10 @@ from .base import Kernel
 class Gaussian(Kernel):
     """exp(-(εr)²), with ε ≥ 0 in the inverse of the nodes' units. ε = 0 is the flat limit."""
 
+    runs_in_numpy: ClassVar[bool] = True
+
     def profile(self, q: Array) -> Array:
-        return jnp.exp(-q)
+        return module_of(q).exp(-q)
 
     def scaled_jet(self, r2: Array, radius: Scalar, length: int) -> jets.Jet:
         return jets.exponential(-((self.eps * radius) ** 2), r2, length)
@@ -30,6 +31,7 @@ class Quadric(Kernel):
     """(1 + (εr)²) ** exponent."""
 
     exponent: ClassVar[float]
+    runs_in_numpy: ClassVar[bool] = True
 
     def profile(self, q: Array) -> Array:
         return (1 + q) ** self.exponent

@@ -11,11 +11,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from ..arrays import EPSILON, Flag, Matrix, Scalar, power_of_two_above
+from ..arrays import EPSILON, Flag, Matrix, Scalar, detached, namespace, power_of_two_above
 from ..execution.platforms import one_at_a_time, per_platform
 
 # OpenBLAS starts threads for a triangular solve with more entries. On small systems they only
@@ -24,6 +25,8 @@ _THREADED_ENTRIES = 1023
 _SMALL = 80
 # Sums of so many terms lose too little to be worth splitting.
 _SHORT_SUM = 80
+# NumPy takes so many rows at a time, which stay in the cache.
+_CACHED_ROWS = 32
 # No stencil has more nodes, and a larger matrix comes alone.
 _LARGEST_PADDED = 500
 
@@ -62,8 +65,25 @@ def _inverse(permutation: Int[Array, " rows"]) -> Int[Array, " rows"]:
     return jnp.zeros_like(index).at[permutation].set(index, unique_indices=True)
 
 
+def _factor_in_numpy(matrix: np.ndarray) -> LU:
+    packed, swaps, _ = scipy.linalg.lapack.dgetrf(matrix)  # pyright: ignore
+    rows = np.arange(len(matrix), dtype=np.int32)
+    for i, j in enumerate(swaps):
+        rows[i], rows[j] = rows[j], rows[i]
+    return LU(packed, rows, np.argsort(rows).astype(np.int32))  # pyright: ignore
+
+
+def _solve_in_numpy(lu: LU, rhs: np.ndarray, transpose: bool) -> np.ndarray:
+    in_order, getrs = np.arange(len(rhs), dtype=np.int32), scipy.linalg.lapack.dgetrs  # pyright: ignore
+    if transpose:
+        return getrs(lu.packed, in_order, rhs, trans=1)[0][lu.inverse_rows]
+    return getrs(lu.packed, in_order, rhs[lu.rows])[0]
+
+
 def factor(matrix: Matrix) -> LU:
-    """LU with row pivoting, of a square or tall matrix."""
+    """LU with row pivoting, of a square or tall matrix. One in NumPy has its factors there."""
+    if isinstance(matrix, np.ndarray):
+        return _factor_in_numpy(matrix)
     matrix = lax.stop_gradient(matrix)
     packed, places = per_platform(matrix, cpu=_factor_on_cpu, default=_factor_on_accelerator)
     return LU(packed, _inverse(places), places)
@@ -89,9 +109,12 @@ def without_zero_pivots(lu: LU) -> tuple[LU, Flag]:
 
     A kernel matrix hits a zero by chance, as it hits any noise.
     """
+    xp, singular = namespace(lu), (lu.packed.diagonal() == 0).any()
+    if xp is np and not singular:
+        return lu, singular
     zero = np.eye(len(lu.packed), dtype=bool) & (lu.packed == 0)
-    packed = jnp.where(zero, EPSILON * abs(lu.packed[0]).max(), lu.packed)
-    return LU(packed, lu.rows, lu.inverse_rows), (jnp.diagonal(lu.packed) == 0).any()
+    packed = xp.where(zero, EPSILON * abs(lu.packed[0]).max(), lu.packed)
+    return LU(packed, lu.rows, lu.inverse_rows), singular
 
 
 def weakest_pivot(lu: LU, count: int) -> Scalar:
@@ -163,6 +186,8 @@ def substitute(lu: LU, rhs: Matrix, *, transpose: bool = False) -> Matrix:
 
 def solve(lu: LU, matrix: Matrix, rhs: Matrix, *, transpose: bool = False) -> Matrix:
     """`substitute`, differentiable to any order with the same factors."""
+    if isinstance(lu.packed, np.ndarray) and isinstance(rhs, np.ndarray):
+        return _solve_in_numpy(lu, rhs, transpose)  # pyright: ignore
     return lax.custom_linear_solve(
         partial(jnp.matmul, matrix.T if transpose else matrix),
         rhs,
@@ -193,15 +218,21 @@ def residual(matrix: Matrix, solution: Matrix, rhs: Matrix) -> Matrix:
 
     The leading 18 bits of each factor multiply and add exactly.
     """
-    matrix, solution, rhs = lax.stop_gradient((matrix, solution, rhs))
+    matrix, solution, rhs = detached((matrix, solution, rhs))
+    xp = namespace(matrix, solution, rhs)
     if len(solution) <= _SHORT_SUM:
         return rhs - matrix @ solution
 
     def leading(x: Matrix, axis: int) -> Matrix:
-        size = jnp.maximum(abs(x).max(axis=axis, keepdims=True), 1e-290)
+        size = xp.maximum(abs(x).max(axis=axis, keepdims=True), 1e-290)
         unit = power_of_two_above(size) * 2.0**-18
-        return jnp.round(x / unit) * unit
+        return xp.round(x / unit) * unit
 
-    a, x = leading(matrix, 1), leading(solution, 0)
-    exact = lax.optimization_barrier(rhs - a @ x)
-    return exact - (a @ (solution - x) + (matrix - a) @ solution)
+    def of_rows(rows: slice) -> Matrix:
+        a = leading(matrix[rows], 1)
+        exact = rhs[rows] - a @ x
+        exact = exact if xp is np else lax.optimization_barrier(exact)
+        return exact - (a @ (solution - x) + (matrix[rows] - a) @ solution)
+
+    x, step = leading(solution, 0), _CACHED_ROWS if xp is np else len(matrix)
+    return xp.concatenate([of_rows(slice(i, i + step)) for i in range(0, len(matrix), step)])

@@ -10,7 +10,7 @@ from ..checks.inputs import as_array, as_integer
 from ..geometry.neighbors import MAX_STENCIL_SIZE, checked_size
 from ..geometry.supports import Request, Rule
 from ..geometry.unisolvence import polynomial_count
-from ..kernels.base import as_kernel
+from ..kernels.base import as_kernel, is_by_axis, isotropic
 from ..kernels.piecewise import Polyharmonic
 from ..kernels.smooth import Gaussian
 from ..linalg.device_solvers import default_solver
@@ -42,7 +42,8 @@ class Assembly(NamedTuple):
 
 def _request(problem: Problem, basis: Basis, size: Input) -> Request:
     count, dim = problem.node_set.nodes.shape
-    kernel = as_kernel(basis.kernel, dim, np.size(getattr(basis.kernel, "eps", 1)))
+    kernel = isotropic(basis.kernel, dim)[0] if is_by_axis(basis.kernel, dim) else basis.kernel
+    kernel = as_kernel(kernel, dim, np.size(getattr(kernel, "eps", 1)))
     degree = kernel.least_degree if basis.degree is None else as_integer("degree", basis.degree, -1)
     spline = bool(kernel.smoothness < np.inf)
     if size is not None:

@@ -3,15 +3,46 @@
 A jet holds f^(i)(x₀) / i! along its last axis.
 """
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax import lax
+from jax.experimental.jet import jet
 from jaxtyping import Array, Float, Int
 
 from .powers import power
 
 Jet = Float[Array, "*batch order"]
+
+# The cost of nested autodiff doubles with each order.
+_LONGEST_NESTED = 7
+
+
+def taylor_jet(function: Callable[[Array], Any], at: Array, length: int) -> Jet:
+    """The jet of an elementwise function: by Taylor mode, or by nested autodiff if that fails."""
+    series = [jnp.ones_like(at)] + [jnp.zeros_like(at)] * (length - 2)
+    try:
+        value, derivatives = jet(function, (at,), (series,))
+    except KeyError as missing:
+        if length > _LONGEST_NESTED:
+            raise ValueError(
+                f"The function of `kernel` uses `{missing.args[0]}`, for which JAX has no Taylor "
+                f"mode, so `power` can be at most {_LONGEST_NESTED // 2}. Lower it."
+            ) from None
+        for _ in range(length - 1):
+            function = partial(_with_next_derivative, function)
+        value, *derivatives = jax.tree.leaves(function(at))
+    return jnp.stack([value, *derivatives], axis=-1) / scipy.special.factorial(np.arange(length))
+
+
+def _with_next_derivative(function: Callable, x: Array) -> list[Array]:
+    values, slopes = jax.jvp(function, (x,), (jnp.ones_like(x),))
+    return [*jax.tree.leaves(values), jax.tree.leaves(slopes)[-1]]
 
 
 def times_variable(jet: Jet, at: Array) -> Jet:

@@ -69,7 +69,7 @@ def leave_one_out(
     It costs about one interpolation, is stable down to ε = 0 where `interpolate` is, and is
     differentiable: minimise its norm with `optimize_shape` to choose ε.
     """
-    problem = pose(nodes, kernel, sphere=on_sphere(method, []))
+    problem = pose(nodes, kernel, sphere=on_sphere(method, []), any_dimension=True)
     n = len(problem.nodes)
     if n < 2:
         raise ValueError("Too few nodes: leaving one out needs at least two.")

@@ -12,15 +12,16 @@ from ..arrays import Input, Nodes, detached, is_traced, on_host
 from ..bases.problem import Problem
 from ..checks.inputs import Checked, as_nodes, precision_of, require_distinct
 from ..execution import resources
-from ..execution.devices import Static, is_eager, run_compiled, tuning_for
+from ..execution.devices import Static, is_eager, on_cpu, run_compiled, tuning_for
+from ..features.split import PolarTerms
 from ..geometry.unisolvence import needed_degree, polynomial_count
-from ..kernels.base import as_kernel
+from ..kernels.base import isotropic
 from . import ladder
 from .derivatives import Repeat, with_derivatives
 from .diagnosis import SPHERE_TOLERANCE, diagnose, needs_diagnosis
 from .ladder import Outcome
 from .methods import Direct, Method
-from .paths import ExpandedPath, Path, Scales
+from .paths import DirectPath, ExpandedPath, Path, Scales, SplitPath
 from .plan import LARGE, Plan, Planner
 from .report import Report
 from .tasks import Task
@@ -36,13 +37,19 @@ def lies_on_sphere(points: Checked) -> bool:
 
 
 def pose(
-    nodes: Input, kernel: Input, centers: Input = None, *, sphere: bool = False, throw: bool = True
+    nodes: Input,
+    kernel: Input,
+    centers: Input = None,
+    *,
+    sphere: bool = False,
+    throw: bool = True,
+    any_dimension: bool = False,
 ) -> Problem:
     """The checked problem: interpolation at the nodes, or least squares if there are centres."""
     precision = precision_of(nodes if centers is None else centers)
-    nodes, data = as_nodes("nodes", nodes), None
+    nodes, data = as_nodes("nodes", nodes, any_dimension=any_dimension), None
     if centers is not None:
-        nodes, data = as_nodes("centers", centers), nodes
+        nodes, data = as_nodes("centers", centers, any_dimension=any_dimension), nodes
         if data.shape[1] != nodes.shape[1] or len(data) < len(nodes):
             raise ValueError(
                 f"`centers` has shape {nodes.shape} and `nodes` {data.shape}. Least squares needs "
@@ -50,22 +57,61 @@ def pose(
             )
     if throw and not is_traced(nodes):
         require_distinct("nodes" if centers is None else "centers", nodes)
+    return problem_of(nodes, kernel, precision, data, sphere=sphere, throw=throw)
+
+
+def problem_of(
+    nodes: Checked,
+    kernel: Input,
+    precision: float,
+    data: Checked = None,
+    *,
+    throw: bool = True,
+    **fields: Any,
+) -> Problem:
+    """That of checked nodes, which are stretched if each axis has its own ε."""
+    kernel, stretch = isotropic(kernel, nodes.shape[1], throw)
+    if stretch is not None:
+        nodes, data = nodes * stretch, None if data is None else data * stretch
     rounding = precision * abs(on_host(detached(nodes))).max(axis=0)
-    return Problem(nodes, as_kernel(kernel, nodes.shape[1]), rounding, data, sphere=sphere)
+    return Problem(nodes, kernel, rounding, data, stretch=stretch, **fields)
+
+
+def _features(path: Path, problem: Problem) -> int:
+    """The entries that a path holds for each point, beside those of the translates."""
+    dim = problem.nodes.shape[1]
+    if isinstance(path, SplitPath):
+        return len(PolarTerms.of(dim, path.degree).mu)
+    if not isinstance(path, ExpandedPath):
+        return polynomial_count(dim, path.added) if path.added >= 0 else 0
+    return (path.degree + 1) ** 2 if problem.sphere else polynomial_count(dim, path.degree)
 
 
 def require_memory(plan: Plan, problem: Problem, rows: int) -> None:
     n, dim = problem.nodes.shape
-    degrees = [path.degree for path in plan.paths if isinstance(path, ExpandedPath)]
-    terms = [(k + 1) ** 2 if problem.sphere else polynomial_count(dim, k) for k in degrees]
-    # About seven arrays of the size of the features at all points are alive at once.
-    size = 8 * 7 * (n + max(terms, default=0)) * (len(problem.sites) + rows)
+    # About seven arrays of the size of the features at all points are alive at once. In many
+    # dimensions a compiled program may hold the offsets between the nodes too.
+    offsets = dim * n if dim > 3 and not _in_numpy(plan.paths[-1], problem) else 0
+    entries = 7 * (n + max(_features(path, problem) for path in plan.paths)) + offsets
+    sites = len(problem.sites)
+    require_room(8 * entries * (sites + rows), f"A dense problem on {sites} `nodes`")
+
+
+def require_room(size: float, what: str) -> None:
     if size > resources.memory():
         raise MemoryError(
-            f"A dense problem on {len(problem.sites)} `nodes` needs about {size / 2**30:,.0f} GiB, "
-            f"and there are {resources.memory() / 2**30:.0f} GiB. Use local stencils: "
-            "rj.RBFInterpolator(..., neighbors=50), or rj.nearest with rj.discretize."
+            f"{what} needs about {size / 2**30:,.0f} GiB, and there are "
+            f"{resources.memory() / 2**30:.0f} GiB. Use rj.interpolate(..., patch_size=60), or "
+            "local stencils: rj.RBFInterpolator(..., neighbors=50), or rj.nearest with "
+            "rj.discretize."
         )
+
+
+def _planner(problem: Problem, degree: Input, method: Method, explicit: bool) -> Planner:
+    n, dim = problem.nodes.shape
+    return Planner(
+        method, problem.kernel, degree, n, dim, problem.sphere, 0, explicit, problem.slopes
+    )
 
 
 def dense_planner(
@@ -73,19 +119,26 @@ def dense_planner(
 ) -> tuple[Planner, int | None]:
     """The planner for a problem that is sampled at `rows` points, and the degree that it needs."""
     problem = on_host(detached(problem))
-    nodes, (n, dim) = problem.nodes, problem.nodes.shape
-    planner = Planner(method, problem.kernel, degree, n, dim, problem.sphere, explicit=explicit)
+    nodes, planner = problem.nodes, _planner(problem, degree, method, explicit)
     require_memory(planner.direct, problem, rows)
-    peaked = n > LARGE and not is_traced(nodes, problem.kernel)
+    peaked = len(nodes) > LARGE and planner.pivots and not is_traced(nodes, problem.kernel)
     if problem.smoothing is not None or (
         peaked and problem.kernel.eps * np.ptp(nodes, axis=0).max() > _PEAKED
     ):
         planner = dataclasses.replace(planner, method=Direct())
     require_memory(planner(0), problem, rows)
     known = planner.pivots and not is_traced(nodes) and not problem.sphere
+    if planner.is_wide and not planner.pivoting_is_affordable:
+        return planner, 0
     needed = needed_degree(np.asarray(nodes)) if known else None
     require_memory(planner(needed), problem, rows)
     return planner, needed
+
+
+def _in_numpy(path: Path, problem: Problem) -> bool:
+    """Whether a fit by this path needs no compiling."""
+    plain = problem.data is None and not (problem.sphere or problem.slopes or is_traced(problem))
+    return isinstance(path, DirectPath) and plain and problem.kernel.runs_in_numpy and on_cpu()
 
 
 def _solve_eagerly(plan: Plan, problem: Problem, task: Task) -> Outcome:
@@ -93,6 +146,10 @@ def _solve_eagerly(plan: Plan, problem: Problem, task: Task) -> Outcome:
     scales, tuning = Scales.of(on_host(problem)), tuning_for(len(problem.sites))
 
     def attempt(path: Path) -> Outcome:
+        if task.runs_in_numpy and _in_numpy(path, problem):
+            with np.errstate(all="ignore"):
+                result, report = path.solve(*jax.tree.map(np.array, (problem, task)))
+            return Outcome(on_host(result), None, report)
         found = run_compiled(Static(ladder.attempt, path), problem, task, tuning=tuning)
         return found._replace(report=on_host(found.report))
 
@@ -110,7 +167,6 @@ def solve_dense(
     problem: Problem, task: Task, degree: Input, method: Method, rows: int
 ) -> tuple[Any, Report, Plan]:
     """The task's result in the best explicit basis, without derivatives."""
-    planner, needed = dense_planner(problem, degree, method, rows, explicit=True)
     problem, task = detached((problem, task))
 
     def solve(plan: Plan) -> tuple[Any, Report]:
@@ -119,6 +175,13 @@ def solve_dense(
         result, _, report = solver(plan, problem, task)
         return result, report
 
+    planner = _planner(problem, degree, method, explicit=True)
+    if planner.is_wide and planner.pivots and is_eager(problem, task):
+        # Even the search for the degree that the nodes need would take longer than this.
+        result, report = solve(planner.direct)
+        if report.error <= Scales.of(on_host(problem)).tolerance:
+            return result, report, planner.direct
+    planner, needed = dense_planner(problem, degree, method, rows, explicit=True)
     return planner.run(needed, solve)
 
 

@@ -31,7 +31,7 @@ def _coincide(problem: Problem, points: Points, nodes: Nodes, distance: float) -
 
 
 def _has_duplicates(problem: Problem) -> Flag:
-    nodes = problem.nodes
+    nodes = problem.distinct_nodes
     return _coincide(problem, nodes, nodes, 10 * HIDDEN_ROUNDING).max() > 1
 
 
@@ -58,7 +58,7 @@ def _lacks_derivative(problem: Problem, op: Operator, points: Points) -> Flags |
         if isinstance(d, Composite):
             lacks |= _lacks_derivative(problem, d.outer, points)
             lacks |= jnp.any(_lacks_derivative(problem, d.inner, problem.sites))
-        elif d.order > problem.kernel.smoothness:
+        elif d.order + problem.slopes > problem.kernel.smoothness:
             lacks |= _coincide(problem, points, problem.nodes, 1e-15) > 0
     return lacks
 
@@ -102,9 +102,10 @@ def diagnose(
 
     def bad_nodes() -> Code:
         may_repeat = problem.smoothing is not None or problem.hermite > 0
+        by_values = added > 0 and not problem.slopes
         return _worst(
             {
-                Fault.POLYNOMIALS: added > 0 and ~_carries_polynomials(problem, added),
+                Fault.POLYNOMIALS: by_values and ~_carries_polynomials(problem, added),
                 Fault.DUPLICATES: not may_repeat and _has_duplicates(problem),
             }
         )

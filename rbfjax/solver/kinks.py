@@ -56,12 +56,13 @@ def guard_kinks(
     ops: tuple[Operator, ...],
     throw: bool,
     indices: Array | None = None,
+    spent: int = 0,
 ) -> PointSets:
     """The points, with an error if autodiff exceeds the kernel's smoothness at one of the nodes.
 
-    `indices` lists the nodes of each stencil.
+    `indices` lists the nodes of each stencil. Derivative data have `spent` one order.
     """
-    spare = kernel.smoothness - max(map(_order_at_points, ops))
+    spare = kernel.smoothness - spent - max(map(_order_at_points, ops))
     if not (0 <= spare < jnp.inf and is_traced(points, nodes)):
         return points
     nodes = nodes if indices is None else jnp.asarray(nodes)[indices]

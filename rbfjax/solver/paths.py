@@ -24,6 +24,7 @@ from ..bases.reduction import (
     reduce_with_pivots,
     sensitivity,
 )
+from ..bases.split import split_basis
 from ..bases.systems import StencilSystem, direct_system, gaussian_system
 from ..features.expansion import Expansion, ExpansionFeatures
 from ..geometry.unisolvence import generic_degree
@@ -42,6 +43,8 @@ _LEAST_GAP = 1e-7
 LATTICE_SUSPICION = 1e-3
 # The orthogonal path keeps a result up to this error, and no other path is tried after it.
 _SETTLED = 5e-11
+# A smaller error is not worth compiling a second split.
+_WORTH_HALVING = 1e-11
 
 
 def _with_margin(error: Scalar, above: float, margin: float) -> Scalar:
@@ -142,6 +145,36 @@ class ProductPath(Path):
         basis, valid = product.product_basis(problem, task.points)
         result, error = task(Collocation.of(basis, problem))
         return result, Report.of(self.choice, jnp.where(valid, error, jnp.inf))
+
+
+@dataclasses.dataclass(frozen=True)
+class SplitPath(Path):
+    """Any smooth kernel as its Taylor polynomial of `degree` and a tail, up to some εR."""
+
+    degree: int
+    useless_above: float
+
+    choice = Choice.SPLIT
+
+    def system(self, problem: Problem) -> Collocation:
+        usable = abs(problem.kernel.eps * problem.frame.radius) < self.useless_above
+        return Collocation.of(split_basis(problem, self.degree, self.added, usable), problem)
+
+    def wanted(self, best: Report, scales: Scales) -> Flags:
+        return (best.error > scales.tolerance) & (scales.reach < self.useless_above)
+
+
+@dataclasses.dataclass(frozen=True)
+class HalfSplitPath(SplitPath):
+    """Half the degree, for the εR at which the whole one cancels and the kernel matrix is flat."""
+
+    flat_below: float
+
+    choice = Choice.HALF_SPLIT
+
+    def wanted(self, best: Report, scales: Scales) -> Flags:
+        in_doubt = (best.error > _WORTH_HALVING) & (scales.reach > self.flat_below)
+        return super().wanted(best, scales) & in_doubt
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..arrays import EPSILON, Input, is_traced
 from ..bases.problem import HIDDEN_ROUNDING
+from ..bases.split import has_split, split_degree
 from ..checks.inputs import as_integer
 from ..expansions.chebyshev import log_scales, polar_indices
 from ..features.base import bounding_ball
@@ -26,6 +27,7 @@ from ..geometry.unisolvence import generic_degree, in_general_position, polynomi
 from ..kernels.base import Kernel
 from ..kernels.bessel import Bessel
 from ..kernels.smooth import Gaussian, Quadric
+from ..kernels.taylor import taylor_split
 from ..operators.base import Derivative, derivatives_in
 from ..operators.second_order import SecondOrder
 from ..operators.surface import SurfaceDerivative
@@ -34,12 +36,14 @@ from .paths import (
     DirectPath,
     EchelonPath,
     ExpandedPath,
+    HalfSplitPath,
     MonomialPath,
     OrthogonalPath,
     Path,
     PivotedPath,
     ProductPath,
     SaddlePath,
+    SplitPath,
 )
 from .report import Choice, Fault, Report
 from .stencil import Batch
@@ -49,6 +53,13 @@ MAX_ADDED_DEGREE = 12
 _MONOMIAL_DEGREE = 14
 # Above this εR the kernel matrix is tried before the saddle-point system, being half its size.
 _SADDLE_REACH = 3.0
+# The kernel matrix is not tried where flatness alone costs it this factor, and the split not beyond
+# so many times the kernel's own scale.
+_DIRECT_LOSS, _SPLIT_REACH = 1e6, 2.5
+# A split of a lower degree is accurate wherever the kernel matrix is not.
+_LEAST_HALVED = 5
+# Above three dimensions, an expansion is left out if it would have more entries at the nodes.
+_MOST_ENTRIES = 1 << 26
 # Degrees of the tail that the saddle-point system keeps as factors. 3-D stencils need but one.
 _LEADING_DEGREES = 3
 # The expansion for non-unisolvent nodes is raised unasked to at most this many terms.
@@ -172,6 +183,7 @@ class Planner:
     sphere: bool
     hermite: int = 0
     explicit: bool = False
+    slopes: bool = False
 
     def __post_init__(self) -> None:
         method, kernel = self.method, self.kernel
@@ -182,6 +194,8 @@ class Planner:
             )
         if self.sphere and self.dim != 3:
             raise ValueError(f"`nodes` is {self.dim}-D. On the sphere pass (n, 3) unit vectors.")
+        if self.dim > 3 and isinstance(method, PolarChebyshev):
+            raise ValueError(f"`method` is {method}, which ends at 3-D. Leave `method` out.")
         if isinstance(method, Expanded) and not (
             isinstance(kernel, Gaussian | Quadric) and isinstance(method, SphericalHarmonics)
             if self.sphere
@@ -208,15 +222,37 @@ class Planner:
     def pivots(self) -> bool:
         """Whether the plan depends on the degree that the nodes need."""
         kernels = Gaussian | Quadric if self.sphere else Gaussian
-        return isinstance(self.kernel, kernels) and not isinstance(self.method, Direct)
+        expanded = not (self.slopes or isinstance(self.method, Direct))
+        return isinstance(self.kernel, kernels) and expanded
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether there are so many dimensions that an expansion is dear, and rarely needed."""
+        terms = polynomial_count(self.dim, generic_degree(self.dim, self.n) + 2)
+        return self.method is None and self.dim > 3 and (self.n > LARGE or terms > _MOST_TERMS)
+
+    @property
+    def pivoting_is_affordable(self) -> bool:
+        top = generic_degree(self.dim, self.n)
+        return self._affordable(self._pivoted(TaylorExpansion, top, 0))
 
     @property
     def direct(self) -> Plan:
         return Plan((DirectPath(self.added, explicit=self.explicit),))
 
-    def _ladder(self, first: ExpandedPath, *others: Path) -> Plan:
+    def _ladder(self, first: ExpandedPath, *others: ExpandedPath) -> Plan:
         flat_below = _SADDLE_REACH if isinstance(first, SaddlePath) else first.family.flat_below
-        return Plan((DirectPath(self.added, flat_below, self.explicit), first, *others))
+        paths = [path for path in (first, *others) if self.dim <= 3 or self._affordable(path)]
+        direct_first = self.is_wide or first not in paths
+        direct = DirectPath(self.added, -np.inf if direct_first else flat_below, self.explicit)
+        return Plan((direct, *paths))
+
+    def _affordable(self, path: ExpandedPath) -> bool:
+        """Pivoting holds the terms' gradients too."""
+        copies = self.dim if isinstance(path, PivotedPath) else 1
+        return (
+            copies * max(self.n, LARGE) * polynomial_count(self.dim, path.degree) <= _MOST_ENTRIES
+        )
 
     def _pivoted(self, family: type[Expansion], top: int, wanted: int) -> PivotedPath:
         highest = max(generic_degree(self.dim, _MOST_TERMS), top) if self.dim > 1 else top + 9
@@ -252,6 +288,25 @@ class Planner:
         wanted = max(generic_degree(2, self.n) + 3, needed or 0)
         return self._ladder(harmonics, self._pivoted(CapExpansion, top, wanted))
 
+    def _split(self) -> Plan:
+        if self.method is not None or self.sphere or self.dim > 3:
+            return self.direct
+        top = split_degree(self.kernel, self.dim, self.n, self.added)
+        split = None if top is None else taylor_split(self.kernel, top)
+        if top is None or split is None:
+            return self.direct
+        # At this εR the widest pairs of nodes reach the kernel's own scale. Below it the condition
+        # number of the kernel matrix grows like (εR)^(−2 top).
+        unit = math.sqrt(split.handover) / 2
+        flat_below = unit * min(_DIRECT_LOSS ** (-1 / (2 * top)), 0.5)
+        paths = [
+            DirectPath(self.added, flat_below, self.explicit),
+            SplitPath(self.added, top, _SPLIT_REACH * unit),
+        ]
+        if top >= _LEAST_HALVED and has_split(self.kernel, self.dim, top // 2, self.added):
+            paths.append(HalfSplitPath(self.added, top // 2, _SPLIT_REACH * unit, flat_below / 2))
+        return Plan(tuple(paths))
+
     def __call__(self, needed: int | None) -> Plan:
         if self.hermite:
             if not self.pivots or self.added >= 0:
@@ -263,11 +318,12 @@ class Planner:
             )
         if self.pivots:
             return self._on_sphere(needed) if self.sphere else self._in_space(needed)
-        if isinstance(self.kernel, Bessel) and (self.method, self.dim, self.added) == (None, 2, -1):
+        plain = self.method is None and self.added < 0 and not self.slopes
+        if isinstance(self.kernel, Bessel) and self.dim == 2 and plain:
             top = self.n // 2 if self.kernel.d == 2 else generic_degree(2, self.n)
             if top + EXTRA_DEGREES <= 80:
                 return self._ladder(EchelonPath(-1, BesselExpansion, top + EXTRA_DEGREES))
-        return self.direct
+        return self._split()
 
     def run(
         self, needed: int | None, solve: Callable[[Plan], tuple[Any, Report]]

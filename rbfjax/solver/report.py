@@ -3,12 +3,11 @@
 import enum
 from typing import Any, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..arrays import is_traced, namespace, on_host
+from ..arrays import detached, is_traced, namespace, on_host
 from ..checks.alarms import nan_where, raise_coded, raise_if, warn_above
 
 T = TypeVar("T")
@@ -31,6 +30,8 @@ class Choice(enum.IntEnum):
     MULTIPLIERS = enum.auto()
     ORTHOGONAL = enum.auto()
     PRODUCT = enum.auto()
+    SPLIT = enum.auto()
+    HALF_SPLIT = enum.auto()
 
 
 class Fault(enum.IntEnum):
@@ -49,10 +50,14 @@ class Fault(enum.IntEnum):
     NOT_FINITE = enum.auto()
 
 
+# Outside `jit` these raise a LinAlgError, which is a ValueError as the others' are.
+_SINGULAR_SYSTEMS = Fault.SINGULAR, Fault.NO_LIMIT, Fault.POLYNOMIALS, Fault.DUPLICATES
+
 MESSAGES = {
     Fault.SINGULAR: "The kernel matrix is singular, or a derivative of the kernel is not finite. "
-    "Use a larger `eps`, fewer nodes or a smoother kernel, or rj.Gaussian with the default "
-    "`method`, which is stable down to eps = 0.",
+    "On a lattice, a line or a plane, smooth kernels other than the Gaussian may have no limit as "
+    "`eps` goes to 0. Use a larger `eps`, fewer nodes or a smoother kernel, or rj.Gaussian with "
+    "the default `method`, which is stable down to eps = 0.",
     Fault.DEGREE: "The nodes lie on or near a line, curve or surface, or nearly coincide, and need "
     "a higher degree of expansion than was compiled. Raise `max_degree`: n nodes on a line need "
     "method=rj.Taylor(max_degree=n - 1). If that does not help, use fewer nodes.",
@@ -86,8 +91,8 @@ class Report(NamedTuple):
 
     @staticmethod
     def of(choice: Choice, error: Any, fault: Any = Fault.NONE, gain: Any = 1.0) -> "Report":
-        error = jax.lax.stop_gradient(error)
-        return Report(jnp.int32(choice), jnp.float64(error), jnp.int32(fault), jnp.float64(gain))
+        xp, error = namespace(error), detached(error)
+        return Report(xp.int32(choice), xp.float64(error), xp.int32(fault), xp.float64(gain))
 
     @staticmethod
     def unsolved(*shape: int) -> "Report":
@@ -105,7 +110,8 @@ class Report(NamedTuple):
         if code := int(self.fault.max(initial=0)):
             rows = np.flatnonzero(self.fault == code)
             where = f" Stencils affected: {len(rows)}, first {rows[:5].tolist()}."
-            raise ValueError(MESSAGES[Fault(code)] + (where if self.fault.size > 1 else ""))
+            error = np.linalg.LinAlgError if code in _SINGULAR_SYSTEMS else ValueError
+            raise error(MESSAGES[Fault(code)] + (where if self.fault.size > 1 else ""))
         return result
 
     def enforce(self, result: T, limit: float, throw: bool = True) -> T:
@@ -137,7 +143,8 @@ class Report(NamedTuple):
 def _ill_conditioned(error: float) -> str:
     return (
         f"The problem is ill-conditioned: rounding may leave a relative error of {error:.0e}. "
-        "Use fewer or better separated nodes, or another `eps` (larger, for a direct solve)."
+        "Use fewer or better separated nodes, or another `eps` (larger, for a direct solve). "
+        "On a lattice only rj.Gaussian is stable as `eps` goes to 0."
     )
 
 

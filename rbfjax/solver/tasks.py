@@ -2,7 +2,7 @@
 
 import abc
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -27,6 +27,9 @@ OperatorStack = tuple[Operator, ...] | SecondOrder
 
 
 class Task(eqx.Module):
+    # Whether it can work on a system in NumPy.
+    runs_in_numpy: ClassVar[bool] = False
+
     @abc.abstractmethod
     def blank(self, problem: Problem) -> Any:
         """Zeros in the shape of the result."""

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, overload
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
@@ -14,8 +15,9 @@ from ..checks.alarms import nan_where, raise_if
 from ..execution.placement import following_inputs
 from ..execution.sharding import Layout
 from ..geometry.neighbors import Stencils
-from ..kernels.base import Kernel, as_kernel
+from ..kernels.base import Kernel, as_kernel, is_by_axis, isotropic
 from ..operators.base import Operator, Operators, as_operators, derivatives_in, shaped_like
+from ..operators.partials import stretched
 from ..solver.batch import solve_batch
 from ..solver.kinks import guard_kinks
 from ..solver.methods import Method
@@ -121,6 +123,12 @@ def _shared(stencils: Stencils, groups: Any) -> tuple[Stencils, Any, Any]:
     return firsts, _rows_of(stencils.points, groups), places
 
 
+def _stretched(stencils: Stencils, stretch: Any) -> Stencils:
+    given = on_host((stencils.nodes, stencils.points, stencils.period))
+    nodes, points, period = jax.tree.map(lambda x: x * stretch, given)
+    return dataclasses.replace(stencils, nodes=nodes, points=points, period=period)
+
+
 def row_weights(
     ops: tuple[Operator, ...],
     stencils: Stencils,
@@ -136,7 +144,11 @@ def row_weights(
 
     Short rows end in zeros.
     """
-    arguments = degree, method
+    arguments, dim = (degree, method), stencils.nodes.shape[1]
+    if is_by_axis(kernel, dim):
+        kernel, stretch = isotropic(kernel, dim, options.get("throw", True))
+        ops, stencils = tuple(stretched(op, stretch) for op in ops), _stretched(stencils, stretch)
+        points = None if points is None else points * stretch
     if stencils.groups is not None and points is None and np.ndim(getattr(kernel, "eps", 0)) == 0:
         firsts, at, places = _shared(*on_host((stencils, stencils.groups)))
         weights = _whole_weights(layout, ops, firsts, kernel, *arguments, points=at, **options)
@@ -148,7 +160,7 @@ def row_weights(
             ops, stencils, kernel, *arguments, points=points, layout=layout, **options
         )
     stencils, parts = on_host(stencils), []
-    (count, width), dim = stencils.indices.shape, stencils.nodes.shape[1]
+    count, width = stencils.indices.shape
     eps = on_host(as_kernel(kernel, dim, count).eps)
     for rows, size in zip(stencils.rows_by_size, stencils.sizes, strict=True):
         own = kernel.with_eps(_rows_of(eps, rows)) if np.ndim(kernel.eps) else kernel
@@ -222,7 +234,8 @@ def discretize(
     Args:
         op: an operator, or a tuple that shares one factorisation and returns a tuple.
         stencils: the result of `rj.nearest` or `node_set.stencils`.
-        kernel: its `eps` is a scalar, or has one value per stencil.
+        kernel: its `eps` is a scalar, has one value per stencil, or has the shape (1, dim) for one
+            per axis.
         degree: the degree of added polynomials. None is the least the kernel needs.
         method: None picks the most accurate of RBF-QR and a direct solve.
         mesh: devices over which to split the stencils, and the rows of the result.

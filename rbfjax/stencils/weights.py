@@ -39,9 +39,11 @@ def _matrices(
     problem = pose(nodes, kernel, centers, throw=throw)
     size, dim = problem.nodes.shape
     ops, x = as_operators(op, dim), as_points("points", points, dim)
+    ops, x, kernel = tuple(map(problem.operator, ops)), problem.placed(x), problem.kernel
     derivatives = derivatives_in(ops)
     values_on_sphere = (
         method is None
+        and problem.stretch is None
         and len(problem.sites) > LARGE
         and not any(d.order for d in derivatives)
         and all(map(lies_on_sphere, (problem.nodes, problem.sites, x)))

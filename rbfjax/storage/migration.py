@@ -25,9 +25,15 @@ _CLASSES = {
     "bases.direct.Translates": "features.translates",
     "bases.graded.ExpansionFeatures": "features.expansion",
 }
-_RENAMED_FIELDS = {"Basis": {"doubt": "mixing_error"}}
+_RENAMED_FIELDS = {
+    "Basis": {"doubt": "mixing_error"},
+    "RBFInterpolator": {"smoothing": "ridge", "kernel": "function"},
+}
 _ADDED_FIELDS = {
     "Interpolant": {"throw": True},
+    "Problem": {"slopes": False, "stretch": None},
+    "RBFInterpolator": {"subspace": None},
+    "Translates": {"slopes": False},
     "Stencils": {"sizes": (), "rows_by_size": (), "groups": None},
 }
 

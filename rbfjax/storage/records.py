@@ -16,11 +16,15 @@ from ..features.cap import CapExpansion
 from ..features.expansion import ExpansionFeatures
 from ..features.gaussian import ChebyshevExpansion, TaylorExpansion
 from ..features.harmonic import HarmonicExpansion
+from ..features.split import SplitFeatures
 from ..features.translates import Translates
+from ..geometry.cover import Cover
 from ..geometry.neighbors import Stencils
 from ..geometry.nodeset import NodeSet
+from ..geometry.subspace import Subspace
 from ..interpolants.fits import Fit
 from ..interpolants.interpolant import Interpolant
+from ..interpolants.partition import PatchInterpolant
 from ..interpolants.scipy_like import RBFInterpolator
 from ..kernels.bessel import Bessel
 from ..kernels.piecewise import Matern, Polyharmonic, ThinPlate, Wendland
@@ -45,11 +49,11 @@ _GROUPS: list[tuple[type, ...]] = [
     (Direct, Taylor, PolarChebyshev, SphericalHarmonics, SinglePoint, Multipoint, Compact),
     (NodeSet, Stencils, SparseOperator, Transpose, BoundaryConditions, Spectrum),
     (Dirichlet, Neumann, Robin, Diffusion, ShapeResult, ShapeHistory, ShapeEstimate),
-    (Interpolant, RBFInterpolator, BarycentricInterpolant),
+    (Interpolant, PatchInterpolant, RBFInterpolator, BarycentricInterpolant),
     # The parts of an interpolant.
     (Problem, Collocation, LeastSquares, LU, Fit, Basis, Frame, Translates, NewtonPolynomials),
     (ExpansionFeatures, TaylorExpansion, ChebyshevExpansion),
-    (HarmonicExpansion, CapExpansion, BesselExpansion),
+    (HarmonicExpansion, CapExpansion, BesselExpansion, SplitFeatures, Cover, Subspace),
 ]
 CLASSES = {cls.__name__: cls for group in _GROUPS for cls in group}
 

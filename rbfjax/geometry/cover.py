@@ -1,0 +1,174 @@
+"""Overlapping boxes that cover all space, each with the nodes for a local fit.
+
+A cube round the nodes is halved, axis after axis, until each cell's support holds few enough nodes.
+The support is the cell and a margin, and the outermost cells reach to infinity.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+from jaxtyping import Array, Bool, Float, Int
+
+from ..arrays import HostNodes, Points, namespace
+from ..execution import resources
+from .search import Tree
+
+# The margin, as a share of the cell's side.
+_MARGIN = 0.15
+# The fits are trusted so far outside the nodes' bounding box, as a share of its longest side.
+_BORDER = 0.1
+# A cell is also halved if a ball twice as wide is this much more crowded than its own may be. So
+# cells shrink towards a cluster, and none has a mere sliver of one.
+_CROWDING = 1.5
+# A patch at a distance from the nodes takes them at up to this share of that distance apart.
+_REMOTE_SPACING = 1 / 2
+# Halvings of each axis after which float64 cannot place the cells.
+_MOST_HALVINGS = 52
+_PATCHES_AT_ONCE = 1 << 14
+
+
+class Cover(NamedTuple):
+    """A binary tree of cells, whose leaves are the patches.
+
+    Cell c has the children `first_child[c]` and the next, which meet at `planes[c]` on the axis of
+    its level. A leaf is its own first child, with a plane at infinity.
+    """
+
+    axes: Int[Array, " levels"]
+    planes: Float[Array, " cells"]
+    first_child: Int[Array, " cells"]
+    patch_of: Int[Array, " cells"]
+    # For each patch, those whose supports reach into its cell, filled up with −1.
+    overlaps: Int[Array, "patches most"]
+    # The supports. A weight rises from 0 to 1 over the first and the last `ramps` of each axis.
+    low: Float[Array, "patches dim"]
+    high: Float[Array, "patches dim"]
+    ramps: Float[Array, "patches dim"]
+    indices: Int[Array, "patches size"]
+    # The lowest and the highest corner of the region in which the fits are trusted.
+    region: Float[Array, "2 dim"]
+
+    def is_outside(self, points: Points) -> Bool[Array, " m"]:
+        return ((points < self.region[0]) | (points > self.region[1])).any(axis=1)
+
+    def covering(self, points: Points) -> Int[Array, "m most"]:
+        """The patches whose supports hold each point, among entries of −1."""
+        xp = namespace(self, points)
+        cover: Any = Cover(*map(xp.asarray, self))
+        cell = xp.zeros(len(points), np.int32)
+        for level in range(len(cover.axes)):
+            cell = cover.first_child[cell] + (points[:, cover.axes[level]] > cover.planes[cell])
+        patches = cover.overlaps[cover.patch_of[cell]]
+        for axis, x in enumerate(points.T[:, :, None]):
+            outside = (x <= cover.low[patches, axis]) | (x >= cover.high[patches, axis])
+            patches = xp.where(outside, -1, patches)
+        return patches
+
+
+class _Cells(NamedTuple):
+    centers: Float[np.ndarray, "cells dim"]
+    halves: Float[np.ndarray, "cells dim"]
+    is_leaf: np.ndarray
+    levels: int
+
+
+def _subdivide(nodes: HostNodes, size: int) -> _Cells:
+    """All cells, level by level. The children of a cell are next to one another."""
+    tree, dim = scipy.spatial.KDTree(nodes, balanced_tree=False), nodes.shape[1]
+    centers = (nodes.min(axis=0, keepdims=True) + nodes.max(axis=0)) / 2
+    half, levels = np.full(dim, np.ptp(nodes, axis=0).max() or 1.0), []
+
+    def count(centers: np.ndarray, radius: float) -> Any:
+        return tree.query_ball_point(centers, radius, workers=resources.cores(), return_length=True)
+
+    for level in range(_MOST_HALVINGS * dim):
+        reach = (1 + 2 * _MARGIN) * float(np.linalg.norm(half))
+        is_leaf = count(centers, reach) <= size
+        is_leaf[is_leaf] = count(centers[is_leaf], 2 * reach) <= _CROWDING * 2**dim * size
+        levels.append((centers, np.tile(half, (len(centers), 1)), is_leaf))
+        if is_leaf.all():
+            return _Cells(*map(np.concatenate, zip(*levels, strict=True)), level)  # pyright: ignore
+        step = half * (np.arange(dim) == level % dim) / 2
+        centers, half = (centers[~is_leaf, None] + [-step, step]).reshape(-1, dim), half - step
+    raise ValueError(f"More than {size} `nodes` are equal to rounding. Keep one of them.")
+
+
+def _thinned(nodes: HostNodes, rows: np.ndarray, spacing: float) -> np.ndarray:
+    """Of those rows, the most central in each cube of a grid."""
+    cubes, inside = np.divmod((nodes[rows] - nodes[0]) / spacing, 1)
+    order = np.lexsort([((inside - 0.5) ** 2).sum(axis=1), *cubes.T])
+    return rows[order[np.r_[True, np.diff(cubes[order], axis=0).any(axis=1)]]]
+
+
+def _merged(preferred: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """As many columns of distinct entries as `others` has. In `preferred`, −1 is a gap."""
+    both = np.hstack([preferred, others])
+    order = np.argsort(both, axis=1, kind="stable")
+    unwanted = np.empty(both.shape, bool)
+    repeats = np.diff(np.take_along_axis(both, order, axis=1), axis=1, prepend=-1) == 0
+    np.put_along_axis(unwanted, order, repeats, axis=1)
+    return np.take_along_axis(both, unwanted.argsort(axis=1, kind="stable"), 1)[
+        :, : others.shape[1]
+    ]
+
+
+def _choose_nodes(nodes: HostNodes, centers: np.ndarray, halves: np.ndarray, size: int) -> Any:
+    """All nodes of the support, so that the blend interpolates, and then the nearest others.
+
+    Those come from nodes thinned to the patch's own scale. Next to a cluster or far from all nodes,
+    the nearest would fill a thin lens, from which a fit cannot reach the cell.
+    """
+    indices, dim = Tree(nodes).nearest(centers, size), nodes.shape[1]
+    remote = _REMOTE_SPACING * np.linalg.norm(nodes[indices[:, 0]] - centers, axis=1)
+    octaves = np.floor(np.log2(np.maximum(2 * halves.min(axis=1) / size ** (1 / dim), remote)))
+    rows = np.arange(len(nodes))
+    for octave in np.arange(octaves.min(), octaves.max() + 1):
+        fewer = _thinned(nodes, rows, 2.0**octave)
+        rows = fewer if len(fewer) >= size else rows
+        patches = np.flatnonzero(octaves == octave)
+        if len(rows) == len(nodes) or len(patches) == 0:
+            continue
+        tree = Tree(nodes[rows])
+        for part in np.split(patches, range(_PATCHES_AT_ONCE, len(patches), _PATCHES_AT_ONCE)):
+            offsets = abs(nodes[indices[part]] - centers[part, None]) / halves[part, None]
+            in_support = np.where((offsets < 1 + 2 * _MARGIN).all(axis=2), indices[part], -1)
+            indices[part] = _merged(in_support, rows[tree.nearest(centers[part], size)])
+    return indices
+
+
+def _overlaps(cover: Any) -> Int[np.ndarray, "patches most"]:
+    """Each support goes down the tree, into every cell that it reaches."""
+    count = len(cover.low)
+    patch, cell = np.arange(count, dtype=np.int32), np.zeros(count, np.int32)
+    for axis in cover.axes:
+        plane, child = cover.planes[cell], cover.first_child[cell]
+        left, right = cover.low[patch, axis] < plane, cover.high[patch, axis] > plane
+        patch, cell = np.r_[patch[left], patch[right]], np.r_[child[left], child[right] + 1]
+    order = np.argsort(cell, kind="stable")
+    patch, leaf = patch[order], cover.patch_of[cell[order]]
+    column = np.arange(len(leaf)) - np.searchsorted(leaf, leaf)
+    table = np.full((count, column.max() + 1), -1, np.int32)
+    table[leaf, column] = patch
+    return table
+
+
+def cover_of(nodes: HostNodes, size: int) -> Cover:
+    """Patches of `size` nodes each, in NumPy."""
+    cells, dim = _subdivide(nodes, size), nodes.shape[1]
+    leaves, every = cells.is_leaf, np.arange(len(cells.is_leaf))
+    centers, halves, root = cells.centers[leaves], cells.halves[leaves], cells.halves[0]
+    offsets, ramps = centers - cells.centers[0], 4 * _MARGIN * halves
+    fields: list[Any] = [
+        np.arange(cells.levels) % dim,
+        np.where(leaves, np.inf, cells.centers[every, cells.halves.argmax(axis=1)]),
+        np.where(leaves, every, 2 * np.cumsum(~leaves) - 1).astype(np.int32),
+        (np.cumsum(leaves) - 1).astype(np.int32),
+        None,
+        np.where(offsets - 2 * halves < -root, -np.inf, centers - halves - ramps / 2),
+        np.where(offsets + 2 * halves > root, np.inf, centers + halves + ramps / 2),
+        ramps,
+        _choose_nodes(nodes, centers, halves, size),
+        np.stack([nodes.min(axis=0) - _BORDER * root, nodes.max(axis=0) + _BORDER * root]),
+    ]
+    return (cover := Cover(*fields))._replace(overlaps=_overlaps(cover))

@@ -1,0 +1,248 @@
+"""Interpolation by a partition of unity: local fits, blended into one smooth function.
+
+The factors of all patches would not fit in memory, so none are kept. A call solves the patches that
+its points lie in, as stencils with several points each.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple, overload
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact, Int
+
+from ..arrays import (
+    EPSILON,
+    ArrayLike,
+    Input,
+    Nodes,
+    Points,
+    as_jax,
+    brief,
+    detached,
+    is_traced,
+    namespace,
+    on_host,
+    total,
+)
+from ..checks.alarms import nan_where, warn_above
+from ..checks.inputs import as_array, as_field, as_integer, as_points, precision_of
+from ..execution.batching import in_chunks, where_needed
+from ..execution.placement import following_inputs
+from ..geometry.cover import Cover, cover_of
+from ..geometry.neighbors import MAX_STENCIL_SIZE, Stencils, concrete_nodes, stencils_of
+from ..kernels.base import Kernel, for_stencils
+from ..operators.base import Operator, Operators, as_operators, shaped_like
+from ..operators.cartesian import Identity
+from ..operators.partials import Orders, as_partials, partial_of
+from ..solver.methods import Method, SphericalHarmonics
+from ..solver.plan import Planner
+from ..solver.report import FIT_LIMIT
+from ..stencils.discretize import row_weights
+from ..storage.pickles import Storable
+from .blending import blend, bump, lower_orders
+from .interpolant import Values
+
+# The numbers of points that one solve of a patch may serve. Each compiles a program.
+_WIDTHS = (32, 8, 1)
+# Weights that are held at once, points whose patches are sought at once, and the patches that a
+# compiled program solves at once.
+_CHUNK_WEIGHTS, _CHUNK_POINTS, _TRACED_PATCHES = 1 << 23, 1 << 16, 16
+
+
+class _Local(NamedTuple):
+    """Derivatives of local fits at their points, and the factor on the rounding of the data."""
+
+    derivatives: Inexact[Array, "pairs orders k"]
+    amplification: Float[Array, " pairs"]
+
+
+def _grouped(patch: Int[np.ndarray, " pairs"]) -> tuple[np.ndarray, np.ndarray]:
+    """Rows of pairs with one patch each, filled up with repeats, and each pair's place in them."""
+    order = np.argsort(patch, kind="stable")
+    starts = np.searchsorted(patch[order], patch[order])
+    rank = np.arange(len(patch)) - starts
+    width = next(w for w in _WIDTHS if w * np.sum(rank % w == 0) <= 3 * len(patch))
+    first = rank % width == 0
+    places = np.empty(len(patch), int)
+    places[order] = (np.cumsum(first) - 1) * width + rank % width
+    groups = np.repeat(order[first], width)
+    groups[places] = np.arange(len(patch))
+    return groups.reshape(-1, width), places
+
+
+class PatchInterpolant(Storable):
+    """The result of `interpolate(..., patch_size=)`, which is called like an `Interpolant`.
+
+    Each call solves the patches of its points, so pass many points at once. Outside the nodes it
+    extrapolates from the nearest ones, with a warning from a tenth outside their bounding box on.
+    """
+
+    nodes: Nodes
+    values: Inexact[Array, "n ..."]
+    kernel: Kernel
+    cover: Cover
+    degree: int = eqx.field(static=True)
+    method: Method = eqx.field(static=True)
+    needed_degree: int = eqx.field(static=True)
+    precision: float = eqx.field(static=True)
+    throw: bool = eqx.field(static=True)
+
+    def __repr__(self) -> str:
+        return (
+            f"PatchInterpolant({self.kernel!r}, nodes={brief(self.nodes)}, "
+            f"patches={brief(self.cover.indices)})"
+        )
+
+    @following_inputs
+    def refit(self, values: ArrayLike) -> "PatchInterpolant":
+        """The fit to new values at the same nodes, with the same patches."""
+        return dataclasses.replace(self, values=_as_values(values, len(self.nodes)))
+
+    @overload
+    def __call__(self, points: ArrayLike, *, op: Operator | None = ...) -> Values: ...
+    @overload
+    def __call__(self, points: ArrayLike, *, op: Operators) -> tuple[Values, ...]: ...
+    @following_inputs
+    def __call__(
+        self, points: ArrayLike, *, op: Operator | Operators | None = None
+    ) -> Values | tuple[Values, ...]:
+        """`op` of the function at (m, dim) points, as (m, ...). A tuple gives a tuple."""
+        dim = self.nodes.shape[1]
+        x, ops = (
+            as_points("points", points, dim),
+            as_operators(Identity() if op is None else op, dim),
+        )
+        sums, shape = [as_partials(each, dim) for each in ops], (len(x), *self.values.shape[1:])
+        if len(x) == 0:
+            return shaped_like(op, [jnp.zeros(shape, self.values.dtype)] * len(ops))
+        found = self._derivatives(x, lower_orders(orders for each in sums for orders in each))
+        results = [total(c * found[orders] for orders, c in each.items()) for each in sums]
+        return shaped_like(op, [jax.device_put(each.reshape(shape)) for each in results])
+
+    def _derivatives(self, points: Points, orders: list[Orders]) -> dict[Orders, Array]:
+        cover, known = on_host(detached((self.cover, points)))
+        solve = self._traced_pairs if is_traced(cover, known) else self._concrete_pairs
+        point, patch, local = solve(cover, known, points, orders)
+        xp = namespace(cover, points)
+        low, high, ramps = (xp.asarray(x)[patch] for x in (cover.low, cover.high, cover.ramps))
+        x = xp.asarray(points)[point]
+        bumps = {k: b * (patch >= 0) for k, b in bump(x - low, high - x, ramps, orders).items()}
+
+        def by_point(terms: Any) -> Any:
+            if is_traced(terms, point):
+                return jax.ops.segment_sum(terms, point, len(points))
+            return np.add.reduceat(terms, np.searchsorted(point, np.arange(len(points))))
+
+        found = blend(
+            dict(zip(orders, local.derivatives.swapaxes(0, 1), strict=True)), bumps, by_point
+        )
+        weights, amplification = on_host(detached((bumps[orders[0]], local.amplification)))
+        error = EPSILON * by_point(weights * amplification) / by_point(weights)
+        outside = cover.is_outside(known)
+        if not self.throw:
+            return nan_where(found, outside | ~(error <= FIT_LIMIT))
+        warn_above(outside.sum(), 0, _outside)
+        warn_above(error * ~outside, FIT_LIMIT, _amplified)
+        return found
+
+    def _solve(self, indices: Array, points: Array, orders: list[Orders]) -> _Local:
+        """For rows of nodes, each with a row of points."""
+        nodes, values = on_host((self.nodes, self.values))
+        stencils = Stencils(nodes, points[:, 0], indices, self.needed_degree, self.precision)
+        ops = tuple(map(partial_of, orders))
+        options: dict[str, Any] = {"limit": FIT_LIMIT, "throw": self.throw}
+        weights = row_weights(
+            ops, stencils, self.kernel, self.degree, self.method, points=points, **options
+        )
+        weights, xp = on_host(weights), namespace(values, indices)
+        data = xp.take(values.reshape(len(values), -1), indices, axis=0)
+        found = (weights @ data[:, None]).swapaxes(1, 2).reshape(-1, len(ops), data.shape[-1])
+        return _Local(found, abs(on_host(detached(weights))[:, 0]).sum(axis=-1).ravel())
+
+    def _concrete_pairs(self, cover: Cover, known: Any, points: Any, orders: list[Orders]) -> tuple:
+        """For each pair of a point and a patch that covers it: the two, and the local fit there."""
+        found = []
+        for start in range(0, len(known), _CHUNK_POINTS):
+            patches = cover.covering(known[start : start + _CHUNK_POINTS])
+            found.append((start + np.nonzero(patches >= 0)[0], patches[patches >= 0]))
+        point, patch = map(np.concatenate, zip(*found, strict=True))
+        groups, places = _grouped(patch)
+        weights = groups.size * len(orders) * cover.indices.shape[1]
+        parts = [
+            self._solve(cover.indices[patch[part[:, 0]]], points[point[part]], orders)
+            for part in np.array_split(groups, min(-(-weights // _CHUNK_WEIGHTS), len(groups)))
+        ]
+        return point, patch, jax.tree.map(lambda *x: namespace(x).concatenate(x)[places], *parts)
+
+    def _traced_pairs(self, cover: Cover, known: Any, points: Any, orders: list[Orders]) -> tuple:
+        """The same with a fixed number of pairs. The spare ones come last, and are not solved."""
+        patches = cover.covering(jnp.asarray(known))
+        order = jnp.argsort(patches.ravel() < 0)
+        point, patch = order // patches.shape[1], patches.ravel()[order]
+        indices, points = jnp.asarray(cover.indices), jnp.asarray(points)
+
+        def chunk(pairs: tuple[Array, Array]) -> _Local:
+            point, patch = pairs
+            used, shape = patch >= 0, (len(patch), len(orders), self.values[0].size)
+            # A pair in use stands in for the others, whose faults would be reported.
+            point, patch = (
+                jnp.where(used, x, spare) for x, spare in zip(pairs, first, strict=True)
+            )
+            blank = _Local(jnp.zeros(shape, self.values.dtype), jnp.zeros(len(patch)))
+            solve = lambda: self._solve(indices[patch], points[point, None], orders)  # noqa: E731
+            return where_needed(used, solve, blank)
+
+        first = point[0], patch[0]
+        return point, patch, in_chunks(chunk, (point, patch), min(_TRACED_PATCHES, 2 * len(points)))
+
+
+def _outside(count: float) -> str:
+    return (
+        f"{count:.0f} of the `points` lie well outside the nodes' bounding box, where the nearest "
+        "patches extrapolate and may be far off. Drop them, or add nodes there."
+    )
+
+
+def _amplified(error: float) -> str:
+    return (
+        f"At some `points` the patches amplify rounding in the values to a relative error of "
+        f"{error:.0e}. Use a smaller `patch_size`, or keep the points among the nodes."
+    )
+
+
+def _as_values(values: Input, count: int) -> Inexact[Array, "n ..."]:
+    return as_jax(as_field("values", as_array("values", values, complex_ok=True), count))
+
+
+def fit_in_patches(
+    nodes: Input,
+    values: Input,
+    kernel: Input,
+    size: Input,
+    degree: Input,
+    method: Method,
+    throw: bool,
+) -> PatchInterpolant:
+    if is_traced(nodes):
+        raise TypeError(
+            "`nodes` is traced, but `patch_size` finds the patches on the host. Close over the "
+            "nodes, or fit outside jit and call `refit` inside."
+        )
+    if isinstance(method, SphericalHarmonics):
+        raise ValueError("`patch_size` works in space, not on the sphere. Leave `method` out.")
+    precision, x = precision_of(nodes), concrete_nodes(nodes)
+    size = min(as_integer("patch_size", size, 2, MAX_STENCIL_SIZE), len(x))
+    kernel, data = for_stencils(kernel, x.shape[1]), _as_values(values, len(x))
+    added = Planner(method, kernel, degree, size, x.shape[1], sphere=False).added
+    cover: Any = cover_of(x, size)
+    # The patches of some nodes show what degree the others need.
+    some = x[:: -(-len(x) // 64)]
+    needed = stencils_of(x, some, cover.indices[cover.covering(some).max(axis=1)], precision)
+    with jax.ensure_compile_time_eval():  # Inside a `jit` too, the patches stay concrete.
+        x, cover = jax.tree.map(as_jax, (x, cover))
+    return PatchInterpolant(
+        x, data, kernel, cover, added, method, needed.needed_degree, precision, throw
+    )
