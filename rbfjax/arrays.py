@@ -51,9 +51,18 @@ def namespace(*trees: Any) -> Any:
     return jnp if is_traced(trees) else np
 
 
-def module_of(x: Any) -> Any:
-    """NumPy for its own arrays, and jax.numpy for all others."""
-    return np if isinstance(x, np.ndarray | np.generic) else jnp
+def module_of(*arrays: Any) -> Any:
+    """NumPy if all are its own, and otherwise jax.numpy."""
+    return np if all(isinstance(x, np.ndarray | np.generic) for x in arrays) else jnp
+
+
+def updated(x: Any, index: Any, values: Any) -> Array:
+    """A copy of x with the values at the index."""
+    if module_of(x) is jnp or is_traced(index, values):
+        return jnp.asarray(x).at[index].set(values)
+    x = x.copy()
+    x[index] = values
+    return x
 
 
 def on_host(tree: Any) -> Any:
@@ -118,7 +127,7 @@ def total(terms: Iterable[Any]) -> Array:
 
 def stored(x: Array) -> Array:
     """The identity. XLA will not recompute a quotient, so it keeps this in memory."""
-    return x / (1 + jnp.isnan(x))
+    return x / (1 + module_of(x).isnan(x))
 
 
 def dot(x: Float[Array, "... dim"], y: Float[Array, "... dim"]) -> Float[Array, "..."]:

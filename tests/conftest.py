@@ -66,3 +66,16 @@ def choices(monkeypatch):
 def as_large_batch(monkeypatch):
     """Any number of stencils goes to the method of multipliers first."""
     monkeypatch.setattr("rbfjax.solver.multipliers.LEAST_COUNT", 1)
+
+
+@pytest.fixture
+def compiled():
+    """A list that grows with each program that XLA compiles."""
+    programs = []
+
+    def listen(event, duration, **details):
+        programs.extend([details] * ("backend_compile" in event))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield programs
+    jax.monitoring.unregister_event_duration_listener(listen)

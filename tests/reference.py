@@ -1,12 +1,21 @@
-"""Gaussian weights by a direct solve in ball arithmetic, sharing no code with the package."""
+"""Expected values in ball arithmetic, and the node sets of the tests.
+
+`rj.reference` solves the systems. `kernel_weights` shares no code with the package, and checks it.
+"""
 
 import contextlib
+import functools
 import itertools
 import math
 
+import jax
 import numpy as np
 from flint import arb, arb_mat, ctx
 from scipy.stats import qmc
+
+import rbfjax as rj
+from rbfjax.reference.kernels import derivatives_of
+from rbfjax.reference.system import System, translate
 
 ctx.prec = 6000
 # Stands in for ε = 0: the weights differ from their limit by O(ε²).
@@ -30,21 +39,14 @@ def balls(points):
     return [[arb(c).mid() for c in point] for point in np.asarray(points, dtype=object).tolist()]
 
 
+@functools.cache
+def _unit(kernel):
+    with jax.enable_x64(True):
+        return kernel(1.0)
+
+
 def gaussian(terms, eps, x, y):
-    if terms == {(0,) * len(x): 1}:
-        return (-eps * eps * sum([(a - b) * (a - b) for a, b in zip(x, y, strict=True)])).exp()
-    scaled = [eps * (a - b) for a, b in zip(x, y, strict=True)]
-    hermite = []
-    for axis, u in enumerate(scaled):
-        row = [arb(1), -2 * eps * u]
-        for k in range(1, max(orders[axis] for orders in terms)):
-            row.append(-2 * eps * (u * row[k] + k * eps * row[k - 1]))
-        hermite.append(row)
-    total = sum(
-        c * math.prod(row[k] for row, k in zip(hermite, orders, strict=True))
-        for orders, c in terms.items()
-    )
-    return total * (-sum(u * u for u in scaled)).exp()
+    return translate(derivatives_of(_unit(rj.Gaussian)), terms, [eps] * len(x), x, y)
 
 
 def _monomial(terms, exponents, x):
@@ -58,20 +60,11 @@ def _monomial(terms, exponents, x):
     )
 
 
-def ball_matrix(terms, points, nodes, eps, degree=-1):
+def ball_matrix(terms, points, nodes, eps, degree=-1, kernel=rj.Gaussian):
     """Weights as an (n, m) matrix of balls. Coordinates and eps may be floats or balls."""
-    points, nodes, eps = balls(points), balls(nodes), arb(eps)
-    dim, n = len(nodes[0]), len(nodes)
-    added = [e for e in itertools.product(range(degree + 1), repeat=dim) if sum(e) <= degree]
-    value = {(0,) * dim: 1}
-
-    def column(terms, x):
-        return [gaussian(terms, eps, x, y) for y in nodes] + [_monomial(terms, e, x) for e in added]
-
-    rows = [column(value, x) for x in nodes]
-    rows += [[row[n + i] for row in rows] + [0] * len(added) for i in range(len(added))]
-    solution = arb_mat(rows).solve(arb_mat([column(terms, x) for x in points]).transpose())
-    return arb_mat(solution.tolist()[:n])
+    points, nodes = balls(points), balls(nodes)
+    system = System(derivatives_of(_unit(kernel)), [arb(eps)] * len(nodes[0]), nodes, degree)
+    return system.weights(terms, points)
 
 
 def floats(matrix):

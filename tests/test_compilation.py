@@ -14,19 +14,6 @@ NODES = scattered(2, 200)
 STENCILS, U = rj.nearest(NODES, 11), np.sin(NODES[:, 0])
 
 
-@pytest.fixture
-def compiled():
-    """A list that grows with each program that XLA compiles."""
-    programs = []
-
-    def listen(event, duration, **details):
-        programs.extend([details] * ("backend_compile" in event))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield programs
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 def test_a_path_compiles_when_a_stencil_first_needs_it(compiled):
     rj.discretize(rj.Laplacian(), rj.nearest(NODES, 14), rj.Gaussian(1.0))
     compiled.clear()

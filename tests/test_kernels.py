@@ -88,6 +88,14 @@ def test_bessel_is_stable_in_the_flat_limit(d):
     np.testing.assert_allclose(rj.Bessel(1, d=2)(np.arange(90.0)), j0(np.arange(90.0)), atol=1e-14)
 
 
+@pytest.mark.parametrize("name", KERNELS)
+def test_the_public_reference_agrees_with_differences_of_the_definition(name):
+    for center in ([0, 0], [0.2, -0.1]):
+        found = rj.reference.weights(OPS, center, NODES, KERNELS[name][0](1.3))
+        for row, terms in zip(found, TERMS, strict=True):
+            assert error(row, exact(name, terms, center, NODES, 1.3)) <= 1e-15
+
+
 def test_thin_plate_reproduces_planes_but_has_no_laplacian_at_a_node():
     slope = rj.weights(rj.Partial(1, 0), NODES[0], NODES, rj.ThinPlate())
     assert float(slope @ (3 * NODES[:, 0] - NODES[:, 1] + 1)) == pytest.approx(3)

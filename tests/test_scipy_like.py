@@ -1,5 +1,8 @@
 import contextlib
 import inspect
+import pickle
+import re
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -7,7 +10,8 @@ import pytest
 from scipy.interpolate import RBFInterpolator
 
 import rbfjax as rj
-from reference import error, exact_matrix, halton_ball
+from rbfjax.kernels.base import Kernel
+from reference import error, exact_matrix, grid, halton_ball
 
 RANDOM = np.random.default_rng(0)
 NODES, POINTS = halton_ball(2, 40), RANDOM.uniform(-1, 1, (30, 2))
@@ -81,3 +85,71 @@ def test_messages():
         rj.RBFInterpolator(NODES, DATA, kernel="gauss")
     with pytest.warns(UserWarning, match="needs 1"):
         rj.RBFInterpolator(NODES, DATA, degree=0, neighbors=5)
+
+
+@pytest.mark.slow
+def test_scipys_own_tests(python):
+    """All but those that want a flat array refused."""
+    start = f"import sys, pytest; sys.path.append({str(Path(__file__).parent)!r}); pytest.main()"
+    options = "-q -p scipy_suite -p no:cacheprovider -W error::rbfjax.ConditioningWarning".split()
+    suite = "--pyargs", "scipy.interpolate.tests.test_rbfinterp", "-k", "not _not_2d_error"
+    summary = python("-c", start, *options, *suite, quick=True).stdout.splitlines()[-1]
+    assert not re.search("failed|error", summary) and int(summary.split()[0]) > 170, summary
+
+
+@pytest.mark.parametrize("options", [{"neighbors": np.inf}, {"neighbors": 12.0, "degree": 1.0}])
+def test_floats_for_integers(options):
+    assert_agrees(NODES, DATA, POINTS, **options)
+
+
+@pytest.mark.parametrize("neighbors", [None, 12])
+def test_nan_goes_only_where_it_does_in_scipy(neighbors):
+    data, points = DATA.real.copy(), POINTS.copy()
+    data[3, 0, 1] = points[4, 1] = np.nan
+    expected = RBFInterpolator(NODES, data, neighbors)(POINTS)
+    expected[4] = np.nan
+    np.testing.assert_allclose(rj.RBFInterpolator(NODES, data, neighbors)(points), expected, 1e-8)
+
+
+@pytest.mark.parametrize("options", [{}, {"kernel": "Gaussian", "epsilon": 2, "smoothing": 0.5}])
+def test_attributes(options):
+    ours, theirs = (c(NODES, DATA, 99, **options) for c in (rj.RBFInterpolator, RBFInterpolator))
+    for name in "y d_shape d_dtype neighbors smoothing epsilon powers".split():
+        np.testing.assert_equal(getattr(ours, name), getattr(theirs, name))
+    kernel = pickle.loads(pickle.dumps(ours.kernel))
+    assert ours.kernel == kernel == theirs.kernel and kernel.eps == theirs.epsilon and isinstance(kernel, Kernel)
+    assert error(rj.interpolate(NODES, DATA, kernel)(NODES), DATA) < 1e-9
+
+
+@pytest.mark.parametrize("neighbors", [None, 12])
+def test_nodes_on_a_tilted_plane(neighbors):
+    axes = np.linalg.qr(RANDOM.normal(size=(3, 2)))[0].T
+    s = rj.RBFInterpolator(NODES @ axes + 7, DATA, neighbors)
+    assert error(s(POINTS @ axes + 7), RBFInterpolator(NODES, DATA, neighbors)(POINTS)) < 1e-9
+    with pytest.raises(np.linalg.LinAlgError, match="span only 2 of 3"):
+        s([7, 7, 7.001])
+    with pytest.raises(np.linalg.LinAlgError, match="duplicate"):
+        rj.RBFInterpolator(NODES[[0, 1, 2, 3, 0]], DATA[:5], neighbors)
+
+
+@pytest.mark.parametrize("kernel", ["thin_plate_spline", "gaussian", "multiquadric"])
+@pytest.mark.parametrize("nodes", [NODES[:16, :1], NODES, grid(5, 5)[::-1]], ids=["1-D", "2-D", "grid"])
+def test_adding_one_node_at_a_time_compiles_nothing(kernel, nodes, compiled):
+    for n in range(12, len(nodes), 3):
+        x, u = nodes[:n], np.sin(nodes[:n, 0])
+        assert error(np.asarray(rj.RBFInterpolator(x, u, kernel=kernel, epsilon=0.5)(x)), u) < 1e-7
+    assert not compiled
+
+
+@pytest.mark.slow
+def test_derivatives_with_neighbors():
+    def slope(point):
+        near = np.argsort(np.linalg.norm(NODES - point, axis=1))[:12]
+        return rj.reference.weights(op, point, NODES[near], rj.ThinPlate()) @ data[near]
+
+    data, op = DATA[:, 0, 0].real, rj.Partial(0, 1)
+    s, expected = rj.RBFInterpolator(NODES, data, 12), np.array([*map(slope, POINTS)])
+    assert error(s(POINTS, op=op), expected) < 1e-10
+    assert error(jax.grad(lambda x: s(x).sum())(POINTS)[:, 1], expected) < 1e-10
+    traced = jax.jit(jax.vmap(jax.grad(lambda x, s: s(x)[0]), (0, None)))(POINTS, s)
+    assert error(traced[:, 1], expected) < 1e-10

@@ -1,10 +1,9 @@
 """The interface of all bases: an operator applied to well-conditioned functions at points."""
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..arrays import Matrix, scrambled
+from ..arrays import Matrix, module_of, scrambled, updated
 from ..features.base import Functions
 from ..linalg import dense_lu
 
@@ -39,6 +38,6 @@ def normalise(
     rows = grading * mixing.T
     square = rows[:, lead]
     lu = dense_lu.factor(square)
-    solved = dense_lu.solve(lu, square, rows).at[:, lead].set(jnp.eye(len(rows)))
-    noise = grading * rounding.T * scrambled(rows.shape)
+    solved = updated(dense_lu.solve(lu, square, rows), np.s_[:, lead], np.eye(len(rows)))
+    noise = grading * rounding.T * scrambled(rows.shape, module_of(rows))
     return solved.T, abs(dense_lu.solve(lu, square, noise - noise[:, lead] @ solved)).T

@@ -69,6 +69,13 @@ class Collocation(eqx.Module):
                 parts.append(c * self.basis.sample(d, points))
         return total(parts)
 
+    def _missed(self, samples: Float[Array, "m features"], solution: Matrix) -> Matrix:
+        """The residual of weights."""
+        n, basis = len(self.at_nodes), self.basis
+        if not basis.features.cancel:
+            return basis.mix(samples).T - self.matrix.T @ solution
+        return basis.mix(samples - solution[:n].T @ self.at_nodes).T - basis.side.T @ solution[n:]
+
     def _noise(self, samples: Float[Array, "m features"], solution: Matrix) -> Matrix:
         """Random draws of the residual that rounding leaves, relative to the largest weight."""
         n, basis = len(self.at_nodes), self.basis
@@ -94,15 +101,12 @@ class Collocation(eqx.Module):
     def weights(self, samples: Float[Array, "m features"]) -> tuple[Float[Array, "m n"], Scalar]:
         """The weights for sampled operators, and their largest estimated relative error."""
         n, m = len(self.at_nodes), len(samples)
-        rhs = self.basis.mix(samples).T
-        solution = self.solve(rhs, transpose=True)
+        solution = self.solve(self.basis.mix(samples).T, transpose=True)
+        if self.basis.features.cancel:  # This step refines the derivatives too.
+            solution += self.solve(self._missed(samples, solution), transpose=True)
         # One more solve gives a step of iterative refinement and the effect of rounding.
-        fixed, samples, rhs, first = lax.stop_gradient((self, samples, rhs, solution))
-        residual = rhs - fixed.matrix.T @ first
-        if (basis := fixed.basis).features.cancel:
-            missed = samples - first[:n].T @ fixed.at_nodes
-            residual = basis.mix(missed).T - basis.side.T @ first[n:]
-        residuals = [residual, fixed._noise(samples, first)]
+        fixed, samples, first = lax.stop_gradient((self, samples, solution))
+        residuals = [fixed._missed(samples, first), fixed._noise(samples, first)]
         changes = dense_lu.substitute(self.lu, jnp.concatenate(residuals, axis=1), transpose=True)
         weights = (solution[:n] + changes[:n, :m]).T
         error = jnp.maximum(
@@ -123,9 +127,10 @@ class Collocation(eqx.Module):
         solution = self.solve(rhs)
         if basis.features.cancel:
             first = basis.unmix(solution)
-            missed = dense_lu.residual(self.at_nodes, first, values)
-            change = self.solve(detached(xp.concatenate([missed, -basis.side @ solution])))
-            coefficients = first + detached(basis.unmix(change))
+            missed = values - self.at_nodes @ first  # For the derivatives, and then exactly.
+            missed += dense_lu.residual(self.at_nodes, first, values) - detached(missed)
+            change = self.solve(xp.concatenate([missed, -basis.side @ solution]))
+            coefficients = first + basis.unmix(change)
         else:
             solution += detached(self.solve(dense_lu.residual(self.matrix, solution, rhs)))
             coefficients = basis.unmix(solution)

@@ -3,13 +3,12 @@
 docs/method.md derives the formulas.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
-from ..arrays import EPSILON, Matrix, Nodes
+from ..arrays import EPSILON, Matrix, Nodes, detached, module_of, updated
+from ..execution.batching import at_each, scan
 from ..features.base import Frame
 from ..features.expansion import Expansion, ExpansionFeatures
 from ..linalg import dense_lu
@@ -28,19 +27,20 @@ def _corrections(expansion: Expansion, reduction: Reduction, row_powers: Array |
 
     Row i is divided by d̂ of its leading column and by s ** row_powers[i].
     """
+    xp = module_of(reduction.correction)
     degrees = np.r_[expansion.degrees, expansion.degree + 1]
     skipped = len(expansion.degrees) - len(reduction.correction)
     logs = expansion.log_scales()
-    ratios = jnp.exp(logs[skipped:, None] - _take(logs, reduction.lead)) * signed_power(
+    ratios = xp.exp(logs[skipped:, None] - _take(logs, reduction.lead)) * signed_power(
         expansion.s, degrees[skipped:, None] - row_powers, expansion.degree + 1
     )
-    corrections = jnp.concatenate(
+    corrections = xp.concatenate(
         [ratios[:-1] * reduction.correction, ratios[-1] * reduction.inverse]
     )
     n = len(reduction.lead)
     return (
-        jnp.pad(corrections, ((skipped, 0), (0, 0))),
-        jnp.pad(ratios[:-1] * reduction.correction_error, ((skipped, n), (0, 0))),
+        xp.pad(corrections, ((skipped, 0), (0, 0))),
+        xp.pad(ratios[:-1] * reduction.correction_error, ((skipped, n), (0, 0))),
     )
 
 
@@ -51,6 +51,7 @@ def _added_polynomials(features: ExpansionFeatures, reduction: Reduction):
     analytically; `top` is the highest leading degree, and `matched` that degree rounded up to
     the parity of each polynomial.
     """
+    xp = module_of(reduction.correction)
     expansion, added, centers = features.expansion, features.added, features.centers
     s, degrees, largest = expansion.s, expansion.degrees[:, None], 2 * expansion.degree + 2
     series = expansion.polynomials(added)
@@ -63,30 +64,30 @@ def _added_polynomials(features: ExpansionFeatures, reduction: Reduction):
     def half_power(exponent: Array | np.ndarray, where: Array | np.ndarray | bool = True) -> Array:
         return signed_power(s, exponent * where // 2, largest)
 
-    owned = jnp.any(reduction.unit, axis=1, keepdims=True)
+    owned = xp.any(reduction.unit, axis=1, keepdims=True)
     inside = reduction.unit.T @ series
-    outside = jnp.where(owned, 0, series) * half_power(degrees - matched, ~owned & (series != 0))
-    remainders = jnp.diag(half_power(omitted - matched))
+    outside = xp.where(owned, 0, series) * half_power(degrees - matched, ~owned & (series != 0))
+    remainders = xp.diag(half_power(omitted - matched))
     has_term = inside != 0
     subtracted = inside * half_power(2 * top - lead[:, None] - matched, has_term)
     corrections, rounding = _corrections(expansion, reduction, top)
-    functions = jnp.pad(outside, ((0, len(centers)), (0, 0))) - corrections @ subtracted
+    functions = xp.pad(outside, ((0, len(centers)), (0, 0))) - corrections @ subtracted
 
     # X times what the subtraction leaves of the polynomials, in units of s^top d̂.
-    tails = jax.vmap(lambda y: expansion.polynomial_remainders(y, added))(centers)
+    tails = at_each(lambda y: expansion.polynomial_remainders(y, added), centers)
     skipped = len(degrees) - len(reduction.correction)
     excess = reduction.correction.T @ outside[skipped:] + reduction.inverse.T @ tails @ remainders
-    scales = jnp.exp(-_take(expansion.log_scales(), reduction.lead))[:, None]
+    scales = xp.exp(-_take(expansion.log_scales(), reduction.lead))[:, None]
     excess = excess * scales * half_power(2 * (matched - top))
     on_rows = excess * power(s, top - lead[:, None], largest)
     on_rows = on_rows + inside * scales * half_power(matched - lead[:, None], has_term)
     on_polynomials = -subtracted.T @ excess - inside.T @ (inside * scales)
-    side = jnp.concatenate([on_rows, on_polynomials]).T
-    side = side / lax.stop_gradient(abs(side).max(axis=1, keepdims=True))
+    side = xp.concatenate([on_rows, on_polynomials]).T
+    side = side / detached(abs(side).max(axis=1, keepdims=True))
     rounding = (rounding + EPSILON * abs(corrections)) @ abs(subtracted)
     return (
-        jnp.concatenate([functions, remainders]),
-        jnp.pad(rounding, ((0, len(beta)), (0, 0))),
+        xp.concatenate([functions, remainders]),
+        xp.pad(rounding, ((0, len(beta)), (0, 0))),
         side,
     )
 
@@ -97,7 +98,8 @@ def _convert(conversion: tuple[np.ndarray, np.ndarray], mixing: Matrix) -> Matri
     def add(total: Matrix, step: tuple) -> tuple[Matrix, None]:
         return total + step[1][:, None] * mixing[step[0]], None
 
-    return mixing.at[:terms].set(lax.scan(add, jnp.zeros_like(mixing[:terms]), conversion)[0])
+    xp = module_of(mixing)
+    return updated(mixing, np.s_[:terms], scan(xp, add, xp.zeros_like(mixing[:terms]), conversion)[0])
 
 
 def _in_converted_features(
@@ -107,24 +109,25 @@ def _in_converted_features(
     conversion = expansion.conversion()
     if conversion is None:
         return mixing, rounding, side
+    xp = module_of(mixing)
     n, lead, degrees = len(reduction.lead), reduction.lead, expansion.degrees
     rounding = _convert(conversion, rounding + EPSILON * abs(mixing))
     mixing = _convert(conversion, mixing)
     if isinstance(lead, np.ndarray):
         low = int(lead[-1])
         block = mixing[low : np.sum(degrees <= degrees[low]), low:n]
-        lead = jnp.concatenate([lead[:low], low + dense_lu.factor(block).rows[: n - low]])
+        lead = xp.concatenate([lead[:low], low + dense_lu.factor(block).rows[: n - low]])
     stacked, more_rounding = normalise(
-        jnp.concatenate([mixing, side])[:, :n],
-        jnp.concatenate([rounding, EPSILON * abs(side)])[:, :n],
+        xp.concatenate([mixing, side])[:, :n],
+        xp.concatenate([rounding, EPSILON * abs(side)])[:, :n],
         lead,
-        jnp.asarray(degrees)[lead],
+        xp.asarray(degrees)[lead],
     )
     rows = len(mixing)
     return (
-        mixing.at[:, :n].set(stacked[:rows]),
-        rounding.at[:, :n].set(more_rounding[:rows]),
-        side.at[:, :n].set(stacked[rows:]),
+        updated(mixing, np.s_[:, :n], stacked[:rows]),
+        updated(rounding, np.s_[:, :n], more_rounding[:rows]),
+        updated(side, np.s_[:, :n], stacked[rows:]),
     )
 
 
@@ -132,17 +135,18 @@ def graded_basis(
     frame: Frame, centers: Nodes, expansion: Expansion, reduction: Reduction, added: int
 ) -> Basis:
     """A basis for the span of the kernel's translates to `centers` (given in the frame)."""
+    xp = module_of(reduction.correction)
     n = len(centers)
     features = ExpansionFeatures(expansion, centers, added)
     mixing, rounding = _corrections(expansion, reduction, _take(expansion.degrees, reduction.lead))
-    unit = jnp.pad(reduction.unit, ((0, n), (0, 0)))
+    unit = xp.pad(reduction.unit, ((0, n), (0, 0)))
     mixing, rounding = mixing + unit, rounding + unit * reduction.unit_error
-    side = jnp.zeros((0, n))
+    side = xp.zeros((0, n))
     if added >= 0:
         functions, more_rounding, side = _added_polynomials(features, reduction)
         below = ((0, len(side)), (0, 0))
-        mixing = jnp.concatenate([jnp.pad(mixing, below), functions], axis=1)
-        rounding = jnp.concatenate([jnp.pad(rounding, below), more_rounding], axis=1)
+        mixing = xp.concatenate([xp.pad(mixing, below), functions], axis=1)
+        rounding = xp.concatenate([xp.pad(rounding, below), more_rounding], axis=1)
     return Basis(
         frame, features, *_in_converted_features(expansion, reduction, mixing, rounding, side)
     )

@@ -6,13 +6,13 @@ exp(-s x²) (N_i + Σ_(l≥n) X_il N_l), and its corrections vanish at every nod
 """
 
 import math
+from typing import ClassVar
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
-from ..arrays import EPSILON, Nodes, Point, Scalar
+from ..arrays import EPSILON, Nodes, Point, Scalar, detached, module_of
+from ..execution.batching import scan
 from ..expansions.monomials import log_scale
 from ..features.base import Features, Frame
 from ..operators.base import Derivative
@@ -27,19 +27,27 @@ class NewtonPolynomials(Features):
     roots: Float[Array, " terms"]
     s: Scalar
 
+    added: ClassVar[int] = -1
+
+    @property
+    def run_in_numpy(self) -> bool:
+        return True
+
     def _derivative(self, order: int, x: Point) -> Float[Array, " features"]:
         # The Gaussian's Taylor coefficients follow from g' = -2 s x g.
-        start = [0.0, jnp.exp(-self.s * x[0] ** 2)]
+        xp = module_of(x, self.s)
+        start = [0.0, xp.exp(-self.s * x**2)]
         for k in range(1, order + 1):
-            start.append(-2 * self.s * (x[0] * start[-1] + start[-2]) / k)
+            start.append(-2 * self.s * (x * start[-1] + start[-2]) / k)
 
         def step(jet: Array, root: Array) -> tuple[Array, Array]:
-            return times_variable(jet, x[0] - root), jet[-1]
+            return times_variable(jet, x - root), jet[..., -1]
 
-        found = float(math.factorial(order)) * lax.scan(step, jnp.stack(start[1:]), self.roots)[1]
+        found = scan(xp, step, xp.concatenate(start[1:], axis=-1), self.roots)[1].T
+        found = float(math.factorial(order)) * found
         # So far out that the late terms overflow, their coefficients make them negligible.
-        late = np.arange(len(found)) >= len(found) - _EXTRA_TERMS // 2
-        return jnp.where(late & ~jnp.isfinite(found), 0, found)
+        late = np.arange(len(self.roots)) >= len(self.roots) - _EXTRA_TERMS // 2
+        return xp.where(late & ~xp.isfinite(found), 0, found)
 
     def values(self, x: Point) -> Float[Array, " features"]:
         return self._derivative(0, x)
@@ -52,30 +60,33 @@ class NewtonPolynomials(Features):
 
 
 def _leja_order(x: Float[Array, " n"], s: Scalar) -> Array:
-    def step(height: Array, _: None) -> tuple[Array, Array]:
-        i = jnp.argmax(height)
-        return height + jnp.log(abs(x - x[i])), i
+    xp = module_of(x, s)
 
-    return lax.scan(step, -s * x**2, length=len(x))[1]
+    def step(height: Array, _: None) -> tuple[Array, Array]:
+        i = xp.argmax(height)
+        return height + xp.log(abs(x - x[i])), i
+
+    return scan(xp, step, -s * x**2, length=len(x))[1]
 
 
 def newton_basis(frame: Frame, centers: Nodes, s: Scalar) -> Basis:
+    xp = module_of(centers, s)
     x, n = centers[:, 0], len(centers)
-    roots = jnp.pad(x[_leja_order(*lax.stop_gradient((x, s)))], (0, _EXTRA_TERMS))
+    roots = xp.pad(x[_leja_order(*detached((x, s)))], (0, _EXTRA_TERMS))
     k = np.arange(len(roots))
 
     def times_x(series: Array, _: None) -> tuple[Array, Array]:
-        return roots * series + jnp.pad(series[:-1], (1, 0)), series
+        return roots * series + xp.pad(series[:-1], (1, 0)), series
 
-    table = lax.scan(times_x, jnp.zeros(len(k)).at[0].set(1), length=len(k))[1]
+    table = scan(xp, times_x, xp.eye(1, len(k))[0], length=len(k))[1]
     gap = np.maximum(k[:, None] - k[:n], 0)
     # Spread over the factors of the power, the factorials keep it from overflowing.
     step = np.exp((log_scale(k[:n] + gap) - log_scale(k[:n])) / np.maximum(gap, 1))
     rows = table[:, :n] * power(s * step, gap, len(k))
     mixing, rounding = normalise(
-        table.T @ rows, 2 * EPSILON * abs(table).T @ abs(rows), k[:n], jnp.arange(n)
+        table.T @ rows, 2 * EPSILON * abs(table).T @ abs(rows), k[:n], xp.arange(n)
     )
     truncation = abs(mixing) * (k >= len(k) - 2)[:, None]
     return Basis(
-        frame, NewtonPolynomials(roots, s), mixing, rounding + truncation, jnp.zeros((0, n))
+        frame, NewtonPolynomials(roots, s), mixing, rounding + truncation, xp.zeros((0, n))
     )

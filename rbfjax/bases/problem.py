@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..arrays import EPSILON, Nodes, Point, Points, on_host
+from ..arrays import EPSILON, Nodes, Point, Points, namespace, on_host
 from ..features.base import Frame
 from ..kernels.base import Kernel
 from ..operators.base import Operator
@@ -68,7 +68,7 @@ class Problem(Storable):
         if self.sphere:  # Nodes are projected, so the sphere itself is exact.
             return jnp.full(3, 4 * EPSILON)
         frame = self.frame
-        given = jnp.maximum(self.rounding / frame.radius, EPSILON)
+        given = namespace(self).maximum(self.rounding / frame.radius, EPSILON)
         return given + HIDDEN_ROUNDING * abs(frame(self.nodes)).max(axis=0)
 
 

@@ -5,16 +5,18 @@ on the degrees below some k_i. Row i of X Φ is then of size s^k_i, which can be
 """
 
 import dataclasses
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..arrays import EPSILON, Matrix, Nodes, Point, Scalar, Terms, dot, stored, total
+from ..arrays import EPSILON, Matrix, Nodes, Point, Scalar, Terms, detached, dot, module_of, stored, total, updated
+from ..execution.batching import at_each, scan
 from ..features.expansion import Expansion
 from ..linalg import dense_lu
 
@@ -61,7 +63,8 @@ def _reduction(
     noise = EPSILON * abs(inverse).max(axis=0)
     # On a lattice a pivot may be rounding and nothing else. Its unit entry is then no more certain.
     unit_error = abs(square).max(axis=0) * noise
-    correction_error = jnp.minimum(jnp.outer(abs(others).max(axis=0), noise), abs(correction))
+    bound = abs(others).max(axis=0)[:, None] * noise
+    correction_error = module_of(solved).minimum(bound, abs(correction))
     return Reduction(lead, unit, correction, unit_error, correction_error, inverse)
 
 
@@ -72,24 +75,34 @@ def reduce_in_order(expansion: Expansion, nodes: Nodes) -> Reduction:
     part of the highest degree, these are all its rows. If they fill it, they are the last two,
     unless s is so small that a small pivot cannot inflate the corrections.
     """
+    xp = module_of(nodes, expansion.s)
     n, degrees = len(nodes), expansion.degrees
     low = divided = int(np.sum(degrees < degrees[n - 1]))
     if np.sum(degrees <= degrees[n - 1]) == n:
         low = max(low, n - 2)
-        divided = jnp.where(expansion.s < 0.03, n, low)
-    columns = jax.vmap(expansion.columns)(nodes)
+        divided = xp.where(expansion.s < 0.03, n, low)
+    columns = at_each(expansion.columns, nodes)
     lu, square = dense_lu.factor_leading(columns[:, :n], divided)
-    others = jnp.where(np.arange(low, len(degrees)) < divided, 0, columns[:, low:])
-    solved = dense_lu.solve(lu, square, jnp.concatenate([others, jnp.eye(n)], axis=1))
-    unit = jnp.eye(len(degrees), n) * (np.arange(n) < divided)
+    others = xp.where(np.arange(low, len(degrees)) < divided, 0, columns[:, low:])
+    solved = dense_lu.solve(lu, square, xp.concatenate([others, xp.eye(n)], axis=1))
+    unit = xp.eye(len(degrees), n) * (np.arange(n) < divided)
     return _reduction(np.minimum(np.arange(n), low), unit, square, others, solved)
 
 
 def _squares(matrix: Matrix) -> Terms:
     """Those of the columns' lengths. XLA vectorises sums of a few rows, and a product."""
+    xp = module_of(matrix)
     size = -(-len(matrix) // 8)
-    blocks = jnp.pad(matrix, ((0, -len(matrix) % size), (0, 0))).reshape(-1, size, matrix.shape[1])
-    return jnp.ones(size) @ total(block**2 for block in blocks)
+    blocks = xp.pad(matrix, ((0, -len(matrix) % size), (0, 0))).reshape(-1, size, matrix.shape[1])
+    return xp.ones(size) @ total(block**2 for block in blocks)
+
+
+def _with_gradient(function: Callable[[Point], Terms], y: Point) -> tuple[Terms, Array]:
+    """In NumPy by a complex step, for which the function must be a plain polynomial."""
+    if module_of(y) is not np:
+        return function(y), jax.jacfwd(function)(y)
+    steps = 1e-30j * np.eye(y.shape[-1])
+    return function(y), 1e30 * np.stack([function(y + step).imag for step in steps], axis=-1)  # pyright: ignore
 
 
 def choose_pivots(expansion: Expansion, nodes: Nodes, rounding: Point) -> Pivots:
@@ -97,53 +110,51 @@ def choose_pivots(expansion: Expansion, nodes: Nodes, rounding: Point) -> Pivots
 
     A residual that an error of `rounding` in the coordinates can explain counts as zero.
     """
-    expansion, nodes, rounding = lax.stop_gradient((expansion, nodes, rounding))
-    n = len(nodes)
-    columns, slopes = jax.vmap(lambda y: (expansion.columns(y), jax.jacfwd(expansion.columns)(y)))(
-        nodes
-    )
+    expansion, nodes, rounding = detached((expansion, nodes, rounding))
+    xp, n = module_of(nodes, expansion.s), len(nodes)
+    columns, slopes = at_each(partial(_with_gradient, expansion.columns), nodes)
     noise = EPSILON * abs(columns) + dot(abs(slopes[..., : len(rounding)]), rounding)
-    scale = jnp.maximum(noise.max(axis=0), 1e-300)
-    weights = expansion.log_weights()[:-1] + jnp.log(scale)
+    scale = xp.maximum(noise.max(axis=0), 1e-300)
+    weights = expansion.log_weights()[:-1] + xp.log(scale)
 
-    variances = jnp.sum((noise / scale) ** 2, axis=0)
+    variances = xp.sum((noise / scale) ** 2, axis=0)
 
     def step(state: _Sweep, i: Array) -> tuple[_Sweep, tuple[Array, Array, Array]]:
         residuals, shares, rank = state
         squares, variance = _squares(residuals), variances + _squares(shares)
-        rank = jnp.where((rank == n) & (squares <= 4 * variance), i, rank)
-        scores = jnp.where(rank == n, jnp.log(squares) / 2 + weights, -jnp.inf)
-        j = jnp.argmax(scores)
+        rank = xp.where((rank == n) & (squares <= 4 * variance), i, rank)
+        scores = xp.where(rank == n, xp.log(squares) / 2 + weights, -xp.inf)
+        j = xp.argmax(scores)
         pivot = stored(residuals[:, j])  # Stored, these let XLA update the matrices in place.
-        share = stored(jnp.where(jnp.arange(n) == i, jnp.sqrt(variances[j]), shares[:, j]))
+        share = stored(xp.where(xp.arange(n) == i, xp.sqrt(variances[j]), shares[:, j]))
         multiples = pivot @ residuals / squares[j]
-        residuals = residuals - jnp.outer(pivot, multiples)
-        state = _Sweep(residuals, shares - jnp.outer(share, multiples), rank.at[j].set(i + 1))
+        residuals = residuals - xp.outer(pivot, multiples)
+        state = _Sweep(residuals, shares - xp.outer(share, multiples), updated(rank, j, i + 1))
         return state, (j, scores[j], squares[j] / variance[j])
 
-    start = _Sweep(columns / scale, jnp.zeros_like(columns), jnp.full(len(scale), n))
-    end, (chosen, scores, clearances) = lax.scan(step, start, jnp.arange(n))
-    return Pivots(chosen, end.rank, scores.min(), jnp.sqrt(clearances.min()))
+    start = _Sweep(columns / scale, xp.zeros_like(columns), xp.full(len(scale), n))
+    end, (chosen, scores, clearances) = scan(xp, step, start, xp.arange(n))
+    return Pivots(chosen, end.rank, scores.min(), xp.sqrt(clearances.min()))
 
 
 def reduce_with_pivots(expansion: Expansion, nodes: Nodes, pivots: Pivots) -> Reduction:
     """The reduction for any distinct nodes: X is the inverse of the chosen columns."""
-    n = len(nodes)
-    columns = jax.vmap(expansion.columns)(nodes)
+    xp, n = module_of(nodes, expansion.s), len(nodes)
+    columns = at_each(expansion.columns, nodes)
     square = columns[:, pivots.chosen]
-    unit = (jnp.arange(columns.shape[1])[:, None] == pivots.chosen).astype(float)
-    others = jnp.where(unit.any(axis=1), 0, columns)
+    unit = (xp.arange(columns.shape[1])[:, None] == pivots.chosen).astype(float)
+    others = xp.where(unit.any(axis=1), 0, columns)
     solved = dense_lu.solve_truncated(
         dense_lu.factor(square),
         square,
-        jnp.concatenate([others, jnp.eye(n)], axis=1),
-        jnp.concatenate([pivots.rank, jnp.full(n, n)]),
+        xp.concatenate([others, xp.eye(n)], axis=1),
+        xp.concatenate([pivots.rank, xp.full(n, n)]),
     )
     if expansion.on_quadric:  # The zeros stay zero, and their tangents are only rounding.
-        solved = jnp.where(solved == 0, 0, solved)
+        solved = xp.where(solved == 0, 0, solved)
     reduction = _reduction(pivots.chosen, unit, square, others, solved)
     if expansion.inexact:
-        rounding = EPSILON * jnp.outer(abs(others).max(axis=0), abs(reduction.inverse).max(axis=0))
+        rounding = EPSILON * xp.outer(abs(others).max(axis=0), abs(reduction.inverse).max(axis=0))
         return dataclasses.replace(reduction, correction_error=4 * rounding)
     return reduction
 
@@ -154,14 +165,15 @@ def sensitivity(expansion: Expansion, pivots: Pivots) -> Scalar:
     A change in the nodes that breaks the dependence is amplified by this factor. It is infinite
     where the derivative in the nodes cannot be computed.
     """
+    xp = module_of(pivots.chosen)
     logs, n, degrees = 2 * expansion.log_weights()[:-1], len(pivots.chosen), expansion.degrees
-    dependent = (pivots.rank < n).at[pivots.chosen].set(False)
+    dependent = updated(pivots.rank < n, pivots.chosen, False)
     if expansion.on_quadric:
         # Multiples of the sphere's equation make as many columns dependent as there are
         # monomials two degrees lower.
         expected = np.searchsorted(degrees, degrees - 2, side="right")
-        return jnp.where((jnp.cumsum(dependent) > expected).any(), jnp.inf, 1.0)
-    later = lax.cummin(logs[pivots.chosen], reverse=True)
-    gain = jnp.max(jnp.where(dependent, logs - later[jnp.minimum(pivots.rank, n - 1)], 0))
+        return xp.where((xp.cumsum(dependent) > expected).any(), xp.inf, 1.0)
+    later = (np.minimum.accumulate if xp is np else lax.cummin)(logs[pivots.chosen][::-1])[::-1]
+    gain = xp.max(xp.where(dependent, logs - later[xp.minimum(pivots.rank, n - 1)], 0))
     broken = (gain > 230) | ((gain > 0) & (expansion.s < 1e-10))
-    return jnp.where(broken, jnp.inf, jnp.exp(gain))
+    return xp.where(broken, xp.inf, xp.exp(gain))

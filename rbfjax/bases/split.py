@@ -1,4 +1,4 @@
-"""A stable basis for any smooth kernel, from the split of `features/split.py`.
+"""A stable basis for any smooth kernel, from the split of `features/polar_terms.py`.
 
 The kernel is V W Vᵀ + s^P tail. Let block 1 be the terms up to degree P and block 2 the others.
 Eliminating W₁₁ gives the saddle-point system of docs/method.md, with
@@ -13,15 +13,15 @@ import contextlib
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
-from ..arrays import EPSILON, Matrix, Scalar
+from ..arrays import EPSILON, Matrix, Scalar, namespace, updated
 from ..expansions.harmonics import harmonic_orders
 from ..features.base import Functions
-from ..features.split import PolarTerms, SplitFeatures
+from ..features.polar_terms import Graded, PolarTerms, coupling_block
+from ..features.split import SplitFeatures
 from ..geometry.unisolvence import generic_degree
 from ..kernels.base import Kernel
 from ..kernels.taylor import TaylorSplit, taylor_split
@@ -36,21 +36,6 @@ _HIGHEST_DEGREE = 30
 _ZERO = 1e-40
 
 
-class Graded(NamedTuple):
-    """A matrix whose entries are `numbers` times s to the `exponents`."""
-
-    numbers: Float[np.ndarray, "rows columns"]
-    exponents: Int[np.ndarray, "rows columns"]
-
-    @staticmethod
-    def of(numbers: np.ndarray, degrees: np.ndarray) -> "Graded":
-        """`degrees` are the powers of εR."""
-        return Graded(numbers, np.where(numbers == 0, 0, degrees // 2))
-
-    def at(self, s: Scalar) -> Matrix:
-        return self.numbers * power(s, self.exponents, int(self.exponents.max(initial=1)))
-
-
 class Elimination(NamedTuple):
     """C = V `lift`, Λ = `slack` and T = `scale` · tail − V₂ `schur` V₂ᵀ. V₂ is V[:, `later`]."""
 
@@ -59,28 +44,6 @@ class Elimination(NamedTuple):
     schur: Graded
     later: Int[np.ndarray, " terms"]
     scale: float
-
-
-def _block(split: TaylorSplit, dim: int, mu: int) -> np.ndarray:
-    """That of W at s = 1, in high precision."""
-    context, size = split.context, len(split.coefficients) - mu
-    h, block = context.mpf(dim) / 2, np.zeros((size, size), object)
-    weights = [context.factorial(m) * context.rf(h, m) for m in range(mu, mu + size)]
-    norms = [context.factorial(i) * context.rf(h, mu + i) for i in range(size)]
-    for i in range(size):
-        for j in range(size - i):
-            moment = (-1) ** mu * split.coefficients[mu + i + j] * weights[i + j]
-            block[i, j] = moment / (norms[i] * norms[j])
-    return block
-
-
-def couplings(split: TaylorSplit, dim: int) -> Graded:
-    """W."""
-    top = len(split.coefficients) - 1
-    blocks = [_block(split, dim, mu).astype(float) for mu in range(top + 1)]
-    every = [blocks[mu] for mu in range(top + 1) for _ in harmonic_orders(dim, mu)]
-    k = PolarTerms.of(dim, top).degrees
-    return Graded.of(scipy.linalg.block_diag(*every), k[:, None] + k)
 
 
 def _leading_inverse(context: Any, block: np.ndarray, most: int) -> np.ndarray:
@@ -104,7 +67,7 @@ def _chopped(left: np.ndarray, right: np.ndarray, start: Any = 0) -> np.ndarray:
 
 def _eliminate_block(split: TaylorSplit, dim: int, mu: int, added: int) -> tuple[np.ndarray, ...]:
     """The block's lift, slack and Schur complement at s = 1, and the degrees of its columns."""
-    block = _block(split, dim, mu)
+    block = coupling_block(split, dim, mu)
     k, top = mu + 2 * np.arange(len(block)), len(split.coefficients) - 1
     free = int(np.sum(k <= added))
     rest = block[free:, free:]
@@ -156,19 +119,20 @@ def split_degree(kernel: Kernel, dim: int, n: int, added: int) -> int | None:
 
 def split_basis(problem: Problem, top: int, added: int, usable: Any) -> Basis:
     """The functions [T C], and the side conditions [Cᵀ −Λ]. Unless `usable`, ε is made harmless."""
+    xp = namespace(problem)
     frame, n, dim = problem.frame, *problem.nodes.shape
     split = taylor_split(problem.kernel, top)
     found = split and _eliminate(split, dim, added)
     assert found
-    kernel = problem.kernel.with_eps(jnp.where(usable, problem.kernel.eps, 0.1 / frame.radius))
+    kernel = problem.kernel.with_eps(xp.where(usable, problem.kernel.eps, 0.1 / frame.radius))
     centers = frame(problem.distinct_nodes)
-    features = SplitFeatures(kernel, centers, frame.radius, top, problem.slopes)
+    features = SplitFeatures(kernel, centers, frame.radius, top, added, problem.slopes)
     terms = collocated(Functions(frame, features), problem)[:, n:]
     lift, schur, later = found.lift.at(features.s), found.schur.at(features.s), found.later
-    side = jnp.hstack([(terms @ lift).T, -found.slack.at(features.s)])
+    side = xp.hstack([(terms @ lift).T, -found.slack.at(features.s)])
 
-    blank = jnp.zeros((n + len(lift), n + lift.shape[1]))
-    mixing = blank.at[:n, :n].set(found.scale * np.eye(n)).at[n:, n:].set(lift)
-    mixing = mixing.at[n + later, :n].set(-schur @ terms[:, later].T)
-    rounding = blank.at[n + later, :n].set(EPSILON * abs(schur) @ abs(terms[:, later].T))
+    blank = xp.zeros((n + len(lift), n + lift.shape[1]))
+    mixing = updated(updated(blank, np.s_[:n, :n], found.scale * np.eye(n)), np.s_[n:, n:], lift)
+    mixing = updated(mixing, np.s_[n + later, :n], -schur @ terms[:, later].T)
+    rounding = updated(blank, np.s_[n + later, :n], EPSILON * abs(schur) @ abs(terms[:, later].T))
     return Basis(frame, features, mixing, rounding, side)

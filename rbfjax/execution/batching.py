@@ -1,5 +1,6 @@
 """Control flow that keeps its savings under `vmap`, where `lax.cond` would run both branches."""
 
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -10,7 +11,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
-from ..arrays import Flag, by_row, is_traced, namespace
+from ..arrays import Flag, by_row, is_traced, module_of, namespace
 
 T = TypeVar("T")
 
@@ -24,6 +25,22 @@ def batch_max(x: Array) -> Array:
 @batch_max.def_vmap
 def _(axis_size: int, in_batched: Any, x: Array) -> tuple[Array, bool]:
     return (batch_max(x) if x.size else jnp.zeros((), x.dtype)), False
+
+
+def at_each(function: Callable[[Any], T], points: Any) -> T:
+    """A function of one point at many. In NumPy it must broadcast over leading axes itself."""
+    return function(points) if module_of(points) is np else jax.vmap(function)(points)
+
+
+def scan(xp: Any, step: Callable, state: Any, items: Any = None, length: int | None = None) -> Any:
+    """`lax.scan`, or if `xp` is NumPy the same as a Python loop."""
+    if xp is not np:
+        return lax.scan(step, state, items, length)
+    outputs = []
+    for i in range(length or len(jax.tree.leaves(items)[0])):
+        state, output = step(state, jax.tree.map(operator.itemgetter(i), items))
+        outputs.append(output)
+    return state, jax.tree.map(lambda *each: np.array(each), *outputs)
 
 
 def select(flags: Any, on_true: T, on_false: T) -> T:

@@ -13,10 +13,10 @@ from functools import cache
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..arrays import Point, Scalar, Terms, dot
+from ..arrays import Point, Scalar, Terms, dot, module_of
+from ..execution.batching import scan
 from ..series.powers import hypergeometric, power
 from .harmonics import Index, harmonic_orders, mean_square, solid_harmonics
 
@@ -54,25 +54,28 @@ def chebyshev_brackets(times_r2: Callable[[Array], Array], one: Array, degree: i
     These are polynomials in r². They are multiplied by `one`, which may be a number or a jet.
     """
 
+    xp = module_of(one)
+
     def two_steps(pair: Array, _: None) -> tuple[Array, Array]:
         even = 2 * times_r2(pair[1]) - pair[0]
-        return jnp.stack([even, 2 * even - pair[1]]), pair
+        return xp.stack([even, 2 * even - pair[1]]), pair
 
-    pairs = lax.scan(two_steps, jnp.stack([one, one]), length=degree // 2 + 1)[1]
+    pairs = scan(xp, two_steps, xp.stack([one, one]), length=degree // 2 + 1)[1]
     return pairs.reshape(-1, *one.shape)[: degree + 1]
 
 
 def chebyshev_polynomials(x: Point, degree: int) -> Terms:
     """The functions V without their Gaussian factor."""
-    _, mu, nu = polar_indices(len(x), degree)
-    brackets = chebyshev_brackets(lambda f: dot(x, x) * f, jnp.ones(()), degree)
-    return brackets[radial_orders(len(x), degree)] * solid_harmonics(x, mu, nu)
+    r2, dim = dot(x, x), x.shape[-1]
+    _, mu, nu = polar_indices(dim, degree)
+    brackets = chebyshev_brackets(lambda f: r2 * f, module_of(x).ones_like(r2), degree)
+    return brackets[radial_orders(dim, degree)].T * solid_harmonics(x, mu, nu)
 
 
 def polar_powers(x: Point, degree: int) -> Terms:
     """r^j Y_μ^ν(x / r)."""
-    j, mu, nu = polar_indices(len(x), degree)
-    return power(dot(x, x), (j - mu) // 2, degree // 2) * solid_harmonics(x, mu, nu)
+    j, mu, nu = polar_indices(x.shape[-1], degree)
+    return power(dot(x, x)[..., None], (j - mu) // 2, degree // 2) * solid_harmonics(x, mu, nu)
 
 
 def polar_norms(dim: int, degree: int) -> Float[np.ndarray, " terms"]:

@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..arrays import Point, Terms, dot
+from ..arrays import Point, Terms, dot, module_of
+from ..execution.batching import scan
 from ..series.powers import power
 
 Index = Int[np.ndarray, " terms"]
@@ -41,23 +42,25 @@ def _legendre(z: Array, r2: Array, top: int) -> Float[Array, "mu nu"]:
 
     def step(state: tuple[Array, Array], row: tuple) -> tuple[tuple[Array, Array], Array]:
         a, b, start = row
-        new = a * z * state[0] - b * r2 * state[1] + start
+        new = a * z[..., None] * state[0] - b * r2[..., None] * state[1] + start
         return (new, state[0]), new
 
-    zeros = jnp.zeros(top + 1)
-    return lax.scan(step, (zeros, zeros), (first, second, diagonal))[1]
+    xp = module_of(z)
+    zeros = xp.zeros((*z.shape, top + 1))
+    return xp.moveaxis(scan(xp, step, (zeros, zeros), (first, second, diagonal))[1], 0, -2)
 
 
 def solid_harmonics(x: Point, mu: Index, nu: Index) -> Terms:
     """r^μ Y_μ^ν(x / r) for each pair (μ, ν)."""
-    top = int(mu.max(initial=0))
-    if len(x) == 1:
-        return power(x[0], mu, 1)
-    circle = power(lax.complex(x[0], x[1]), np.arange(top + 1), top)
-    azimuthal = jnp.concatenate([circle.real, circle.imag])[abs(nu) + (top + 1) * (nu < 0)]
-    if len(x) == 2:
+    xp, top, dim = module_of(x), int(mu.max(initial=0)), x.shape[-1]
+    if dim == 1:
+        return power(x, mu, 1)
+    z = x[..., :1] + 1j * x[..., 1:2] if xp is np else lax.complex(x[0], x[1])
+    circle = power(z, np.arange(top + 1), top)
+    azimuthal = xp.concatenate([circle.real, circle.imag], -1)[..., abs(nu) + (top + 1) * (nu < 0)]
+    if dim == 2:
         return azimuthal
-    return azimuthal * _legendre(x[2], dot(x, x), top)[mu, abs(nu)]
+    return azimuthal * _legendre(x[..., 2], dot(x, x), top)[..., mu, abs(nu)]
 
 
 def harmonic_degrees(degree: int) -> Index:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..arrays import Point, Scalar, Terms, dot
+from ..arrays import Point, Scalar, Terms, dot, module_of
 from ..series.powers import exp_tail, power
 
 # SciPy has these, but importing them would add a tenth to the time to a first answer.
@@ -40,7 +40,7 @@ def monomial_norms(exponents: Int[np.ndarray, "terms dim"]) -> Float[np.ndarray,
 def monomials(x: Float[Array, "dim *batch"], degree: int) -> Float[Array, "terms *batch"]:
     """√(|α|!/α!) x^α: over one degree k, Σ m_α(x) m_α(y) = (x·y)^k."""
     exponents, shape = taylor_exponents(len(x), degree), (-1, *[1] * (x.ndim - 1))
-    result = jnp.asarray(monomial_norms(exponents).reshape(shape), x.dtype)
+    result = module_of(x).asarray(monomial_norms(exponents).reshape(shape), x.dtype)
     for axis in range(len(x)):
         result = result * power(x[axis], exponents[:, axis].reshape(shape), degree)
     return result

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import Nodes, Point, Points, Scalar, detached, dot, is_traced, namespace
+from ..arrays import Nodes, Point, Points, Scalar, detached, dot, is_traced, namespace, on_host
 from ..operators.base import Derivative
 from ..operators.cartesian import Identity, Laplacian
 from ..operators.surface import LaplaceBeltrami, SurfaceDerivative
@@ -64,7 +64,7 @@ class Features(Storable):
 
     def in_numpy(self, x: Points) -> Float[Array, "m features"]:
         """`values` at many points, without compiling, if they `run_in_numpy`."""
-        raise NotImplementedError
+        return self.values(x)
 
     def parts(self, x: Point) -> tuple[Array, ...]:
         """`values` in pieces. XLA differentiates and vectorises those better than their join."""
@@ -97,7 +97,8 @@ class Functions(Storable):
         """The derivative of each feature, with points and derivative in the nodes' own units."""
         concrete = not is_traced(self, points)
         if isinstance(derivative, Identity) and self.features.run_in_numpy and concrete:
-            return self.features.in_numpy(self.frame(points))
+            frame, features, points = on_host((self.frame, self.features, points))
+            return features.in_numpy(frame(points))
         if isinstance(derivative, SurfaceDerivative) and not self.frame.sphere:
             return jax.vmap(derivative(self.values))(points)
         local = jax.vmap(lambda x: self.features(derivative, x))(self.frame(points))

@@ -4,11 +4,10 @@ import abc
 from typing import ClassVar, Self
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..arrays import Flag, Nodes, Point, Scalar, Terms
+from ..arrays import Flag, Nodes, Point, Scalar, Terms, module_of
 from ..expansions.monomials import taylor_exponents
 from ..kernels.base import Kernel
 from .base import Features
@@ -31,6 +30,8 @@ class Expansion(eqx.Module):
     on_quadric: ClassVar[bool] = False
     # Whether a dependence that rounding cannot tell from exact may hide a power of s.
     inexact: ClassVar[bool] = False
+    # Whether its functions of a point also take many points in NumPy.
+    runs_in_numpy: ClassVar[bool] = False
 
     @classmethod
     @abc.abstractmethod
@@ -89,7 +90,7 @@ class Expansion(eqx.Module):
 
     def log_weights(self) -> Float[Array, " terms+1"]:
         """log √d_α, and last that of the tail. At s = 0 degrees are strictly ordered."""
-        log_s = jnp.log(jnp.maximum(self.s, 1e-300))
+        log_s = (xp := module_of(self.s)).log(xp.maximum(self.s, 1e-300))
         return (self.log_scales() + np.r_[self.degrees, self.degree + 1] * log_s) / 2
 
 
@@ -104,6 +105,10 @@ class ExpansionFeatures(Features):
     def translates(self) -> slice:
         terms = len(self.expansion.degrees)
         return slice(terms, terms + len(self.centers))
+
+    @property
+    def run_in_numpy(self) -> bool:
+        return self.expansion.runs_in_numpy
 
     def values(self, x: Point) -> Float[Array, " features"]:
         return self.expansion.features(x, self.centers, self.added)

@@ -5,14 +5,14 @@ monomials do not depend on ε, so a dependence among them on the nodes is exact 
 """
 
 import abc
-from typing import Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 import scipy
 from jaxtyping import Array, Float, Int
 
-from ..arrays import Nodes, Point, Scalar, Terms, dot
+from ..arrays import Nodes, Point, Scalar, Terms, dot, module_of
 from ..expansions import chebyshev
 from ..expansions.monomials import (
     log_scale,
@@ -32,6 +32,8 @@ _FAR = 740.0
 
 
 class GaussianExpansion(Expansion):
+    runs_in_numpy: ClassVar[bool] = True
+
     @classmethod
     def of(cls, kernel: Kernel, radius: Scalar, centers: Nodes, degree: int, added: int) -> Self:
         return cls((kernel.eps * radius) ** 2, centers.shape[1], degree)
@@ -79,19 +81,20 @@ class GaussianExpansion(Expansion):
         )
 
     def features(self, x: Point, centers: Nodes, added: int) -> Float[Array, " features"]:
-        near = self.s * dot(x, x) < _FAR
-        return near * jnp.concatenate(self.parts(jnp.where(near, x, 0), centers, added))
+        xp, near = module_of(x, self.s), self.s * dot(x, x)[..., None] < _FAR
+        return near * xp.concatenate(self.parts(xp.where(near, x, 0), centers, added), axis=-1)
 
     def parts(self, x: Point, centers: Nodes, added: int) -> tuple[Array, ...]:
-        parts = [self.functions(x), remainder(dot(x, centers), self.s, self.degree)]
+        parts = [self.functions(x), remainder(dot(x[..., None, :], centers), self.s, self.degree)]
         if added >= 0:
             parts.append(self.polynomial_remainders(x, added))
-        return tuple(jnp.exp(-self.s * dot(x, x)) * part for part in parts)
+        envelope = module_of(x, self.s).exp(-self.s * dot(x, x))[..., None]
+        return tuple(envelope * part for part in parts)
 
 
 class TaylorExpansion(GaussianExpansion):
     def monomials(self, x: Point, degree: int) -> Terms:
-        return monomials(x, degree)
+        return monomials(x.T, degree).T
 
     def _functions_power(self, gaussian: jets.Jet, x: Point, k: int) -> Terms:
         return self._monomials_power(gaussian, x, self.degree, k)

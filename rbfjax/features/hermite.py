@@ -20,6 +20,7 @@ from .gaussian import TaylorExpansion
 
 class HermiteExpansion(TaylorExpansion):
     inexact: ClassVar[bool] = True
+    runs_in_numpy: ClassVar[bool] = False
 
     @classmethod
     def of(cls, kernel: Kernel, radius: Scalar, centers: Nodes, degree: int, added: int) -> Self:

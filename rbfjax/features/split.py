@@ -1,74 +1,42 @@
-"""The features of any smooth kernel near ε = 0: the tails of its translates, and polynomials.
+"""The features of any smooth kernel near ε = 0: the tails of its translates, and polynomials."""
 
-With h = dim / 2 and Y the solid harmonics of mean square 1 on the unit sphere,
-
-    |x − y|^(2m) = m! (h)_m Σ (−1)^μ p_μνi(x) p_μνl(y),    p_μνi = |x|^(2i) Y_μν / (i! (h)_(μ+i)),
-
-over μ + i + l = m. So the kernel's Taylor polynomial of degree P is V W Vᵀ, where V holds the terms
-|x|^(2i) Y_μν with μ + i ≤ P, and W has one small block for each μ and ν.
-"""
-
-from functools import cache
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from ..arrays import Nodes, Point, Scalar, Terms, dot
-from ..expansions.harmonics import Index, harmonic_orders, mean_square, solid_harmonics
+from ..arrays import Nodes, Point, Scalar, Terms, dot, module_of
+from ..execution.batching import at_each
 from ..kernels.base import Kernel
 from ..kernels.taylor import TaylorSplit, taylor_split
 from ..series import jets
 from ..series.powers import polynomial, power
 from .base import Features
+from .polar_terms import Graded, PolarTerms, couplings
 from .translates import with_slopes
 
-
-class PolarTerms(NamedTuple):
-    """The terms |x|^(2i) Y_μν, in order of μ, ν and i."""
-
-    mu: Index
-    nu: Index
-    i: Index
-
-    @staticmethod
-    @cache
-    def of(dim: int, top: int) -> "PolarTerms":
-        rows = [
-            (mu, nu, i)
-            for mu in range(top + 1)
-            for nu in harmonic_orders(dim, mu)
-            for i in range(top - mu + 1)
-        ]
-        return PolarTerms(*np.array(rows).T)
-
-    @property
-    def degrees(self) -> Index:
-        return self.mu + 2 * self.i
-
-    def _harmonics(self, x: Point) -> Terms:
-        return solid_harmonics(x, self.mu, self.nu) / np.sqrt(mean_square(len(x), self.nu))
-
-    def __call__(self, x: Point) -> Terms:
-        return power(dot(x, x), self.i, int(self.i.max())) * self._harmonics(x)
-
-    def laplacian_power(self, k: int, x: Point) -> Terms:
-        jet = jets.monomial(self.i, dot(x, x), 2 * k + 1)
-        return jets.laplacian_factors(jet, dot(x, x), self.mu, len(x), k)[0] * self._harmonics(x)
+# No point is remote within so many radii. Beyond, the split loses about (e|x|)^(2P) and the whole
+# kernel e^(−P), where e is εR in the kernel's own scale: they break even at e³|x|² = `_EVEN`.
+# Neither is a round number, on which a point might lie exactly.
+_LEAST_REMOTE, _EVEN = 0.4 * np.pi, 0.5 * np.pi
 
 
 class SplitFeatures(Features):
     """For each centre, (φ − its Taylor polynomial of degree `top`) / s^top; then the polar terms.
 
-    With `slopes`, the tails' derivatives in their centres follow them.
+    Far outside the nodes those two would cancel. There the first is φ / s^top, less the part that
+    the `added` polynomials take up, and only their terms are left, which gives the same interpolant.
+    With `slopes`, the derivatives in the centres follow the first features.
     """
 
     kernel: Kernel
     centers: Nodes
     radius: Scalar
     top: int = eqx.field(static=True)
+    added: int = eqx.field(static=True)
     slopes: bool = eqx.field(static=True, default=False)
 
     cancel: ClassVar[bool] = True
@@ -76,6 +44,10 @@ class SplitFeatures(Features):
     @property
     def translates(self) -> slice:
         return slice(len(self.centers))
+
+    @property
+    def run_in_numpy(self) -> bool:
+        return self.kernel.runs_in_numpy and not self.slopes
 
     @property
     def terms(self) -> PolarTerms:
@@ -91,47 +63,73 @@ class SplitFeatures(Features):
         assert split is not None
         return split
 
-    def _far_s(self, near: Array) -> Array:
-        """s where the subtraction is used. Elsewhere 1, so that no derivative is infinite."""
-        return jnp.where(near, 1, self.s)
+    def is_remote(self, x: Point) -> Bool[Array, " 1"]:
+        r2, e2 = dot(x, x)[..., None], 4 * self.s / self._split.handover
+        return (r2 > _LEAST_REMOTE**2) & (e2**3 * r2**2 > _EVEN**2)
 
-    def tails(self, r2: Array) -> Array:
-        split, s, top = self._split, self.s, self.top
-        near = s * r2 < split.handover
-        series = s * power(r2, np.array(top + 1), top + 1) * split.tail(jnp.where(near, s * r2, 0))
-        q = jnp.where(near, split.handover, s * r2)
-        difference = self.kernel.profile(q) - polynomial(split.polynomial, q)
-        return jnp.where(near, series, difference / self._far_s(near) ** top)
+    def _ranges(self, r2: Array, remote: Array) -> tuple[Array, Array, Array, Array]:
+        """Where the series is used, its q, and the q and s of the subtraction.
 
-    def _tail_jets(self, r2: Array, length: int) -> jets.Jet:
+        Each gets harmless arguments out of its range, for the derivatives' sake. The ranges overlap,
+        because XLA may compute q twice, and round it to either side of the handover.
+        """
+        xp, q, handover = module_of(r2), self.s * r2, self._split.handover
+        below, above = q < 1.01 * handover, (q > 0.99 * handover) | remote
+        harmless = xp.where(below, q, 0), xp.where(above, q, handover), xp.where(above, self.s, 1)
+        return (q < handover) & ~remote, *harmless
+
+    def _tails(self, r2: Array, remote: Array) -> Array:
+        xp, split, s, top = module_of(r2), self._split, self.s, self.top
+        near, small, large, its_s = self._ranges(r2, remote)
+        series = s * power(r2, np.array(top + 1), top + 1) * split.tail(small)
+        difference = self.kernel.profile(large) - ~remote * polynomial(split.polynomial, large)
+        return xp.where(near, series, difference / its_s**top)
+
+    def _tail_jets(self, r2: Array, remote: Array, length: int) -> jets.Jet:
+        """The same, with its derivatives in r2."""
         split, s, top, k = self._split, self.s, self.top, np.arange(length)
-        near = s * r2 < split.handover
-        slopes = [split.tail(jnp.where(near, s * r2, 0), order) for order in range(length)]
-        inner = (
-            jnp.stack(slopes, axis=-1) * power(s, k + 1, length) / np.cumprod(k + (k == 0) * 1.0)
-        )
+        near, small, large, its_s = self._ranges(r2, remote)
+        slopes = jnp.stack([split.tail(small, order) for order in range(length)], axis=-1)
+        inner = slopes * power(s, k + 1, length) / np.cumprod(k.clip(1.0))
         series = jets.product(jets.monomial(np.array(top + 1), r2[:, None], length), inner)
 
-        q, unit = jnp.where(near, split.handover, s * r2), self.kernel.with_eps(jnp.ones(()))
-        whole = unit.scaled_jet(q, jnp.ones(()), length) / unit.normalisation(jnp.ones(()))
-        head = split.polynomial @ jets.monomial(np.arange(top + 1), q[:, None, None], length)
-        difference = (whole - head) * self._far_s(near)[:, None] ** (k - top)
+        unit = self.kernel.with_eps(jnp.ones(()))
+        whole = unit.scaled_jet(large, jnp.ones(()), length) / unit.normalisation(jnp.ones(()))
+        head = split.polynomial @ jets.monomial(np.arange(top + 1), large[:, None, None], length)
+        difference = (whole - ~remote * head) * its_s[:, None] ** (k - top)
         return jnp.where(near[:, None], series, difference)
 
-    def _squared_distances(self, x: Point) -> Float[Array, " n"]:
-        return dot(x - self.centers, x - self.centers)
+    def _taken_up(self, terms: Terms, remote: Array) -> Array:
+        """The rows of V W Vᵀ / s^top that the added polynomials replace, at a remote point."""
+        xp, low = module_of(terms), np.flatnonzero(self.terms.degrees <= self.added)
+        s, whole = xp.where(remote, self.s, 1), couplings(self._split, self.centers.shape[1])
+        in_centers = terms[..., low] @ Graded(*(x[low] for x in whole)).at(self.s) * remote
+        at_centers = at_each(lambda y: with_slopes(self.terms, y, self.slopes), self.centers)
+        if self.slopes:  # These are derivatives in the terms' own point, and so of the other sign.
+            values, *slopes = jnp.split(at_centers, 1 + self.centers.shape[1], axis=1)
+            at_centers = jnp.concatenate([values, -jnp.concatenate(slopes)])
+        return in_centers @ at_centers.T / s**self.top
+
+    def _assembled(self, x: Point, tails: Callable, terms: Terms) -> tuple[Array, Array]:
+        """An operator on all features, from that on tails(r2, remote) and that on the terms."""
+        remote = self.is_remote(x)
+
+        def translates(x: Point) -> Array:
+            return tails(dot(offsets := x[..., None, :] - self.centers, offsets), remote)
+
+        first = with_slopes(translates, x, self.slopes)
+        first = first if self.added < 0 else first - self._taken_up(terms, remote)
+        return first, terms * (~remote | (self.terms.degrees <= self.added))
 
     def parts(self, x: Point) -> tuple[Array, ...]:
-        tails = with_slopes(lambda x: self.tails(self._squared_distances(x)), x, self.slopes)
-        return tails, self.terms(x)
+        return self._assembled(x, self._tails, self.terms(x))
 
     def values(self, x: Point) -> Float[Array, " features"]:
-        return jnp.concatenate(self.parts(x))
+        return module_of(x).concatenate(self.parts(x), axis=-1)
 
     def laplacian_power(self, k: int, x: Point) -> Float[Array, " features"]:
-        def tails(x: Point) -> Float[Array, " n"]:
-            r2 = self._squared_distances(x)
-            return jets.laplacian_factors(self._tail_jets(r2, 2 * k + 1), r2, 0, len(x), k)[0]
+        def tails(r2: Array, remote: Array) -> Array:
+            jet = self._tail_jets(r2, remote, 2 * k + 1)
+            return jets.laplacian_factors(jet, r2, 0, len(x), k)[0]
 
-        parts = with_slopes(tails, x, self.slopes), self.terms.laplacian_power(k, x)
-        return jnp.concatenate(parts)
+        return jnp.concatenate(self._assembled(x, tails, self.terms.laplacian_power(k, x)))

@@ -57,6 +57,10 @@ class Translates(Features):
         return slice(len(self.centers))
 
     @property
+    def added(self) -> int:
+        return self.degree
+
+    @property
     def run_in_numpy(self) -> bool:
         return self.kernel.runs_in_numpy and not (self.sphere or self.hermite or self.slopes)
 

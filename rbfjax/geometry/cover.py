@@ -21,8 +21,9 @@ _BORDER = 0.1
 # A cell is also halved if a ball twice as wide is this much more crowded than its own may be. So
 # cells shrink towards a cluster, and none has a mere sliver of one.
 _CROWDING = 1.5
-# A patch at a distance from the nodes takes them at up to this share of that distance apart.
-_REMOTE_SPACING = 1 / 2
+# A support with less than this share of its patch's nodes has the others thinned, to about so many
+# times the spacing of nodes that fill the patch evenly, unless that leaves them this much too close.
+_SPARSE, _SPACING, _UNEVEN_OCTAVES = 0.2, 3.0, 2
 # Halvings of each axis after which float64 cannot place the cells.
 _MOST_HALVINGS = 52
 _PATCHES_AT_ONCE = 1 << 14
@@ -113,27 +114,43 @@ def _merged(preferred: np.ndarray, others: np.ndarray) -> np.ndarray:
     ]
 
 
+def _in_parts(patches: np.ndarray) -> list[np.ndarray]:
+    return np.split(patches, range(_PATCHES_AT_ONCE, len(patches), _PATCHES_AT_ONCE))
+
+
 def _choose_nodes(nodes: HostNodes, centers: np.ndarray, halves: np.ndarray, size: int) -> Any:
     """All nodes of the support, so that the blend interpolates, and then the nearest others.
 
-    Those come from nodes thinned to the patch's own scale. Next to a cluster or far from all nodes,
-    the nearest would fill a thin lens, from which a fit cannot reach the cell.
+    Where the support holds few, the nearest may fill a thin lens of a cluster, from which a fit
+    cannot reach the cell. Those patches take nodes that are thinned to their own scale, 2^octave.
     """
-    indices, dim = Tree(nodes).nearest(centers, size), nodes.shape[1]
-    remote = _REMOTE_SPACING * np.linalg.norm(nodes[indices[:, 0]] - centers, axis=1)
-    octaves = np.floor(np.log2(np.maximum(2 * halves.min(axis=1) / size ** (1 / dim), remote)))
-    rows = np.arange(len(nodes))
-    for octave in np.arange(octaves.min(), octaves.max() + 1):
+    indices, across = Tree(nodes).nearest(centers, size), size ** (1 / nodes.shape[1])
+    in_support = np.empty(indices.shape, bool)
+    for part in _in_parts(np.arange(len(indices))):
+        offsets = abs(nodes[indices[part]] - centers[part, None]) / halves[part, None]
+        in_support[part] = (offsets < 1 + 2 * _MARGIN).all(axis=2)
+
+    def distance(patches: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(nodes[rows] - centers[patches], axis=1) + 1e-300
+
+    sparse = np.flatnonzero(in_support.mean(axis=1) < _SPARSE)
+    octaves = np.floor(np.log2(_SPACING * distance(sparse, indices[sparse, size // 2]) / across))
+    rows, octave = np.arange(len(nodes)), octaves.min(initial=np.inf)
+    while octave <= octaves.max(initial=-np.inf):
         fewer = _thinned(nodes, rows, 2.0**octave)
-        rows = fewer if len(fewer) >= size else rows
-        patches = np.flatnonzero(octaves == octave)
-        if len(rows) == len(nodes) or len(patches) == 0:
-            continue
+        rows, due = fewer if len(fewer) >= size else rows, np.flatnonzero(octaves == octave)
         tree = Tree(nodes[rows])
-        for part in np.split(patches, range(_PATCHES_AT_ONCE, len(patches), _PATCHES_AT_ONCE)):
-            offsets = abs(nodes[indices[part]] - centers[part, None]) / halves[part, None]
-            in_support = np.where((offsets < 1 + 2 * _MARGIN).all(axis=2), indices[part], -1)
-            indices[part] = _merged(in_support, rows[tree.nearest(centers[part], size)])
+        for part in _in_parts(due):
+            patches = sparse[part]
+            found = rows[tree.nearest(centers[patches], size)]
+            # A cluster that is left with too few nodes is thinned further, to the scale of the
+            # nodes round it. If the support holds a part of it, the nearest nodes stay.
+            even = np.floor(np.log2(distance(patches, found[:, -1]) / across))
+            uneven = even > octave + _UNEVEN_OCTAVES
+            octaves[part] = np.where(uneven & (in_support[patches].sum(axis=1) < 3), even, octave)
+            kept = np.where(in_support[patches], indices[patches], -1)
+            indices[patches[~uneven]] = _merged(kept, found)[~uneven]
+        octave += 1
     return indices
 
 

@@ -101,6 +101,8 @@ class ValuesInNumPy:
         self.frame, self.features = basis.frame.__call__, basis.features.in_numpy
         self.of_samples, self.failed = fit.of_samples, not np.isfinite(problem.nodes).all()
         self.rows = max(_NUMPY_ENTRIES // len(fit.coefficients), 16)
+        # NumPy is as quick as XLA on a kernel's translates, but not on an expansion's series.
+        self.most_points = np.inf if basis.mixing is None else 4 * self.rows
 
     def __call__(self, points: Any) -> tuple[Float[Array, "m k"], Report]:
         def at(places: Places | slice) -> Sampled:

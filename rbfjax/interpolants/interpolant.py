@@ -110,7 +110,7 @@ def values_of(s: Interpolant, op: Operator | Operators | None, points: Checked) 
     """Each operator at checked points. Concrete results may be in NumPy."""
     points = s.problem.placed(points)
     plain = _in_numpy(s) if op is None and len(points) and not is_traced(points) else None
-    if plain and on_cpu():
+    if plain and len(points) <= plain.most_points and on_cpu():
         found = [plain(points)]
     else:
         ops = as_operators(Identity() if op is None else op, points.shape[1])

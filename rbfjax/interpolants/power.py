@@ -3,7 +3,7 @@
     P(x)² = Σ_ij v_i v_j φ(x_i, x_j).
 
 For a flat kernel this sum cancels to far below rounding. With φ = V W Vᵀ + s^P tail, as in
-`features/split.py`, it is (vᵀV) W (Vᵀv) + s^P vᵀ tail v, in which no large terms are left.
+`features/polar_terms.py`, it is (vᵀV) W (Vᵀv) + s^P vᵀ tail v, in which no large terms are left.
 """
 
 import dataclasses
@@ -18,10 +18,10 @@ from jaxtyping import Array, Float
 from ..arrays import EPSILON, Matrix, Points, detached, total
 from ..bases.collocation import Collocation, collocated
 from ..bases.problem import Problem
-from ..bases.split import couplings
 from ..checks.alarms import nan_where, raise_if
 from ..execution.batching import in_chunks
 from ..features.base import Functions
+from ..features.polar_terms import couplings
 from ..features.split import SplitFeatures
 from ..features.translates import Translates
 from ..geometry.unisolvence import generic_degree
@@ -64,7 +64,7 @@ def _split_form(problem: Problem) -> Form | None:
     usable = kernel.eps * frame.radius < np.sqrt(split.handover)
     kernel = kernel.with_eps(jnp.where(usable, kernel.eps, 0))
     features = SplitFeatures(
-        kernel, frame(problem.distinct_nodes), frame.radius, top, problem.slopes
+        kernel, frame(problem.distinct_nodes), frame.radius, top, -1, problem.slopes
     )
     functions, scale = Functions(frame, features), features.s**top
     among, terms = jnp.split(collocated(functions, problem), [n], axis=1)
@@ -76,7 +76,7 @@ def _split_form(problem: Problem) -> Form | None:
         missed, noise = at_points - w @ terms, EPSILON * (abs(at_points) + abs(w) @ abs(terms))
         value = jnp.sum(missed @ coupling * missed, axis=1) + scale * tail
         rounding = jnp.sum((2 * abs(missed) + noise) @ abs(coupling) * noise, 1) + scale * rounding
-        return value, jnp.where(usable, rounding, jnp.inf)
+        return value, jnp.where(usable & ~features.is_remote(frame(points))[:, 0], rounding, jnp.inf)
 
     return form
 
@@ -113,9 +113,7 @@ def power_function(
     problem: Problem, systems: tuple[Collocation, ...], chosen: Chosen, points: Points, throw: bool
 ) -> Float[Array, " m"]:
     least = 0 if isinstance(problem.kernel, Multiquadric) else problem.kernel.least_degree
-    features = systems[0].basis.features
-    added = getattr(features, "added", getattr(features, "degree", -1))
-    if added < least:
+    if systems[0].basis.features.added < least:  # pyright: ignore
         raise ValueError(
             f"This kernel has a power function only with polynomials. Fit with `degree`={least}."
         )

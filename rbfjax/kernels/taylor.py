@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ..arrays import EPSILON, namespace
+from ..arrays import EPSILON, module_of
 from ..series.elementwise import elementwise
 from ..series.precise import Number, Unsupported
 from .base import Kernel
@@ -52,13 +52,13 @@ class TaylorSplit:
 
     def tail(self, q: Array, order: int = 0) -> Array:
         """g, or a derivative of it, for q up to `handover`."""
-        return _tails(q, split=self, order=order)
+        return (_tail if module_of(q) is np else _tails)(q, split=self, order=order)
 
 
 def _tail(q: Array, *, split: TaylorSplit, order: int) -> Array:
     """Clenshaw's recurrence."""
     series, x = split._series(order), q * (2 / split.handover) - 1
-    twice, later, latest = 2 * x, namespace(q).zeros_like(q), 0.0
+    twice, later, latest = 2 * x, module_of(q).zeros_like(q), 0.0
     for c in series[:0:-1]:
         later, latest = twice * later - latest + c, later
     return x * later - latest + series[0]

@@ -6,6 +6,7 @@ call of this package is therefore made here, one matrix at a time.
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,7 +17,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from ..arrays import EPSILON, Flag, Matrix, Scalar, detached, namespace, power_of_two_above
+from ..arrays import EPSILON, Flag, Matrix, Scalar, detached, module_of, namespace, power_of_two_above
 from ..execution.platforms import one_at_a_time, per_platform
 
 # OpenBLAS starts threads for a triangular solve with more entries. On small systems they only
@@ -94,13 +95,10 @@ def factor_leading(matrix: Matrix, columns: int | Array) -> tuple[LU, Matrix]:
 
     Its other columns are those of L, so it is regular whatever the matrix holds there.
     """
-    lu = factor(matrix)
-    leading, lower = (
-        np.arange(len(matrix)) < columns,
-        jnp.tril(lu.packed, -1) + jnp.eye(len(matrix)),
-    )
-    packed = jnp.where(leading, lu.packed, lower)
-    square = jnp.where(leading, matrix, _rows(lower, lu.inverse_rows))
+    xp, lu, leading = module_of(matrix), factor(matrix), np.arange(len(matrix)) < columns
+    lower = xp.tril(lu.packed, -1) + xp.eye(len(matrix))
+    packed = xp.where(leading, lu.packed, lower)
+    square = xp.where(leading, matrix, _rows(lower, lu.inverse_rows))
     return LU(packed, lu.rows, lu.inverse_rows), square
 
 
@@ -174,6 +172,8 @@ def substitute_upper(upper: Matrix, rhs: Matrix) -> Matrix:
 
 
 def _rows(matrix: Matrix, index: Int[Array, " rows"]) -> Matrix:
+    if module_of(matrix, index) is np:
+        return matrix[index]
     return matrix.at[index].get(mode="promise_in_bounds", unique_indices=True)
 
 
@@ -186,7 +186,7 @@ def substitute(lu: LU, rhs: Matrix, *, transpose: bool = False) -> Matrix:
 
 def solve(lu: LU, matrix: Matrix, rhs: Matrix, *, transpose: bool = False) -> Matrix:
     """`substitute`, differentiable to any order with the same factors."""
-    if isinstance(lu.packed, np.ndarray) and isinstance(rhs, np.ndarray):
+    if module_of(lu.packed, rhs) is np:
         return _solve_in_numpy(lu, rhs, transpose)  # pyright: ignore
     return lax.custom_linear_solve(
         partial(jnp.matmul, matrix.T if transpose else matrix),
@@ -196,16 +196,23 @@ def solve(lu: LU, matrix: Matrix, rhs: Matrix, *, transpose: bool = False) -> Ma
     )
 
 
-@jax.custom_jvp
 def solve_truncated(lu: LU, matrix: Matrix, rhs: Matrix, rank: Int[Array, " columns"]) -> Matrix:
     """`solve`, where column j of rhs is known to lie in the span of the first rank[j] columns.
 
     The other entries of the solution are exactly zero, but keep their tangents.
     """
+    if module_of(lu.packed, rhs) is not np:
+        return _solve_truncated(lu, matrix, rhs, rank)
+    triangular: Any = partial(scipy.linalg.blas.dtrsm, 1.0, lu.packed)  # pyright: ignore
+    return triangular(triangular(rhs[lu.rows], lower=1, diag=1) * (np.c_[: len(rhs)] < rank))
+
+
+@jax.custom_jvp
+def _solve_truncated(lu: LU, matrix: Matrix, rhs: Matrix, rank: Int[Array, " columns"]) -> Matrix:
     return _truncated(lu.packed, _rows(rhs, lu.rows), rank)
 
 
-@solve_truncated.defjvp
+@_solve_truncated.defjvp
 def _(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
     lu, matrix, _, _ = primals
     _, d_matrix, d_rhs, _ = tangents

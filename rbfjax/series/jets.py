@@ -15,6 +15,7 @@ from jax import lax
 from jax.experimental.jet import jet
 from jaxtyping import Array, Float, Int
 
+from ..arrays import module_of
 from .powers import power
 
 Jet = Float[Array, "*batch order"]
@@ -47,7 +48,8 @@ def _with_next_derivative(function: Callable, x: Array) -> list[Array]:
 
 def times_variable(jet: Jet, at: Array) -> Jet:
     """The jet of x f(x) about x = at."""
-    return at * jet + jnp.concatenate([jnp.zeros_like(jet[..., :1]), jet[..., :-1]], axis=-1)
+    xp = module_of(jet)
+    return at * jet + xp.concatenate([xp.zeros_like(jet[..., :1]), jet[..., :-1]], axis=-1)
 
 
 def product(a: Jet, b: Jet) -> Jet:

@@ -5,6 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
+from ..arrays import module_of
 from .elementwise import elementwise
 
 # Where `exp_tail` stops growing. Any Gaussian factor on it has underflowed by then.
@@ -30,19 +31,24 @@ _powers = elementwise(_power, _power_slope, None)
 
 def power(x: Array, exponent: Int[Array | np.ndarray, "..."], largest: int) -> Array:
     """x ** exponent, broadcast, for integer exponents from 0 to `largest`."""
+    if module_of(x, exponent) is np:
+        return x**exponent
     return _powers(x, exponent, bits=int(largest).bit_length())
 
 
 def signed_power(x: Array, exponent: Int[Array | np.ndarray, "..."], largest: int) -> Array:
     """`power` of x ≥ 0 for exponents of either sign. Negative powers saturate at 1e100."""
-    positive = power(x, jnp.maximum(exponent, 0), largest)
+    xp = module_of(x, exponent)
+    positive = power(x, xp.maximum(exponent, 0), largest)
     if isinstance(exponent, np.ndarray) and (exponent >= 0).all():
         return positive
-    logarithm = jnp.minimum(exponent, 0) * jnp.log(jnp.where(x > 1e-100, x, 1e-100))
-    return positive * jnp.exp(jnp.where(logarithm < 230, logarithm, 230))
+    logarithm = xp.minimum(exponent, 0) * xp.log(xp.where(x > 1e-100, x, 1e-100))
+    return positive * xp.exp(xp.where(logarithm < 230, logarithm, 230))
 
 
 def horner(coefficients: np.ndarray, x: Array) -> Array:
+    if module_of(x) is np:
+        return np.polyval(coefficients[::-1], x)  # pyright: ignore
     result = lax.full_like(x, coefficients[-1])
     for c in coefficients[-2::-1]:
         result = lax.add(lax.mul(result, x), c)
@@ -62,6 +68,8 @@ _polynomials = elementwise(_polynomial, _polynomial_slope)
 
 def polynomial(coefficients: np.ndarray, x: Array) -> Array:
     """`horner` as one operation, whose derivatives trace far more quickly."""
+    if module_of(x) is np:
+        return horner(coefficients, x)
     return _polynomials(x, coefficients=tuple(coefficients.tolist()))
 
 
@@ -71,16 +79,17 @@ def _exp_tail(u: Array, c: Array, *, m: int) -> Array:
     Below |z| = m the terms of that series fall. Above it, the first m terms can be taken from
     exp(z) without cancellation. Both are written in z / m, so that no coefficient overflows.
     """
-    z = lax.clamp(-_LARGEST_EXPONENT, c * u, _LARGEST_EXPONENT)
+    xp = module_of(u, c)
+    z = xp.clip(c * u, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
     if m == 0:
-        return jnp.exp(z)
+        return xp.exp(z)
     y = z * (1 / m)
     series = np.cumprod(np.r_[1, m / np.arange(m + 1, 10 * m + 20)])
     head = np.cumprod(np.arange(m, 0, -1) / m)[::-1]
     small = abs(z) < m
-    difference = head[0] * jnp.exp(z) - horner(head, y)
-    numerator = jnp.where(small, horner(series[series > 2e-17], y), difference)
-    return u**m * numerator / jnp.where(small, 1, y**m)
+    difference = head[0] * xp.exp(z) - horner(head, y)
+    numerator = xp.where(small, horner(series[series > 2e-17], y), difference)
+    return u**m * numerator / xp.where(small, 1, y**m)
 
 
 def _slope_in_u(u: Array, c: Array, *, m: int) -> Array:
@@ -96,13 +105,13 @@ _exp_tails = elementwise(_exp_tail, _slope_in_u, _slope_in_c)
 
 def exp_tail(m: int, c: Array, u: Array) -> Array:
     """The series of exp(cu) from degree m on, over c^m / m!. It is u^m at c = 0."""
-    return _exp_tails(u, c, m=m)
+    return (_exp_tail if module_of(u, c) is np else _exp_tails)(u, c, m=m)
 
 
 def exp_tails(degrees: Int[np.ndarray, "..."], c: Array, u: Array) -> Array:
-    """`exp_tail` of scalars, for an array of degrees."""
+    """`exp_tail` for an array of degrees, whose axes come last."""
     distinct, places = np.unique(degrees, return_inverse=True)
-    return jnp.stack([exp_tail(int(m), c, u) for m in distinct])[places]
+    return module_of(c, u).stack([exp_tail(int(m), c, u) for m in distinct], -1)[..., places]
 
 
 def hypergeometric(upper: list, lower: list, z: Array, terms: int) -> Array:

@@ -13,7 +13,7 @@ from ..bases.problem import Problem
 from ..checks.inputs import Checked, as_nodes, precision_of, require_distinct
 from ..execution import resources
 from ..execution.devices import Static, is_eager, on_cpu, run_compiled, tuning_for
-from ..features.split import PolarTerms
+from ..features.polar_terms import PolarTerms
 from ..geometry.unisolvence import needed_degree, polynomial_count
 from ..kernels.base import isotropic
 from . import ladder
@@ -21,7 +21,7 @@ from .derivatives import Repeat, with_derivatives
 from .diagnosis import SPHERE_TOLERANCE, diagnose, needs_diagnosis
 from .ladder import Outcome
 from .methods import Direct, Method
-from .paths import DirectPath, ExpandedPath, Path, Scales, SplitPath
+from .paths import ExpandedPath, Path, Scales, SplitPath
 from .plan import LARGE, Plan, Planner
 from .report import Report
 from .tasks import Task
@@ -138,25 +138,30 @@ def dense_planner(
 def _in_numpy(path: Path, problem: Problem) -> bool:
     """Whether a fit by this path needs no compiling."""
     plain = problem.data is None and not (problem.sphere or problem.slopes or is_traced(problem))
-    return isinstance(path, DirectPath) and plain and problem.kernel.runs_in_numpy and on_cpu()
+    return plain and on_cpu() and path.runs_in_numpy(problem)
 
 
 def _solve_eagerly(plan: Plan, problem: Problem, task: Task) -> Outcome:
-    """Each path is a program of its own, which compiles when it is first wanted."""
+    """Each path is a program of its own, which compiles when it is first wanted.
+
+    Most fits run the same code in NumPy instead, as every number of nodes would need a program.
+    """
     scales, tuning = Scales.of(on_host(problem)), tuning_for(len(problem.sites))
 
+    def run(path: Path, function: Static, *others: Any) -> Any:
+        if not (task.runs_in_numpy and _in_numpy(path, problem)):
+            return run_compiled(function, problem, task, *others, tuning=tuning)
+        with np.errstate(all="ignore"):
+            return on_host(function(*jax.tree.map(np.array, (problem, task)), *others))
+
     def attempt(path: Path) -> Outcome:
-        if task.runs_in_numpy and _in_numpy(path, problem):
-            with np.errstate(all="ignore"):
-                result, report = path.solve(*jax.tree.map(np.array, (problem, task)))
-            return Outcome(on_host(result), None, report)
-        found = run_compiled(Static(ladder.attempt, path), problem, task, tuning=tuning)
+        found = run(path, Static(ladder.attempt, path))
         return found._replace(report=on_host(found.report))
 
     best = ladder.climb(plan, scales, attempt, Outcome.blank(None, False))
     if not needs_diagnosis(plan.added, problem, task, best.report, scales):
         return best
-    report = run_compiled(Static(diagnose, plan.added), problem, task, best.report, tuning=tuning)
+    report = run(plan.paths[0], Static(diagnose, plan.added), best.report)
     return best._replace(report=on_host(report))
 
 

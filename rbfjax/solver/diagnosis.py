@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from ..arrays import Code, Flag, Nodes, Points, dot
+from ..arrays import Code, Flag, Nodes, Points, dot, namespace, squared_distances
 from ..bases.problem import HIDDEN_ROUNDING, Problem
 from ..bases.saddle import SUSPECT_ERROR
 from ..execution.batching import where_needed
-from ..features.translates import polynomials
+from ..features.translates import polynomials_at
 from ..linalg import dense_lu
 from ..operators.base import Operator, derivatives_in
 from ..operators.composite import Composite
@@ -27,20 +27,21 @@ SPHERE_TOLERANCE = 1e-6
 def _coincide(problem: Problem, points: Points, nodes: Nodes, distance: float) -> Array:
     """For each point, the number of nodes that are at most this far away in the frame."""
     offsets = (points[:, None] - nodes) / problem.frame.radius
-    return jnp.sum(dot(offsets, offsets) <= distance**2, axis=1)
+    return (dot(offsets, offsets) <= distance**2).sum(axis=1)
 
 
 def _has_duplicates(problem: Problem) -> Flag:
-    nodes = problem.distinct_nodes
-    return _coincide(problem, nodes, nodes, 10 * HIDDEN_ROUNDING).max() > 1
+    x = (problem.distinct_nodes - problem.nodes[0]) / problem.frame.radius
+    return (squared_distances(x, x) <= (10 * HIDDEN_ROUNDING) ** 2).sum(axis=1).max() > 1
 
 
 def _carries_polynomials(problem: Problem, degree: int) -> Flag:
+    xp = namespace(problem)
     x = problem.frame(problem.nodes)
-    extent = jnp.ones(3) if problem.sphere else jnp.maximum(abs(x).max(axis=0), 1e-300)
-    lu = dense_lu.factor(jax.vmap(lambda y: polynomials(y, degree, problem.sphere))(x / extent))
-    noise = 8 * degree * jnp.max(problem.local_rounding() / extent)
-    return jnp.all(abs(jnp.diagonal(lu.packed)) > noise)
+    extent = xp.ones(3) if problem.sphere else xp.maximum(abs(x).max(axis=0), 1e-300)
+    lu = dense_lu.factor(polynomials_at(x / extent, degree, problem.sphere))
+    noise = 8 * degree * xp.max(problem.local_rounding() / extent)
+    return xp.all(abs(xp.diagonal(lu.packed)) > noise)
 
 
 def _off_sphere(points: Points) -> Flags:
@@ -48,8 +49,9 @@ def _off_sphere(points: Points) -> Flags:
 
 
 def _worst(causes: dict) -> Array:
-    codes = (jnp.where(found, np.int32(code), np.int32(0)) for code, found in causes.items())
-    return functools.reduce(jnp.maximum, codes)
+    xp = namespace(list(causes.values()))
+    codes = (xp.where(found, np.int32(code), np.int32(0)) for code, found in causes.items())
+    return functools.reduce(xp.maximum, codes)
 
 
 def _lacks_derivative(problem: Problem, op: Operator, points: Points) -> Flags | bool:
@@ -110,17 +112,18 @@ def diagnose(
             }
         )
 
+    xp = namespace(problem, task, report)
     inputs = jax.tree.leaves(eqx.filter((problem, task), eqx.is_inexact_array))
     points = [problem.nodes, problem.sites] + ([task.points] if isinstance(task, Weights) else [])
     causes = {
-        Fault.SINGULAR: report.error >= jnp.where(problem.kernel.eps == 0, 1, jnp.inf),
-        Fault.OFF_SPHERE: problem.sphere and _off_sphere(jnp.concatenate(points)).any(),
+        Fault.SINGULAR: report.error >= xp.where(problem.kernel.eps == 0, 1, xp.inf),
+        Fault.OFF_SPHERE: problem.sphere and _off_sphere(xp.concatenate(points)).any(),
         Fault.NEGATIVE: problem.kernel.eps < 0,
-        Fault.NOT_FINITE: ~jnp.isfinite(jnp.concatenate([x.ravel() for x in inputs])).all(),
+        Fault.NOT_FINITE: ~xp.isfinite(xp.concatenate([x.ravel() for x in inputs])).all(),
     }
     if isinstance(task, Weights):
-        lacks = [jnp.any(_lacks_derivative(problem, op, task.points)) for op in _operators(task)]
+        lacks = [xp.any(_lacks_derivative(problem, op, task.points)) for op in _operators(task)]
         causes[Fault.NOT_SMOOTH] = functools.reduce(operator.or_, lacks, False)
     suspect = _is_suspect(added, report, scales or Scales.of(problem))
-    found = jnp.maximum(_worst(causes), where_needed(suspect, bad_nodes, np.int32(Fault.NONE)))
-    return report._replace(fault=jnp.maximum(report.fault, found))
+    found = xp.maximum(_worst(causes), where_needed(suspect, bad_nodes, np.int32(Fault.NONE)))
+    return report._replace(fault=xp.maximum(report.fault, found))

@@ -27,6 +27,7 @@ from ..bases.reduction import (
 from ..bases.split import split_basis
 from ..bases.systems import StencilSystem, direct_system, gaussian_system
 from ..features.expansion import Expansion, ExpansionFeatures
+from ..features.gaussian import TaylorExpansion
 from ..geometry.unisolvence import generic_degree
 from .report import Choice, Fault, Report
 from .tasks import Task, Weights
@@ -97,6 +98,10 @@ class Path(abc.ABC):
     def wanted(self, best: Report, scales: Scales) -> Flags:
         """Whether to try this path, after the best of the earlier ones."""
 
+    def runs_in_numpy(self, problem: Problem) -> bool:
+        """Whether `solve` keeps a plain problem in NumPy, where it has nothing to compile."""
+        return False
+
     def improves(self, found: Report, best: Report, scales: Scales) -> Flags:
         """Whether to keep what this path found."""
         return (found.error < best.error) | (best.choice == Choice.NONE)
@@ -120,6 +125,9 @@ class DirectPath(Path):
         if self.explicit:
             return Collocation.of(direct_basis(problem, self.added), problem)
         return direct_system(problem, self.added)
+
+    def runs_in_numpy(self, problem: Problem) -> bool:
+        return self.explicit and problem.kernel.runs_in_numpy
 
     def wanted(self, best: Report, scales: Scales) -> Flags:
         return np.bool_(True) ^ (scales.reach <= self.flat_below)
@@ -160,8 +168,17 @@ class SplitPath(Path):
         usable = abs(problem.kernel.eps * problem.frame.radius) < self.useless_above
         return Collocation.of(split_basis(problem, self.degree, self.added, usable), problem)
 
+    def runs_in_numpy(self, problem: Problem) -> bool:
+        return problem.kernel.runs_in_numpy
+
     def wanted(self, best: Report, scales: Scales) -> Flags:
         return (best.error > scales.tolerance) & (scales.reach < self.useless_above)
+
+    def solve(self, problem: Problem, task: Task) -> tuple[Any, Report]:
+        result, error = task(self.system(problem))
+        if isinstance(task, Weights):  # On a lattice it can be 10 times too low.
+            error = _with_margin(error, above=2e-8, margin=16)
+        return result, Report.of(self.choice, error)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -188,7 +205,7 @@ class ExpandedPath(Path):
         """Out of its range s is made harmless, since under `vmap` every member takes the path."""
         radius, centers = problem.frame.radius, problem.centers()
         expansion = self.family.of(problem.kernel, radius, centers, self.degree, self.added)
-        return expansion.with_s(jnp.where(expansion.in_range, expansion.s, 1))
+        return expansion.with_s(namespace(expansion).where(expansion.in_range, expansion.s, 1))
 
     def wanted(self, best: Report, scales: Scales) -> Flags:
         in_range = scales.reach < self.family.useless_above
@@ -227,6 +244,9 @@ class EchelonPath(ExpandedPath):
         reduction = reduce_in_order(expansion, centers)
         basis = graded_basis(problem.frame, centers, expansion, reduction, self.added)
         return Collocation.of(basis, problem)
+
+    def runs_in_numpy(self, problem: Problem) -> bool:
+        return self.family.runs_in_numpy
 
 
 @dataclasses.dataclass(frozen=True)
@@ -298,13 +318,16 @@ class PivotedPath(LatticePath):
             return newton_basis(frame, centers, expansion.s), expansion, None
         if self.added >= 0:
             s = expansion.s
-            expansion = expansion.with_s(s + jnp.where(s < _LEAST_S, _LEAST_S, 0))
+            expansion = expansion.with_s(s + namespace(s).where(s < _LEAST_S, _LEAST_S, 0))
         pivots = choose_pivots(expansion, centers, problem.local_rounding())
         reduction = reduce_with_pivots(expansion, centers, pivots)
         return graded_basis(frame, centers, expansion, reduction, self.added), expansion, pivots
 
     def system(self, problem: Problem) -> Collocation:
         return Collocation.of(self._pivoted(problem)[0], problem)
+
+    def runs_in_numpy(self, problem: Problem) -> bool:
+        return self.family is TaylorExpansion
 
     def solve(self, problem: Problem, task: Task) -> tuple[Any, Report]:
         basis, expansion, pivots = self._pivoted(problem)
@@ -313,20 +336,21 @@ class PivotedPath(LatticePath):
             return result, Report.of(self.choice, error)
         if isinstance(task, Weights):  # On thin scattered nodes it can be 50 times too low.
             error = _with_margin(error, above=1e-10, margin=100)
-        complete = jnp.isfinite(pivots.weakest)
+        xp = namespace(pivots)
+        complete = xp.isfinite(pivots.weakest)
         gain = sensitivity(expansion, pivots)
         # On a lattice each residual is either rounding or far above it. If they fall smoothly, as
         # on thin scattered nodes, those that were set to zero may be real.
         unclear = (gain > 1) & (pivots.clearance < _LEAST_CLEARANCE)
-        error = jnp.where(complete, jnp.maximum(error, unclear), jnp.inf)
+        error = xp.where(complete, xp.maximum(error, unclear), xp.inf)
         # Rounding in a tail that outweighs a chosen column drowns that column.
-        drowned = (expansion.log_weights()[-1] > pivots.weakest + 9) & (error < jnp.inf)
-        fault = jnp.where((~complete | drowned) & self.extensible, Fault.DEGREE, Fault.NONE)
+        drowned = (expansion.log_weights()[-1] > pivots.weakest + 9) & (error < xp.inf)
+        fault = xp.where((~complete | drowned) & self.extensible, Fault.DEGREE, Fault.NONE)
         if self.added >= 0:
             # The side conditions blow up like a negative power of s where there is no limit.
             unbounded = complete & (expansion.s < 2 * _LEAST_S) & ~(error < 1e-6)
-            fault = jnp.where(unbounded, Fault.NO_LIMIT, fault)
+            fault = xp.where(unbounded, Fault.NO_LIMIT, fault)
         radius, centers = problem.frame.radius, problem.centers()
         in_range = self.family.of(problem.kernel, radius, centers, self.degree, self.added).in_range
-        error, fault = jnp.where(in_range, error, jnp.inf), jnp.where(in_range, fault, Fault.NONE)
+        error, fault = xp.where(in_range, error, xp.inf), xp.where(in_range, fault, Fault.NONE)
         return result, Report.of(self.choice, error, fault, gain)
