@@ -34,7 +34,9 @@ def test_eps_that_could_mean_two_things_or_merges_nodes():
     with pytest.raises(ValueError, match="0 on some axes only"):
         rj.interpolate(NODES, DATA, rj.Gaussian([1, 0]))
     two = rj.discretize(OP, rj.nearest(NODES, 12, at=POINTS[:2]), rj.Gaussian([1, 2])) @ DATA
-    assert two[1] == pytest.approx(rj.reference.weights(OP, POINTS[1], NODES, rj.Gaussian(2)) @ DATA)
+    assert two[1] == pytest.approx(
+        rj.reference.weights(OP, POINTS[1], NODES, rj.Gaussian(2)) @ DATA
+    )
 
 
 @pytest.mark.slow
@@ -98,7 +100,9 @@ def test_derivative_data_at_every_eps(make):
     slopes = np.sin(np.arange(24.0)).reshape(12, 2)
     for eps in (0, 1e-3, 0.3, 3):
         s = rj.interpolate(NODES, DATA, make(eps), gradients=slopes)
-        assert error(s(POINTS), exact_hermite(make(eps), NODES, DATA, slopes)(POINTS, (0, 0))) < 1e-9
+        assert (
+            error(s(POINTS), exact_hermite(make(eps), NODES, DATA, slopes)(POINTS, (0, 0))) < 1e-9
+        )
 
 
 @pytest.mark.slow
@@ -116,7 +120,9 @@ def test_derivative_data_with_polynomials_refit_and_transforms():
     def value(eps):
         return rj.interpolate(NODES, DATA, rj.Gaussian(eps), gradients=noise)(POINTS[0])[0]
 
-    ends = [exact_hermite(rj.Gaussian(e), NODES, DATA, noise)(POINTS, (0, 0)) for e in (0.2, 0.20001)]
+    ends = [
+        exact_hermite(rj.Gaussian(e), NODES, DATA, noise)(POINTS, (0, 0)) for e in (0.2, 0.20001)
+    ]
     slope = jax.jit(jax.grad(value))(0.200005)
     assert slope == pytest.approx((ends[1] - ends[0])[0] / 1e-5, rel=1e-6)
 

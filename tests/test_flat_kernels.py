@@ -115,7 +115,9 @@ def test_lattices_are_right_or_say_so(name):
     assert solved[case.reaches >= 0.1].all()
     for row in np.flatnonzero(solved):
         center, nodes = case.ideal[case.centers[row]], case.ideal[case.indices[row]]
-        assert error(found[row], rj.reference.weights(OP, center, nodes, kernel(case.eps[row]))) < 1e-6
+        assert (
+            error(found[row], rj.reference.weights(OP, center, nodes, kernel(case.eps[row]))) < 1e-6
+        )
 
 
 @pytest.mark.slow
@@ -163,7 +165,9 @@ def test_a_function_that_cannot_be_expanded_is_solved_directly_and_warns():
     x, peaked = scattered(2, 12), lambda q: jax.scipy.special.i0e(1 + q)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        assert rj.interpolate(x, x[:, 0], rj.CustomKernel(peaked, 3.0))(x[5]) == pytest.approx(x[5, 0])
+        assert rj.interpolate(x, x[:, 0], rj.CustomKernel(peaked, 3.0))(x[5]) == pytest.approx(
+            x[5, 0]
+        )
     with pytest.warns(rj.ConditioningWarning):
         rj.weights(OP, x[0], x, rj.CustomKernel(peaked, 1e-2))
     with pytest.raises(ValueError, match="`atan`.*at most 3"):

@@ -91,7 +91,15 @@ def test_messages():
 def test_scipys_own_tests(python):
     """All but those that want a flat array refused."""
     start = f"import sys, pytest; sys.path.append({str(Path(__file__).parent)!r}); pytest.main()"
-    options = "-q -p scipy_suite -p no:cacheprovider -W error::rbfjax.ConditioningWarning".split()
+    options = [
+        "-q",
+        "-p",
+        "scipy_suite",
+        "-p",
+        "no:cacheprovider",
+        "-W",
+        "error::rbfjax.ConditioningWarning",
+    ]
     suite = "--pyargs", "scipy.interpolate.tests.test_rbfinterp", "-k", "not _not_2d_error"
     summary = python("-c", start, *options, *suite, quick=True).stdout.splitlines()[-1]
     assert not re.search("failed|error", summary) and int(summary.split()[0]) > 170, summary
@@ -114,10 +122,14 @@ def test_nan_goes_only_where_it_does_in_scipy(neighbors):
 @pytest.mark.parametrize("options", [{}, {"kernel": "Gaussian", "epsilon": 2, "smoothing": 0.5}])
 def test_attributes(options):
     ours, theirs = (c(NODES, DATA, 99, **options) for c in (rj.RBFInterpolator, RBFInterpolator))
-    for name in "y d_shape d_dtype neighbors smoothing epsilon powers".split():
+    for name in ["y", "d_shape", "d_dtype", "neighbors", "smoothing", "epsilon", "powers"]:
         np.testing.assert_equal(getattr(ours, name), getattr(theirs, name))
     kernel = pickle.loads(pickle.dumps(ours.kernel))
-    assert ours.kernel == kernel == theirs.kernel and kernel.eps == theirs.epsilon and isinstance(kernel, Kernel)
+    assert (
+        ours.kernel == kernel == theirs.kernel
+        and kernel.eps == theirs.epsilon
+        and isinstance(kernel, Kernel)
+    )
     assert error(rj.interpolate(NODES, DATA, kernel)(NODES), DATA) < 1e-9
 
 
@@ -133,7 +145,9 @@ def test_nodes_on_a_tilted_plane(neighbors):
 
 
 @pytest.mark.parametrize("kernel", ["thin_plate_spline", "gaussian", "multiquadric"])
-@pytest.mark.parametrize("nodes", [NODES[:16, :1], NODES, grid(5, 5)[::-1]], ids=["1-D", "2-D", "grid"])
+@pytest.mark.parametrize(
+    "nodes", [NODES[:16, :1], NODES, grid(5, 5)[::-1]], ids=["1-D", "2-D", "grid"]
+)
 def test_adding_one_node_at_a_time_compiles_nothing(kernel, nodes, compiled):
     for n in range(12, len(nodes), 3):
         x, u = nodes[:n], np.sin(nodes[:n, 0])

@@ -99,7 +99,9 @@ def _convert(conversion: tuple[np.ndarray, np.ndarray], mixing: Matrix) -> Matri
         return total + step[1][:, None] * mixing[step[0]], None
 
     xp = module_of(mixing)
-    return updated(mixing, np.s_[:terms], scan(xp, add, xp.zeros_like(mixing[:terms]), conversion)[0])
+    return updated(
+        mixing, np.s_[:terms], scan(xp, add, xp.zeros_like(mixing[:terms]), conversion)[0]
+    )
 
 
 def _in_converted_features(

@@ -15,7 +15,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..arrays import EPSILON, Matrix, Nodes, Point, Scalar, Terms, detached, dot, module_of, stored, total, updated
+from ..arrays import (
+    EPSILON,
+    Matrix,
+    Nodes,
+    Point,
+    Scalar,
+    Terms,
+    detached,
+    dot,
+    module_of,
+    stored,
+    total,
+    updated,
+)
 from ..execution.batching import at_each, scan
 from ..features.expansion import Expansion
 from ..linalg import dense_lu

@@ -1,4 +1,4 @@
-"""A stable basis for any smooth kernel, from the split of `features/polar_terms.py`.
+"""A stable basis for any smooth kernel, from the split of `kernels/splitting.py`.
 
 The kernel is V W Vᵀ + s^P tail. Let block 1 be the terms up to degree P and block 2 the others.
 Eliminating W₁₁ gives the saddle-point system of docs/method.md, with
@@ -17,33 +17,49 @@ import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
-from ..arrays import EPSILON, Matrix, Scalar, namespace, updated
-from ..expansions.harmonics import harmonic_orders
+from ..arrays import EPSILON, namespace, updated
 from ..features.base import Functions
-from ..features.polar_terms import Graded, PolarTerms, coupling_block
+from ..features.polar_terms import (
+    Graded,
+    PolarTerms,
+    block_diagonal,
+    coupling_block,
+    harmonic_degrees,
+)
 from ..features.split import SplitFeatures
 from ..geometry.unisolvence import generic_degree
 from ..kernels.base import Kernel
-from ..kernels.taylor import TaylorSplit, taylor_split
-from ..series.powers import power
+from ..kernels.splitting import Piece, Split, split_of
 from .basis import Basis
 from .collocation import collocated
 from .problem import Problem
 
 # Above this degree the terms are too nearly dependent on any nodes to beat the kernel matrix.
 _HIGHEST_DEGREE = 30
-# What is left of a block after a step of the elimination counts as zero below this share.
-_ZERO = 1e-40
+# The digits of the elimination. What it leaves of a block counts as zero below this share.
+_DIGITS, _ZERO = 100, 1e-40
 
 
 class Elimination(NamedTuple):
-    """C = V `lift`, Λ = `slack` and T = `scale` · tail − V₂ `schur` V₂ᵀ. V₂ is V[:, `later`]."""
+    """C = V `lift`, Λ = `slack` and T = `scales` · tail − V₂ `schur` V₂ᵀ. V₂ is V[:, `later`].
+
+    It may have only the first of the split's pieces.
+    """
 
     lift: Graded
     slack: Graded
     schur: Graded
     later: Int[np.ndarray, " terms"]
-    scale: float
+    scales: Float[np.ndarray, " pieces"]
+
+
+class _Parts(NamedTuple):
+    """The same at s = 1, for one piece or one block of it. `degrees` are those of C's columns."""
+
+    lift: np.ndarray
+    slack: np.ndarray
+    schur: np.ndarray
+    degrees: np.ndarray
 
 
 def _leading_inverse(context: Any, block: np.ndarray, most: int) -> np.ndarray:
@@ -65,74 +81,77 @@ def _chopped(left: np.ndarray, right: np.ndarray, start: Any = 0) -> np.ndarray:
     return np.where(abs(result) > _ZERO * (abs(left) @ abs(right)), result, 0).astype(float)
 
 
-def _eliminate_block(split: TaylorSplit, dim: int, mu: int, added: int) -> tuple[np.ndarray, ...]:
-    """The block's lift, slack and Schur complement at s = 1, and the degrees of its columns."""
-    block = coupling_block(split, dim, mu)
-    k, top = mu + 2 * np.arange(len(block)), len(split.coefficients) - 1
+def _eliminate_block(context: Any, piece: Piece, dim: int, mu: int, added: int) -> _Parts:
+    block = coupling_block(context, piece, dim, mu)
+    k, top = mu + 2 * np.arange(len(block)), len(piece.coefficients) - 1
     free = int(np.sum(k <= added))
     rest = block[free:, free:]
-    inverse = _leading_inverse(split.context, rest, int(np.sum(k <= top)) - free)
+    inverse = _leading_inverse(context, rest, int(np.sum(k <= top)) - free)
     size = len(inverse)
     lift = scipy.linalg.block_diag(np.eye(free), _chopped(rest[:, :size], inverse))
     schur = _chopped(rest[:, :size] @ inverse, rest[:size], -rest)
     slack, schur = (np.pad(x.astype(float), (free, 0)) for x in (inverse, schur))
-    return lift, slack, schur, k[: free + size]
+    return _Parts(lift, slack, schur, np.diag(k[: free + size]))
+
+
+def _eliminate_piece(split: Split, piece: Piece, dim: int, added: int) -> _Parts:
+    with split.context.workdps(_DIGITS):
+        mus = harmonic_degrees(dim, split.degree)
+        blocks = [_eliminate_block(split.context, piece, dim, mu, added) for mu in mus]
+    *matrices, degrees = (block_diagonal(dim, list(each)) for each in zip(*blocks, strict=True))
+    return _Parts(*matrices, degrees=degrees.diagonal().astype(int))  # pyright: ignore
 
 
 @lru_cache(256)
-def _eliminate(split: TaylorSplit, dim: int, added: int) -> Elimination | None:
-    top = len(split.coefficients) - 1
-    with split.context.workdps(100):
-        orders = [harmonic_orders(dim, mu) for mu in range(top + 1)]
-        blocks = [_eliminate_block(split, dim, mu, added) for mu, nu in enumerate(orders) if nu]
-    *matrices, degrees = zip(*(x for x, nu in zip(blocks, orders) for _ in nu), strict=True)  # noqa: B905
-    lift, slack, schur = (scipy.linalg.block_diag(*each) for each in matrices)
-    k, own = PolarTerms.of(dim, top).degrees, np.concatenate(degrees)
-    # The kernel is scaled so that Λ is at most 1 in the top degree.
-    on_top = abs(slack[np.ix_(own == top, own == top)]).max(initial=0)
-    scale, later = float(on_top or 1 / abs(split.polynomial[-2:]).max()), schur.any(axis=1)
+def _eliminate(split: Split, dim: int, added: int) -> Elimination | None:
+    """None if a zero among Taylor's coefficients would bring a negative power of s."""
+    pieces = [_eliminate_piece(split, piece, dim, added) for piece in split.pieces]
+    top, k, own = split.degree, PolarTerms.of(dim, split.degree).degrees, pieces[0].degrees
+    if not all(np.array_equal(each.degrees, own) for each in pieces):
+        pieces = pieces[:1]  # Only Taylor's polynomial keeps a differential equation.
+    lift, slack, schur, _ = map(np.stack, zip(*pieces, strict=True))
+    # The kernel is scaled so that Λ is at most 1 in the highest degree.
+    last = own == own.max(initial=0)
+    scales = abs(slack[:, last][..., last]).max(axis=(1, 2), initial=0, keepdims=True)
+    scales, later = np.where(scales > 0, scales, 1), np.flatnonzero(schur.any(axis=(0, 1)))
     parts = (
         Graded.of(lift, k[:, None] - own),
-        Graded.of(slack / scale, 2 * top - own[:, None] - own),
-        Graded.of(scale * schur[np.ix_(later, later)], k[later, None] + k[later] - 2 * top),
+        Graded.of(slack / scales, 2 * top - own[:, None] - own),
+        Graded.of(scales * schur[:, later][..., later], k[later, None] + k[later] - 2 * top),
     )
     if any(part.exponents.min(initial=0) < 0 for part in parts):
         return None
-    return Elimination(*parts, np.flatnonzero(later), scale)
+    return Elimination(*parts, later, scales.ravel())
 
 
-def has_split(kernel: Kernel, dim: int, top: int, added: int) -> bool:
-    split = taylor_split(kernel, top)
-    return top >= added and split is not None and _eliminate(split, dim, added) is not None
-
-
-def split_degree(kernel: Kernel, dim: int, n: int, added: int) -> int | None:
-    """The least P that gives C a column for each of n nodes, or None if there is none."""
+def least_split(kernel: Kernel, dim: int, n: int, added: int) -> Split | None:
+    """That of the least degree which gives C a column for each of n nodes, if there is one."""
     for top in range(max(generic_degree(dim, n), 1), _HIGHEST_DEGREE + 1):
-        if (split := taylor_split(kernel, top)) is None:
+        if (split := split_of(kernel, top)) is None:
             return None
         found = _eliminate(split, dim, added)
-        if found and len(found.slack.numbers) >= n:
-            return top
+        if found and len(found.slack.exponents) >= n:
+            return split
     return None
 
 
 def split_basis(problem: Problem, top: int, added: int, usable: Any) -> Basis:
     """The functions [T C], and the side conditions [Cᵀ −Λ]. Unless `usable`, ε is made harmless."""
-    xp = namespace(problem)
-    frame, n, dim = problem.frame, *problem.nodes.shape
-    split = taylor_split(problem.kernel, top)
+    xp, frame, (n, dim) = namespace(problem), problem.frame, problem.nodes.shape
+    split = split_of(problem.kernel, top)
     found = split and _eliminate(split, dim, added)
-    assert found
+    assert split and found
     kernel = problem.kernel.with_eps(xp.where(usable, problem.kernel.eps, 0.1 / frame.radius))
-    centers = frame(problem.distinct_nodes)
-    features = SplitFeatures(kernel, centers, frame.radius, top, added, problem.slopes)
+    s, centers = (kernel.eps * frame.radius) ** 2, frame(problem.distinct_nodes)
+    piece = xp.minimum(split.piece_for(s), len(found.scales) - 1)
+    features = SplitFeatures(kernel, centers, frame.radius, piece, top, added, problem.slopes)
     terms = collocated(Functions(frame, features), problem)[:, n:]
-    lift, schur, later = found.lift.at(features.s), found.schur.at(features.s), found.later
-    side = xp.hstack([(terms @ lift).T, -found.slack.at(features.s)])
+    lift, schur, later = found.lift.at(s, piece), found.schur.at(s, piece), found.later
+    side = xp.hstack([(terms @ lift).T, -found.slack.at(s, piece)])
 
     blank = xp.zeros((n + len(lift), n + lift.shape[1]))
-    mixing = updated(updated(blank, np.s_[:n, :n], found.scale * np.eye(n)), np.s_[n:, n:], lift)
+    mixing = updated(blank, np.s_[:n, :n], xp.asarray(found.scales)[piece] * np.eye(n))
+    mixing = updated(mixing, np.s_[n:, n:], lift)
     mixing = updated(mixing, np.s_[n + later, :n], -schur @ terms[:, later].T)
     rounding = updated(blank, np.s_[n + later, :n], EPSILON * abs(schur) @ abs(terms[:, later].T))
     return Basis(frame, features, mixing, rounding, side)

@@ -1,23 +1,23 @@
-"""A smooth kernel's Taylor polynomial, as a form in polynomials of its two points.
+"""A smooth kernel's polynomial part, as a form in polynomials of its two points.
 
 With h = dim / 2 and Y the solid harmonics of mean square 1 on the unit sphere,
 
     |x − y|^(2m) = m! (h)_m Σ (−1)^μ p_μνi(x) p_μνl(y),    p_μνi = |x|^(2i) Y_μν / (i! (h)_(μ+i)),
 
-over μ + i + l = m. So the kernel's Taylor polynomial of degree P is V W Vᵀ, where V holds the terms
+over μ + i + l = m. So the kernel's polynomial of degree P is V W Vᵀ, where V holds the terms
 |x|^(2i) Y_μν with μ + i ≤ P, and W has one small block for each μ and ν.
 """
 
 from functools import cache, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
-from ..arrays import Matrix, Point, Scalar, Terms, dot
+from ..arrays import Matrix, Point, Scalar, Terms, dot, module_of
 from ..expansions.harmonics import Index, harmonic_orders, mean_square, solid_harmonics
-from ..kernels.taylor import TaylorSplit
+from ..kernels.splitting import Piece, PieceIndex, Split
 from ..series import jets
 from ..series.powers import power
 
@@ -56,40 +56,48 @@ class PolarTerms(NamedTuple):
 
 
 class Graded(NamedTuple):
-    """A matrix whose entries are `numbers` times s to the `exponents`."""
+    """For each piece of a split, a matrix whose entries are `numbers` times s to the `exponents`."""
 
-    numbers: Float[np.ndarray, "rows columns"]
+    numbers: Float[np.ndarray, "pieces rows columns"]
     exponents: Int[np.ndarray, "rows columns"]
 
     @staticmethod
     def of(numbers: np.ndarray, degrees: np.ndarray) -> "Graded":
         """`degrees` are the powers of εR."""
-        return Graded(numbers, np.where(numbers == 0, 0, degrees // 2))
+        return Graded(numbers, np.where(numbers.any(axis=0), degrees // 2, 0))
 
-    def at(self, s: Scalar) -> Matrix:
-        return power(s, self.exponents, int(self.exponents.max(initial=1))) * self.numbers
+    def at(self, s: Scalar, piece: PieceIndex) -> Matrix:
+        numbers = module_of(piece).asarray(self.numbers)[piece]
+        return power(s, self.exponents, int(self.exponents.max(initial=1))) * numbers
 
 
-def coupling_block(split: TaylorSplit, dim: int, mu: int) -> np.ndarray:
+def coupling_block(context: Any, piece: Piece, dim: int, mu: int) -> np.ndarray:
     """That of W at s = 1, in high precision."""
-    context, size = split.context, len(split.coefficients) - mu
-    h, block = context.mpf(dim) / 2, np.zeros((size, size), object)
+    size, h = len(piece.coefficients) - mu, context.mpf(dim) / 2
     weights = [context.factorial(m) * context.rf(h, m) for m in range(mu, mu + size)]
     norms = [context.factorial(i) * context.rf(h, mu + i) for i in range(size)]
+    block = np.zeros((size, size), object)
     for i in range(size):
         for j in range(size - i):
-            moment = (-1) ** mu * split.coefficients[mu + i + j] * weights[i + j]
+            moment = (-1) ** mu * piece.coefficients[mu + i + j] * weights[i + j]
             block[i, j] = moment / (norms[i] * norms[j])
     return block
 
 
+def block_diagonal(dim: int, blocks: list[np.ndarray]) -> np.ndarray:
+    """The matrix with block μ for each ν."""
+    every = [block for mu, block in enumerate(blocks) for _ in harmonic_orders(dim, mu)]
+    return scipy.linalg.block_diag(*every).astype(float)
+
+
+def harmonic_degrees(dim: int, top: int) -> range:
+    return range((min(top, 1) if dim == 1 else top) + 1)
+
+
 @lru_cache(64)
-def couplings(split: TaylorSplit, dim: int) -> Graded:
+def couplings(split: Split, dim: int) -> Graded:
     """W."""
-    top = len(split.coefficients) - 1
-    blocks = [coupling_block(split, dim, mu).astype(float) for mu in range(top + 1)]
-    every = [blocks[mu] for mu in range(top + 1) for _ in harmonic_orders(dim, mu)]
-    k = PolarTerms.of(dim, top).degrees
-    return Graded.of(scipy.linalg.block_diag(*every), k[:, None] + k)
-
-
+    mus, k = harmonic_degrees(dim, split.degree), PolarTerms.of(dim, split.degree).degrees
+    with split.context.workdps(30):
+        blocks = [[coupling_block(split.context, x, dim, mu) for mu in mus] for x in split.pieces]
+    return Graded.of(np.stack([block_diagonal(dim, each) for each in blocks]), k[:, None] + k)

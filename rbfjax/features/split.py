@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float
 from ..arrays import Nodes, Point, Scalar, Terms, dot, module_of
 from ..execution.batching import at_each
 from ..kernels.base import Kernel
-from ..kernels.taylor import TaylorSplit, taylor_split
+from ..kernels.splitting import PieceIndex, Split, split_of
 from ..series import jets
-from ..series.powers import polynomial, power
+from ..series.powers import power
 from .base import Features
 from .polar_terms import Graded, PolarTerms, couplings
 from .translates import with_slopes
@@ -25,7 +25,7 @@ _LEAST_REMOTE, _EVEN = 0.4 * np.pi, 0.5 * np.pi
 
 
 class SplitFeatures(Features):
-    """For each centre, (φ − its Taylor polynomial of degree `top`) / s^top; then the polar terms.
+    """For each centre, (φ − its polynomial of degree `top`) / s^top; then the polar terms.
 
     Far outside the nodes those two would cancel. There the first is φ / s^top, less the part that
     the `added` polynomials take up, and only their terms are left, which gives the same interpolant.
@@ -35,6 +35,7 @@ class SplitFeatures(Features):
     kernel: Kernel
     centers: Nodes
     radius: Scalar
+    piece: PieceIndex
     top: int = eqx.field(static=True)
     added: int = eqx.field(static=True)
     slopes: bool = eqx.field(static=True, default=False)
@@ -58,52 +59,63 @@ class SplitFeatures(Features):
         return (self.kernel.eps * self.radius) ** 2
 
     @property
-    def _split(self) -> TaylorSplit:
-        split = taylor_split(self.kernel, self.top)
+    def _split(self) -> Split:
+        split = split_of(self.kernel, self.top)
         assert split is not None
         return split
 
     def is_remote(self, x: Point) -> Bool[Array, " 1"]:
-        r2, e2 = dot(x, x)[..., None], 4 * self.s / self._split.handover
+        r2, e2 = dot(x, x)[..., None], 4 * self.s / self._split.scale
         return (r2 > _LEAST_REMOTE**2) & (e2**3 * r2**2 > _EVEN**2)
 
     def _ranges(self, r2: Array, remote: Array) -> tuple[Array, Array, Array, Array]:
         """Where the series is used, its q, and the q and s of the subtraction.
 
-        Each gets harmless arguments out of its range, for the derivatives' sake. The ranges overlap,
-        because XLA may compute q twice, and round it to either side of the handover.
+        Each gets harmless arguments out of its range, for the derivatives' sake. The ranges
+        overlap, because XLA may compute q twice, and round it to either side of the series' end.
         """
-        xp, q, handover = module_of(r2), self.s * r2, self._split.handover
-        below, above = q < 1.01 * handover, (q > 0.99 * handover) | remote
-        harmless = xp.where(below, q, 0), xp.where(above, q, handover), xp.where(above, self.s, 1)
-        return (q < handover) & ~remote, *harmless
+        xp, q, end = module_of(r2), self.s * r2, self._split.table("end", self.piece)
+        below, above = q < 1.01 * end, (q > 0.99 * end) | remote
+        harmless = xp.where(below, q, 0), xp.where(above, q, end), xp.where(above, self.s, 1)
+        return (q < end) & ~remote, *harmless
+
+    def _factor(self) -> tuple[Array, Array]:
+        """v and s^(v − top). A negative power comes only with an s that is not small."""
+        v = self._split.table("vanishing", self.piece)
+        xp, excess = module_of(v), v - self.top
+        return v, xp.where(excess > 0, self.s, xp.where(excess > 0, 1, self.s) ** (1.0 * excess))
 
     def _tails(self, r2: Array, remote: Array) -> Array:
-        xp, split, s, top = module_of(r2), self._split, self.s, self.top
+        split, piece, (v, factor) = self._split, self.piece, self._factor()
         near, small, large, its_s = self._ranges(r2, remote)
-        series = s * power(r2, np.array(top + 1), top + 1) * split.tail(small)
-        difference = self.kernel.profile(large) - ~remote * polynomial(split.polynomial, large)
-        return xp.where(near, series, difference / its_s**top)
+        series = factor * power(r2, v, self.top + 1) * split.tail(small, piece)
+        difference = self.kernel.profile(large) - ~remote * split.polynomial(large, piece)
+        return module_of(r2).where(near, series, difference / its_s**self.top)
 
     def _tail_jets(self, r2: Array, remote: Array, length: int) -> jets.Jet:
         """The same, with its derivatives in r2."""
-        split, s, top, k = self._split, self.s, self.top, np.arange(length)
+        split, piece, (v, factor), k = self._split, self.piece, self._factor(), np.arange(length)
         near, small, large, its_s = self._ranges(r2, remote)
-        slopes = jnp.stack([split.tail(small, order) for order in range(length)], axis=-1)
-        inner = slopes * power(s, k + 1, length) / np.cumprod(k.clip(1.0))
-        series = jets.product(jets.monomial(np.array(top + 1), r2[:, None], length), inner)
 
+        def jet_of(function: Callable, q: Array) -> jets.Jet:
+            slopes = [function(q, piece, order) for order in range(length)]
+            return jnp.stack(slopes, axis=-1) / np.cumprod(k.clip(1.0))
+
+        monomial = jets.monomial(np.arange(self.top + 2), r2[:, None, None], length)[:, v]
+        series = jets.product(monomial, jet_of(split.tail, small) * power(self.s, k, length))
         unit = self.kernel.with_eps(jnp.ones(()))
         whole = unit.scaled_jet(large, jnp.ones(()), length) / unit.normalisation(jnp.ones(()))
-        head = split.polynomial @ jets.monomial(np.arange(top + 1), large[:, None, None], length)
-        difference = (whole - ~remote * head) * its_s[:, None] ** (k - top)
-        return jnp.where(near[:, None], series, difference)
+        difference = whole - ~remote * jet_of(split.polynomial, large)
+        return jnp.where(
+            near[:, None], factor * series, difference * its_s[:, None] ** (k - self.top)
+        )
 
     def _taken_up(self, terms: Terms, remote: Array) -> Array:
         """The rows of V W Vᵀ / s^top that the added polynomials replace, at a remote point."""
         xp, low = module_of(terms), np.flatnonzero(self.terms.degrees <= self.added)
         s, whole = xp.where(remote, self.s, 1), couplings(self._split, self.centers.shape[1])
-        in_centers = terms[..., low] @ Graded(*(x[low] for x in whole)).at(self.s) * remote
+        rows = Graded(whole.numbers[:, low], whole.exponents[low])
+        in_centers = terms[..., low] @ rows.at(self.s, self.piece) * remote
         at_centers = at_each(lambda y: with_slopes(self.terms, y, self.slopes), self.centers)
         if self.slopes:  # These are derivatives in the terms' own point, and so of the other sign.
             values, *slopes = jnp.split(at_centers, 1 + self.centers.shape[1], axis=1)

@@ -26,7 +26,7 @@ from ..features.split import SplitFeatures
 from ..features.translates import Translates
 from ..geometry.unisolvence import generic_degree
 from ..kernels.smooth import Multiquadric
-from ..kernels.taylor import taylor_split
+from ..kernels.splitting import split_of
 from ..operators.cartesian import Identity
 from .fits import Chosen, if_chosen
 
@@ -58,17 +58,19 @@ def _plain_form(problem: Problem) -> Form:
 def _split_form(problem: Problem) -> Form | None:
     (n, dim), kernel, frame = problem.nodes.shape, problem.kernel, problem.frame
     top = min(generic_degree(dim, n + 1), _HIGHEST_DEGREE)
-    split = taylor_split(kernel, top) if dim <= 3 and problem.smoothing is None else None
+    split = split_of(kernel, top) if dim <= 3 and problem.smoothing is None else None
     if split is None or problem.sphere:
         return None
-    usable = kernel.eps * frame.radius < np.sqrt(split.handover)
+    usable = kernel.eps * frame.radius < np.sqrt(split.pieces[-1].end)
     kernel = kernel.with_eps(jnp.where(usable, kernel.eps, 0))
-    features = SplitFeatures(
-        kernel, frame(problem.distinct_nodes), frame.radius, top, -1, problem.slopes
+    piece, centers = (
+        split.piece_for((kernel.eps * frame.radius) ** 2),
+        frame(problem.distinct_nodes),
     )
+    features = SplitFeatures(kernel, centers, frame.radius, piece, top, -1, problem.slopes)
     functions, scale = Functions(frame, features), features.s**top
     among, terms = jnp.split(collocated(functions, problem), [n], axis=1)
-    coupling = couplings(split, dim).at(features.s)
+    coupling = couplings(split, dim).at(features.s, piece)
 
     def form(points: Points, w: Matrix) -> tuple[Squares, Squares]:
         across, at_points = jnp.split(functions.sample(Identity(), points), [n], axis=1)
@@ -76,7 +78,9 @@ def _split_form(problem: Problem) -> Form | None:
         missed, noise = at_points - w @ terms, EPSILON * (abs(at_points) + abs(w) @ abs(terms))
         value = jnp.sum(missed @ coupling * missed, axis=1) + scale * tail
         rounding = jnp.sum((2 * abs(missed) + noise) @ abs(coupling) * noise, 1) + scale * rounding
-        return value, jnp.where(usable & ~features.is_remote(frame(points))[:, 0], rounding, jnp.inf)
+        return value, jnp.where(
+            usable & ~features.is_remote(frame(points))[:, 0], rounding, jnp.inf
+        )
 
     return form
 

@@ -17,7 +17,16 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from ..arrays import EPSILON, Flag, Matrix, Scalar, detached, module_of, namespace, power_of_two_above
+from ..arrays import (
+    EPSILON,
+    Flag,
+    Matrix,
+    Scalar,
+    detached,
+    module_of,
+    namespace,
+    power_of_two_above,
+)
 from ..execution.platforms import one_at_a_time, per_platform
 
 # OpenBLAS starts threads for a triangular solve with more entries. On small systems they only

@@ -77,11 +77,8 @@ class _Problem:
             )
         return _balls(points, floats.shape)
 
-    def _decades(self) -> list[int]:
-        """ε is multiplied by 10 to each of these. At ε = 0 two values stand in for the limit."""
-        return [0] if self.eps.any() else [-self.digits // 2 - 5, -self.digits // 2 - 8]
-
     def system(self, decades: int) -> System:
+        """With ε times 10^decades. For ε = 0, 1 over the nodes' extent stands in."""
         eps = self.eps if self.eps.any() else self.eps + 1 / (np.ptp(self.floats) or 1)
         scaled = [(flint().arb(e) * flint().arb(10) ** decades).mid() for e in eps.tolist()]
         return System(derivatives_of(self.kernel), scaled, self.nodes, self.degree)
@@ -105,19 +102,26 @@ class _Problem:
             "`nodes` may not carry polynomials of this `degree`. Lower it, or use other nodes."
         )
 
+    def _limit(self, compute: Callable[[int, int], Balls]) -> Balls:
+        """That for ε → 0: ε falls until the result stands still, or vanishes like a power of it."""
+        first = -self.digits // 2 - 5
+        before = self._narrow(compute, first)
+        for decades in range(first - 3, first - 22, -6):
+            found = self._narrow(compute, decades)
+            with _precision(4 * self.digits + 64):
+                if _within((found - before).entries(), found.entries(), self.digits):
+                    return found
+                if _within((found * 10**4).entries(), before.entries(), 0):
+                    return found * 0
+            before = found
+        raise np.linalg.LinAlgError(
+            "On these `nodes` the result has no limit as `eps` goes to 0. Pass a positive `eps`."
+        )
+
     def result(self, compute: Callable[[int, int], Balls]) -> np.ndarray:
         """compute(decades, bits) to the digits asked for: as floats if they can hold them."""
-        *coarser, found = (self._narrow(compute, decades) for decades in self._decades())
-        values = found.entries()
-        with _precision(4 * self.digits + 64):
-            if coarser and _within([x * 10**4 for x in values], coarser[0].entries(), 0):
-                values = [flint().arb(0)] * len(values)  # They vanish like a power of ε.
-            elif coarser and not _within((found - coarser[0]).entries(), values, self.digits):
-                raise np.linalg.LinAlgError(
-                    "On these `nodes` the result has no limit as `eps` goes to 0. Pass a positive "
-                    "`eps`."
-                )
-        array = np.array(values, object).reshape(found.nrows(), found.ncols())
+        found = self._narrow(compute, 0) if self.eps.any() else self._limit(compute)
+        array = np.array(found.entries(), object).reshape(found.nrows(), found.ncols())
         return array.astype(float) if self.digits <= _FLOAT_DIGITS else array
 
 

@@ -55,24 +55,6 @@ def horner(coefficients: np.ndarray, x: Array) -> Array:
     return result
 
 
-def _polynomial(x: Array, *, coefficients: tuple[float, ...]) -> Array:
-    return horner(np.array(coefficients), x)
-
-
-def _polynomial_slope(x: Array, *, coefficients: tuple[float, ...]) -> Array:
-    return polynomial(np.polynomial.polynomial.polyder(coefficients), x)
-
-
-_polynomials = elementwise(_polynomial, _polynomial_slope)
-
-
-def polynomial(coefficients: np.ndarray, x: Array) -> Array:
-    """`horner` as one operation, whose derivatives trace far more quickly."""
-    if module_of(x) is np:
-        return horner(coefficients, x)
-    return _polynomials(x, coefficients=tuple(coefficients.tolist()))
-
-
 def _exp_tail(u: Array, c: Array, *, m: int) -> Array:
     """With z = cu this is u^m ₁F₁(1; m + 1; z).
 

@@ -44,8 +44,6 @@ _LEAST_GAP = 1e-7
 LATTICE_SUSPICION = 1e-3
 # The orthogonal path keeps a result up to this error, and no other path is tried after it.
 _SETTLED = 5e-11
-# A smaller error is not worth compiling a second split.
-_WORTH_HALVING = 1e-11
 
 
 def _with_margin(error: Scalar, above: float, margin: float) -> Scalar:
@@ -157,7 +155,7 @@ class ProductPath(Path):
 
 @dataclasses.dataclass(frozen=True)
 class SplitPath(Path):
-    """Any smooth kernel as its Taylor polynomial of `degree` and a tail, up to some εR."""
+    """Any smooth kernel as a polynomial of `degree` and a tail, up to some εR."""
 
     degree: int
     useless_above: float
@@ -179,19 +177,6 @@ class SplitPath(Path):
         if isinstance(task, Weights):  # On a lattice it can be 10 times too low.
             error = _with_margin(error, above=2e-8, margin=16)
         return result, Report.of(self.choice, error)
-
-
-@dataclasses.dataclass(frozen=True)
-class HalfSplitPath(SplitPath):
-    """Half the degree, for the εR at which the whole one cancels and the kernel matrix is flat."""
-
-    flat_below: float
-
-    choice = Choice.HALF_SPLIT
-
-    def wanted(self, best: Report, scales: Scales) -> Flags:
-        in_doubt = (best.error > _WORTH_HALVING) & (scales.reach > self.flat_below)
-        return super().wanted(best, scales) & in_doubt
 
 
 @dataclasses.dataclass(frozen=True)

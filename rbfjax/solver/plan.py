@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import EPSILON, Input, is_traced
 from ..bases.problem import HIDDEN_ROUNDING
-from ..bases.split import has_split, split_degree
+from ..bases.split import least_split
 from ..checks.inputs import as_integer
 from ..expansions.chebyshev import log_scales, polar_indices
 from ..features.base import bounding_ball
@@ -27,7 +27,6 @@ from ..geometry.unisolvence import generic_degree, in_general_position, polynomi
 from ..kernels.base import Kernel
 from ..kernels.bessel import Bessel
 from ..kernels.smooth import Gaussian, Quadric
-from ..kernels.taylor import taylor_split
 from ..operators.base import Derivative, derivatives_in
 from ..operators.second_order import SecondOrder
 from ..operators.surface import SurfaceDerivative
@@ -36,7 +35,6 @@ from .paths import (
     DirectPath,
     EchelonPath,
     ExpandedPath,
-    HalfSplitPath,
     MonomialPath,
     OrthogonalPath,
     Path,
@@ -55,9 +53,7 @@ _MONOMIAL_DEGREE = 14
 _SADDLE_REACH = 3.0
 # The kernel matrix is not tried where flatness alone costs it this factor, and the split not beyond
 # so many times the kernel's own scale.
-_DIRECT_LOSS, _SPLIT_REACH = 1e6, 2.5
-# A split of a lower degree is accurate wherever the kernel matrix is not.
-_LEAST_HALVED = 5
+_DIRECT_LOSS, _SPLIT_REACH = 1e6, 2.7
 # Above three dimensions, an expansion is left out if it would have more entries at the nodes.
 _MOST_ENTRIES = 1 << 26
 # Degrees of the tail that the saddle-point system keeps as factors. 3-D stencils need but one.
@@ -291,21 +287,14 @@ class Planner:
     def _split(self) -> Plan:
         if self.method is not None or self.sphere or self.dim > 3:
             return self.direct
-        top = split_degree(self.kernel, self.dim, self.n, self.added)
-        split = None if top is None else taylor_split(self.kernel, top)
-        if top is None or split is None:
+        if (split := least_split(self.kernel, self.dim, self.n, self.added)) is None:
             return self.direct
         # At this εR the widest pairs of nodes reach the kernel's own scale. Below it the condition
-        # number of the kernel matrix grows like (εR)^(−2 top).
-        unit = math.sqrt(split.handover) / 2
-        flat_below = unit * min(_DIRECT_LOSS ** (-1 / (2 * top)), 0.5)
-        paths = [
-            DirectPath(self.added, flat_below, self.explicit),
-            SplitPath(self.added, top, _SPLIT_REACH * unit),
-        ]
-        if top >= _LEAST_HALVED and has_split(self.kernel, self.dim, top // 2, self.added):
-            paths.append(HalfSplitPath(self.added, top // 2, _SPLIT_REACH * unit, flat_below / 2))
-        return Plan(tuple(paths))
+        # number of the kernel matrix grows like (εR)^(−2P).
+        unit = math.sqrt(split.scale) / 2
+        flat_below = unit * min(_DIRECT_LOSS ** (-1 / (2 * split.degree)), 0.5)
+        direct = DirectPath(self.added, flat_below, self.explicit)
+        return Plan((direct, SplitPath(self.added, split.degree, _SPLIT_REACH * unit)))
 
     def __call__(self, needed: int | None) -> Plan:
         if self.hermite:

@@ -31,7 +31,6 @@ class Choice(enum.IntEnum):
     ORTHOGONAL = enum.auto()
     PRODUCT = enum.auto()
     SPLIT = enum.auto()
-    HALF_SPLIT = enum.auto()
 
 
 class Fault(enum.IntEnum):
