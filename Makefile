@@ -34,6 +34,7 @@ notebooks: $(VENV)/.installed-notebooks
 bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/cold.py
 	$(BIN)/python benchmarks/speed.py $(if $(MESHES),--meshes $(MESHES))
+	$(BIN)/python benchmarks/fits.py
 	$(BIN)/python benchmarks/poisson.py
 
 # Checks the weights on a GPU against ball arithmetic, and times them.

@@ -91,6 +91,14 @@ JOBS = {
             "weights(x[0], x, second, phi='ga', order=-1)",
         ),
     ),
+    "multiquadric": (
+        "The same for the multiquadric",
+        *both(
+            "x = random.random((28, 2))",
+            "done(rj.weights(rj.Laplacian(), x[0], x, rj.Multiquadric(0.1)))",
+            "weights(x[0], x, second, phi='mq', order=-1)",
+        ),
+    ),
     "interpolate": (
         "First Gaussian `interpolate`, 50 points, and its values",
         *both(

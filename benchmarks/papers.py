@@ -49,7 +49,9 @@ def show(name, label, x, curves):
     axes = figure.add_subplot(title=name, xlabel=label)
     for curve, y in curves.items():
         print(f"| {curve} | " + " | ".join(f"{value:.0e}" for value in y) + " |", flush=True)
-        axes.loglog(x, np.maximum(y, 1e-17), ".--" if "direct" in curve else ".-", label=curve)
+        axes.loglog(
+            x, np.where(np.equal(y, 0), 1e-17, y), ".--" if "direct" in curve else ".-", label=curve
+        )
     axes.legend(fontsize="small")
     (ROOT / "build/figures").mkdir(parents=True, exist_ok=True)
     figure.savefig(ROOT / f"build/figures/{name}.png")
@@ -144,6 +146,32 @@ def interpolation_curves(cases, points, names):
     return curves
 
 
+def narrow_region():
+    cloud = halton_ball(2, 9000)
+    level = (cloud[:, 0] - 1.2) ** 2 - 4 * cloud[:, 1] ** 2
+    return cloud[(level >= 0) & (level <= 1)]
+
+
+def extended_precision():
+    """Fig. 6.4 by `rj.reference`, beside double precision. It takes some minutes."""
+    region, sizes, kernel = narrow_region(), [100, 200, 400, 800, 1600], rj.Gaussian(0.1)
+    names, points, curves = ["f1", "f4", "f6"], region[-200:], {}
+
+    def exact(x, y):
+        return [FUNCTIONS[name](x, y) for name in names]
+
+    for n in sizes:
+        start = time.perf_counter()
+        found = rj.reference.interpolate(region[:n], exact, kernel, digits=90)(points)
+        errors = abs(found - [exact(*point) for point in balls(points)]).astype(float).max(axis=0)
+        print(f"N = {n}: {time.perf_counter() - start:.0f} s", flush=True)
+        double = rj.interpolate(region[:n], FUNCTIONS["f4"](*region[:n].T), kernel)(points)
+        errors = [*errors, abs(double - FUNCTIONS["f4"](*points.T)).max()]
+        for name, value in zip([*names, "f4 in double precision"], errors, strict=True):
+            curves.setdefault(name, []).append(value)
+    show("2011-6.4-extended", "N", sizes, curves)
+
+
 def interpolation():
     shapes, sizes = [0.01, 0.1, 0.5, 1, 2, 4], [50, 200, 402, 800]
     cases = [(halton_ball(2, 402), eps) for eps in shapes]
@@ -152,9 +180,7 @@ def interpolation():
     show("2011-6.3-disc", "N", sizes, interpolation_curves(cases, DISC, ["f1", "f4", "f6"]))
     cases = [(clustered(nodes), eps) for nodes, eps in cases]
     show("clustered-disc", "N", sizes, interpolation_curves(cases, DISC, ["f4", "f6"]))
-    cloud = halton_ball(2, 9000)
-    level = (cloud[:, 0] - 1.2) ** 2 - 4 * cloud[:, 1] ** 2
-    region = cloud[(level >= 0) & (level <= 1)]
+    region = narrow_region()
     cases = [(region[:n], 0.1) for n in sizes]
     show(
         "2011-6.4-region",
@@ -191,7 +217,7 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", rj.ConditioningWarning)
     every = [global_speed, conditioning, weights, orders, saturation, lattices, interpolation]
-    for figure in every:
+    for figure in [*every, extended_precision]:
         if figure.__name__ in sys.argv or len(sys.argv) == 1:
             figure()
             jax.clear_caches()

@@ -238,6 +238,23 @@ def second_peer(dim, size):
     show(case.name, f"{ours / COUNT / (peer / len(nodes)):.0e}", f"{1e3 * peer / len(nodes):.1f}")
 
 
+def smooth_kernels(dim, size):
+    """Over the Gaussian's time, on too few stencils for the method of multipliers and on many."""
+    cells = []
+    for count in (4000, COUNT):
+        case = Case(halton(dim, count), size)
+
+        def weights(kernel, reach, case=case):
+            return lambda: rj.discretize(rj.Laplacian(), case.stencils, kernel(reach / case.radius))
+
+        for reach in (0.1, 1.0):
+            ours, gaussian = race(
+                *(weights(k, reach) for k in (rj.Multiquadric, rj.Gaussian)), rounds=2
+            )
+            cells.append(ours / gaussian)
+    show(case.name, *cells)
+
+
 def one_core(dim, size):
     case = Case(halton(dim), size)
     ours, peer = race(case.ours, case.peer, rounds=3)
@@ -283,6 +300,7 @@ TABLES = {
         ),
     ),
     variants: (TWO, ("Polyharmonic", "With gradient", "Another ε", "A @ u")),
+    smooth_kernels: (TWO, ("4,000, εR = 0.1", "εR = 1", "30,000, εR = 0.1", "εR = 1")),
     one_core: (TWO, ("Ratio on one core",)),
     budget: (TWO, ("Time in the search", "Share of matmul rate", "Matmul GFLOP/s")),
     single: (TWO, ("εR", "float32 time", "Median error", "Largest error", "Redone in float64")),

@@ -149,7 +149,7 @@ def squared_distances(x: Points, y: Nodes) -> Float[Array, "m n"]:
 def power_of_two_above(x: Array) -> Array:
     """For x > 0. It keeps the bits of the exponent, which compiles faster than `frexp`."""
     if isinstance(x, np.ndarray | np.generic):
-        return np.ldexp(1.0, np.frexp(x)[1])
+        return np.ldexp(1.0, np.frexp(x)[1])  # pyright: ignore
     bits = jax.lax.bitcast_convert_type(x, np.int64) & np.int64(0x7FF << 52)
     return 2 * jax.lax.bitcast_convert_type(bits, np.float64)
 

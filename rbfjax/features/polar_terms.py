@@ -56,7 +56,7 @@ class PolarTerms(NamedTuple):
 
 
 class Graded(NamedTuple):
-    """For each piece of a split, a matrix whose entries are `numbers` times s to the `exponents`."""
+    """For each piece of a split, a matrix of `numbers` times s to the `exponents`."""
 
     numbers: Float[np.ndarray, "pieces rows columns"]
     exponents: Int[np.ndarray, "rows columns"]

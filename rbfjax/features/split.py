@@ -28,8 +28,8 @@ class SplitFeatures(Features):
     """For each centre, (φ − its polynomial of degree `top`) / s^top; then the polar terms.
 
     Far outside the nodes those two would cancel. There the first is φ / s^top, less the part that
-    the `added` polynomials take up, and only their terms are left, which gives the same interpolant.
-    With `slopes`, the derivatives in the centres follow the first features.
+    the `added` polynomials take up, and only their terms are left, which gives the same
+    interpolant. With `slopes`, the derivatives in the centres follow the first features.
     """
 
     kernel: Kernel

@@ -21,8 +21,8 @@ _BORDER = 0.1
 # A cell is also halved if a ball twice as wide is this much more crowded than its own may be. So
 # cells shrink towards a cluster, and none has a mere sliver of one.
 _CROWDING = 1.5
-# A support with less than this share of its patch's nodes has the others thinned, to about so many
-# times the spacing of nodes that fill the patch evenly, unless that leaves them this much too close.
+# A support with less than this share of its patch's nodes has the others thinned, to so many times
+# their median distance over the nodes across a patch, unless that leaves them this much too close.
 _SPARSE, _SPACING, _UNEVEN_OCTAVES = 0.2, 3.0, 2
 # Halvings of each axis after which float64 cannot place the cells.
 _MOST_HALVINGS = 52
