@@ -76,7 +76,7 @@ if __name__ == "__main__":
     for name, make in KERNELS.items():
         row(name, *(worst_weights(make, *size) for size in sizes))
         jax.clear_caches()
-    sizes = [(1, 15), (1, 22), (2, 100), (2, 200), (2, 300), (2, 400), (3, 200), (3, 450)]
+    sizes = [(1, 15), (1, 22), (2, 100), (2, 200), (2, 300), (3, 300)]
     row("εR", *(f"{dim}-D, {n}" for dim, n in sizes))
     row("0.001 to 0.1", *(worst_fit(*size, [1e-3, 0.1]) for size in sizes))
     row("0.3 to 2", *(worst_fit(*size, [0.3, 0.5, 0.7, 1, 1.4, 2]) for size in sizes))

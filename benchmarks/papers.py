@@ -153,7 +153,7 @@ def narrow_region():
 
 
 def extended_precision():
-    """Fig. 6.4 by `rj.reference`, beside double precision. It takes some minutes."""
+    """Fig. 6.4 by `rj.reference`, beside double precision. It takes about half an hour."""
     region, sizes, kernel = narrow_region(), [100, 200, 400, 800, 1600], rj.Gaussian(0.1)
     names, points, curves = ["f1", "f4", "f6"], region[-200:], {}
 
@@ -161,10 +161,11 @@ def extended_precision():
         return [FUNCTIONS[name](x, y) for name in names]
 
     for n in sizes:
-        start = time.perf_counter()
-        found = rj.reference.interpolate(region[:n], exact, kernel, digits=90)(points)
+        start = time.process_time()
+        found = rj.reference.interpolate(region[:n], exact, kernel, digits=40)(points)
         errors = abs(found - [exact(*point) for point in balls(points)]).astype(float).max(axis=0)
-        print(f"N = {n}: {time.perf_counter() - start:.0f} s", flush=True)
+        errors = errors.clip(1e-40)
+        print(f"N = {n}: {time.process_time() - start:.0f} s of processor time", flush=True)
         double = rj.interpolate(region[:n], FUNCTIONS["f4"](*region[:n].T), kernel)(points)
         errors = [*errors, abs(double - FUNCTIONS["f4"](*points.T)).max()]
         for name, value in zip([*names, "f4 in double precision"], errors, strict=True):

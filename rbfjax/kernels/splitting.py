@@ -20,6 +20,7 @@ from numpy.polynomial import chebyshev
 from numpy.polynomial.polynomial import polyder
 
 from ..arrays import EPSILON, Scalar, module_of
+from ..execution.batching import scan
 from ..series.elementwise import elementwise
 from ..series.precise import Number, Unsupported
 from .base import Kernel
@@ -30,11 +31,13 @@ _STEP_DIGITS, _NEGLIGIBLE = 20, 1e-60
 # The kernel's scale is the q from which subtracting Taylor's polynomial loses at most this factor.
 _HARMLESS = 8
 # In units of the scale: the ranges of q of the economised polynomials, and where they take over.
-_RANGES, _TAYLOR_RANGE = (0.7, 2.0, 5.6), 0.25
+_RANGES, _TAYLOR_RANGE = (0.05, 0.17, 0.55, 1.8, 5.6), 0.016
 # They keep so many of Taylor's terms, which keeps the tail small for close pairs of nodes.
 _KEPT = 2
 # Samples of g, the bits to which they are summed, and the share that the last terms may have.
 _SAMPLES, _BITS, _CONVERGED = 128, 200, 1e-26
+# Terms in one step of a loop. The whole series would take seconds to compile.
+_UNROLLED = 4
 
 PieceIndex = Int[Array, ""]
 
@@ -98,11 +101,18 @@ def _tail_series(split: Split, order: int) -> np.ndarray:
 
 def _tail(q: Array, piece: PieceIndex, *, split: Split, order: int) -> Array:
     """Clenshaw's recurrence."""
-    series = _tail_series(split, order)
+    series, xp = _tail_series(split, order), module_of(q, piece)
     x = q * _pick(piece, np.array([2 / each.end for each in split.pieces])) - 1
-    twice, later, latest = 2 * x, 0.0, 0.0
-    for row in series[:0:-1]:
-        later, latest = twice * later - latest + _pick(piece, row), later
+
+    def steps(state: tuple[Array, Array], rows: Any) -> tuple[tuple[Array, Array], None]:
+        later, latest = state
+        for row in rows:
+            later, latest = 2 * x * later - latest + _pick(piece, row), later
+        return (later, latest), None
+
+    rows = np.pad(series[:0:-1], ((-(len(series) - 1) % _UNROLLED, 0), (0, 0)))
+    rows, zeros = rows.reshape(-1, _UNROLLED, len(split.pieces)), xp.zeros_like(x)
+    later, latest = scan(xp, steps, (zeros, zeros), rows)[0]
     return x * later - latest + _pick(piece, series[0])
 
 

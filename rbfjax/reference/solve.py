@@ -10,6 +10,7 @@ import numpy as np
 
 from ..arrays import ArrayLike, Input, is_traced
 from ..checks.inputs import as_array, as_field, as_integer, as_nodes, as_points, require_distinct
+from ..execution import resources
 from ..geometry.unisolvence import generic_degree
 from ..kernels.base import Kernel, as_kernel_by_axis
 from ..operators.base import Operator, Operators, as_operators, shaped_like
@@ -19,19 +20,22 @@ from .kernels import Ball, Balls, derivatives_of, flint
 from .system import Partials, Point, System
 
 _FLOAT_DIGITS = 16
-# The precision is doubled so many times before the system is taken to be singular.
-_DOUBLINGS = 6
+_BITS_PER_DIGIT = math.log2(10)
+# The precision is raised so many times before the system is taken to be singular.
+_ATTEMPTS = 8
+# Enough for the highest power of the Laplacian, in powers of r.
+_SERIES_TERMS = 64
 
 
 @contextlib.contextmanager
 def _precision(bits: int) -> Iterator[None]:
     context = flint().ctx
-    before = context.prec, context.cap
-    context.prec, context.cap = bits, 64
+    before = context.prec, context.cap, context.threads
+    context.prec, context.cap, context.threads = bits, _SERIES_TERMS, resources.cores()
     try:
         yield
     finally:
-        context.prec, context.cap = before
+        context.prec, context.cap, context.threads = before
 
 
 def _balls(value: Input, shape: tuple[int, ...]) -> list:
@@ -84,22 +88,28 @@ class _Problem:
         return System(derivatives_of(self.kernel), scaled, self.nodes, self.degree)
 
     def _first_bits(self, decades: int) -> int:
-        """With degree k on the nodes, the condition number grows like k! (εR / 4)^(−2k)."""
+        """With degree k on the nodes, the condition number grows like k! (εW / 16)^(−2k).
+
+        W is a mean width of the nodes.
+        """
         k = generic_degree(self.floats.shape[1], len(self.floats))
-        reach = self.eps.max() * np.ptp(self.floats, axis=0).max() / 2 or 1
-        flatness = max(2.5 - math.log2(reach) - decades * math.log2(10), 0)
-        return 64 * math.ceil((3.4 * self.digits + 2 * k * flatness + math.lgamma(k + 1)) / 50 + 1)
+        widths = np.ptp(self.floats * (self.eps if self.eps.any() else 1), axis=0)
+        reach = np.mean(widths) if self.eps.any() else 1
+        flatness = max(4 - math.log2(reach or 1) - decades * math.log2(10), 0)
+        lost = 2 * k * flatness + math.log2(math.factorial(k)) * min(flatness, 1)
+        return 64 * math.ceil((_BITS_PER_DIGIT * self.digits + 1.2 * lost) / 64 + 1)
 
     def _narrow(self, compute: Callable[[int, int], Balls], decades: int) -> Balls:
-        precisions = self._first_bits(decades) << np.arange(_DOUBLINGS + 1)
-        for bits in precisions:
-            with _precision(int(bits)), contextlib.suppress(ZeroDivisionError):
-                found = compute(decades, int(bits))
+        bits = self._first_bits(decades)
+        for attempt in range(1, _ATTEMPTS + 1):
+            with _precision(bits), contextlib.suppress(ZeroDivisionError):
+                found = compute(decades, bits)
                 if _within([x.rad() for x in found.entries()], found.entries(), self.digits + 1):
                     return found
+            bits = bits * min(attempt + 2, 4) // 2
         raise np.linalg.LinAlgError(
-            f"The system is singular: {precisions[-1]} bits give no {self.digits} digits. The "
-            "`nodes` may not carry polynomials of this `degree`. Lower it, or use other nodes."
+            f"The system is singular: {bits // 2} bits give no {self.digits} digits. The `nodes` "
+            "may not carry polynomials of this `degree`. Lower it, or use other nodes."
         )
 
     def _limit(self, compute: Callable[[int, int], Balls]) -> Balls:
