@@ -126,7 +126,11 @@ def _shared(stencils: Stencils, groups: Any) -> tuple[Stencils, Any, Any]:
 def _stretched(stencils: Stencils, stretch: Any) -> Stencils:
     given = on_host((stencils.nodes, stencils.points, stencils.period))
     nodes, points, period = jax.tree.map(lambda x: x * stretch, given)
-    return dataclasses.replace(stencils, nodes=nodes, points=points, period=period)
+    # Stretched stencils may need more degrees. Under `jit` they get as many as traced nodes do.
+    needed = None if is_traced(detached(stretch)) else stencils.needed_degree
+    return dataclasses.replace(
+        stencils, nodes=nodes, points=points, period=period, needed_degree=needed
+    )
 
 
 def row_weights(
