@@ -6,6 +6,7 @@ nav:
   - choosing.md
   - shape-parameter.md
   - kernels.md
+  - interpolation.md
   - boundary-value-problems.md
   - time-stepping.md
   - transforms.md

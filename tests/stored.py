@@ -3,6 +3,7 @@
 `python tests/stored.py VERSION` stores them as new files: by pickle, as Equinox's leaves and by
 `rj.save`. A file of a released version never changes. Those named "short" hold stencils of two
 sizes, as `node_set.stencils` can give, and those named "shared" stencils that share supports.
+Those named "smooth" and "fits" hold `smooth_fits` and `later_fits`.
 """
 
 import pickle
@@ -22,6 +23,7 @@ CLOUD, POINTS = (np.sin(np.arange(2 * n).reshape(n, 2) ** 2) for n in (10, 3))
 SPHERE = (
     np.c_[CLOUD, CLOUD[::-1, 0]] / np.linalg.norm(np.c_[CLOUD, CLOUD[::-1, 0]], axis=1)[:, None]
 )
+TILT = np.array([[1.0, 0, 1], [0, 1, 2]])
 PAIRS = np.r_[LINE, LINE + 1e-7]
 CAP = np.c_[CLOUD / 30, np.sqrt(1 - ((CLOUD / 30) ** 2).sum(axis=1))]
 
@@ -60,7 +62,39 @@ def objects():
     }
 
 
+DIRECT = rj.Direct()
+
+
+def smooth_fits(least_squares_method=DIRECT):
+    """Kernels other than the Gaussian, which 0.4.0 solved directly, fitted in and outside jit.
+
+    The files have the default `method` for least squares, and open into that of a direct solve.
+    """
+    x, u, fit = CLOUD, plane(CLOUD), eqx.filter_jit(rj.interpolate)
+    return {
+        "multiquadric": rj.interpolate(x, u, rj.Multiquadric(0.1), degree=1),
+        "traced quadric": fit(x, u, rj.InverseQuadratic(0.1), degree=1),
+        "traced bessel": fit(x, u, rj.Bessel(2.0), degree=1),
+        "quadric least squares": fit(
+            GRID, plane(GRID), rj.Multiquadric(2), degree=1, centers=x, method=least_squares_method
+        ),
+        "scipy quadric": rj.RBFInterpolator(x, u, kernel="multiquadric", epsilon=0.1, degree=1),
+    }
+
+
+def later_fits():
+    x, u, slopes = CLOUD, plane(CLOUD), np.tile([2.0, -1], (10, 1))
+    return {
+        "flat quadric": rj.interpolate(x, u, rj.Multiquadric(0)),
+        "slopes": rj.interpolate(x, u, rj.Gaussian([0.1, 0.2]), gradients=slopes, degree=1),
+        "patches": rj.interpolate(GRID, plane(GRID), rj.Polyharmonic(3), patch_size=12),
+        "plane": rj.RBFInterpolator(x @ TILT, u),
+    }
+
+
 def error(name, found):
+    if name == "plane":
+        return abs(found(POINTS @ TILT) - plane(POINTS)).max()
     if name == "line":
         return abs(found(PAIRS) - 1 - 2 * PAIRS).max()
     if name == "cap":

@@ -36,7 +36,8 @@ def test_files_of_every_release_open_without_solving(path, monkeypatch, tmp_path
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(stored.FOLDER.glob("*.eqx")), ids=lambda path: path.name)
 def test_equinox_leaves_of_every_release_open(path, fresh):
-    blank = jax.tree.map(lambda x: x * False if eqx.is_array(x) else x, fresh)
+    like = stored.smooth_fits() if "smooth" in path.name else fresh
+    blank = jax.tree.map(lambda x: x * False if eqx.is_array(x) else x, like)
     assert_right(eqx.tree_deserialise_leaves(path, blank))
 
 
@@ -130,3 +131,15 @@ def test_equinox_serialisation_into_a_new_process(python, tmp_path):
     (tmp_path / "data.pickle").write_bytes(pickle.dumps((x, u, stored.plane(x / 2))))
     result = python("-c", LOAD.format(folder=str(tmp_path)), quick=True)
     assert result.stdout.split() == ["True", "True"], result.stderr
+
+
+@pytest.mark.slow
+def test_a_split_fit_opens_from_leaves_and_passes_through_jit(tmp_path):
+    x, u, kernel = stored.CLOUD, np.cos(np.arange(10)), rj.Multiquadric(1e-3)
+    exact = rj.reference.interpolate(x, u, kernel)(stored.POINTS)
+    eqx.tree_serialise_leaves(tmp_path / "file.eqx", eqx.filter_jit(rj.interpolate)(x, u, kernel))
+    like = eqx.filter_eval_shape(rj.interpolate, x, u, kernel)
+    s = eqx.tree_deserialise_leaves(tmp_path / "file.eqx", like)
+    twice = jax.jit(lambda s: s.refit(2 * u))(s)
+    for found in (s(stored.POINTS), jax.jit(lambda s: s(stored.POINTS))(twice) / 2):
+        np.testing.assert_allclose(found, exact, 1e-11)

@@ -27,6 +27,7 @@ from ..storage.pickles import Storable
 from .evaluation import Evaluand, ValuesInNumPy, evaluate
 from .fits import Fit, Probe, collocate_chosen, fit_all
 from .power import power_function
+from .stored_form import Solved, SplitSettings, packed, split_settings, unpacked
 
 Values = Inexact[Array, "m ..."]
 
@@ -38,13 +39,14 @@ class Interpolant(Storable):
     """
 
     problem: Problem
-    # One system, or under `jit` one for each basis that may have been chosen.
+    # The fields of `Solved`. With `split` they are in the form of `stored_form.py`.
     systems: tuple[Collocation, ...]
     chosen: Array
     fits: tuple[Fit, ...]
     shape: tuple[int, ...] = eqx.field(static=True)
     is_complex: bool = eqx.field(static=True)
     throw: bool = eqx.field(static=True, default=True)
+    split: SplitSettings | None = eqx.field(static=True, default=None)
 
     def __repr__(self) -> str:
         kernel, centers = self.problem.kernel, brief(self.problem.nodes)
@@ -70,20 +72,14 @@ class Interpolant(Storable):
         points = guard_kinks(
             points, problem.nodes, problem.kernel, (op,), self.throw, spent=problem.slopes
         )
-        return evaluate(
-            Evaluand(problem, self.systems, self.chosen, self.fits, op, surface), points
-        )
+        return evaluate(Evaluand(problem, *_solved(self), op, surface), points)
 
     @following_inputs
     def refit(self, values: ArrayLike, *, gradients: ArrayLike | None = None) -> "Interpolant":
         """The fit to new data at the same nodes, without factorising again."""
-        return self._fitted(_as_data(values, gradients, self.problem))
-
-    def _fitted(self, data: Inexact[Array, "n ..."]) -> "Interpolant":
-        tuning = tuning_for(len(data))
-        fits = run_compiled(fit_all, self.systems, self.chosen, _columns(data), tuning=tuning)
-        return dataclasses.replace(
-            self, fits=fits, shape=data.shape[1:], is_complex=np.iscomplexobj(data)
+        data, (systems, chosen, _) = _as_data(values, gradients, self.problem), _solved(self)
+        return _interpolant(
+            self.problem, _fitted(systems, chosen, data), data, self.throw, self.split
         )
 
     @following_inputs
@@ -95,14 +91,37 @@ class Interpolant(Storable):
         """
         problem = self.problem
         x = problem.placed(as_points("points", points, problem.nodes.shape[1]))
-        return power_function(problem, self.systems, self.chosen, x, self.throw)
+        return power_function(problem, *_solved(self)[:2], x, self.throw)
+
+
+def _interpolant(
+    problem: Problem, solved: Solved, data: Checked, throw: bool, split: SplitSettings | None
+) -> Interpolant:
+    stored = solved if split is None else packed(solved, _columns(data), problem, split)
+    s = Interpolant(problem, *stored, data.shape[1:], np.iscomplexobj(data), throw, split)
+    notes_for(s)["solved"] = solved
+    return s
+
+
+def _solved(s: Interpolant) -> Solved:
+    if "solved" in (notes := notes_for(s)):
+        return notes["solved"]
+    stored = Solved(s.systems, s.chosen, s.fits)
+    solved = stored if s.split is None else unpacked(stored, s.problem, s.split)
+    # What an enclosing transform traced must not outlive it.
+    return solved if is_traced(solved) else notes.setdefault("solved", solved)
+
+
+def _fitted(systems: tuple[Collocation, ...], chosen: Array, data: Checked) -> Solved:
+    fits = run_compiled(fit_all, systems, chosen, _columns(data), tuning=tuning_for(len(data)))
+    return Solved(systems, chosen, fits)
 
 
 def _in_numpy(s: Interpolant) -> ValuesInNumPy | None:
     if "in NumPy" not in (notes := notes_for(s)):
-        possible = len(s.systems) == 1 and s.systems[0].basis.features.run_in_numpy
-        usable = possible and not is_traced(s)
-        notes["in NumPy"] = ValuesInNumPy(s.problem, s.systems[0], s.fits[0]) if usable else None
+        (system, *others), _, (fit, *_) = solved = _solved(s)
+        usable = system.basis.features.run_in_numpy and not (others or is_traced(s, solved))
+        notes["in NumPy"] = ValuesInNumPy(s.problem, system, fit) if usable else None
     return notes["in NumPy"]
 
 
@@ -175,15 +194,15 @@ def fit_problem(
     nodes = report.enforce(problem.nodes, FIT_LIMIT, throw)
     if is_traced(nodes):
         nodes = guard_node_derivatives(nodes, report, throw=throw)
+    split = split_settings(plan, problem)
     problem, plan = dataclasses.replace(problem, nodes=nodes), plan.taken(report)
     chosen = report.choice == np.array([path.choice for path in plan.paths])
     problem, chosen = jax.tree.map(as_jax, (problem, chosen))
-    form = data.shape[1:], np.iscomplexobj(data), throw
     if kept is None:
-        systems = collocate_chosen(plan, problem, chosen)
-        return Interpolant(problem, systems, chosen, (), *form)._fitted(data)
-    system, fit = kept
-    return Interpolant(problem, (system,), chosen, (fit,), *form)
+        solved = _fitted(collocate_chosen(plan, problem, chosen), chosen, data)
+    else:
+        solved = Solved(kept[:1], chosen, kept[1:])
+    return _interpolant(problem, solved, data, throw, split)
 
 
 def fit_globally(

@@ -30,7 +30,7 @@ _RENAMED_FIELDS = {
     "RBFInterpolator": {"smoothing": "ridge", "kernel": "function"},
 }
 _ADDED_FIELDS = {
-    "Interpolant": {"throw": True},
+    "Interpolant": {"throw": True, "split": None},
     "Problem": {"slopes": False, "stretch": None},
     "RBFInterpolator": {"subspace": None},
     "Translates": {"slopes": False},

@@ -1,0 +1,74 @@
+"""The leaves of a fit whose kernel may be split, which are those of a direct solve.
+
+Equinox's files name nothing, and open only into leaves of the same shapes. So such a fit has the
+direct system's leaves whichever path it took. After the split they hold the data in place of the
+coefficients, and the split's own system is solved again when it is first needed.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..arrays import is_traced, namespace, on_host
+from ..bases.collocation import Collocation
+from ..bases.problem import Problem
+from ..solver.paths import DirectPath, SplitPath
+from ..solver.plan import Plan
+from .fits import Chosen, Fit, collocate_chosen, fit_all, if_chosen
+
+# The fields of a `SplitPath`.
+SplitSettings = tuple[int, int, float]
+
+
+class Solved(NamedTuple):
+    """One system, or under `jit` one for each basis that may have been chosen, with its fit."""
+
+    systems: tuple[Collocation, ...]
+    chosen: Chosen
+    fits: tuple[Fit, ...]
+
+
+def split_settings(plan: Plan, problem: Problem) -> SplitSettings | None:
+    """None if the fit keeps its own systems. Only plain data fit the place of the coefficients."""
+    last = plan.paths[-1]
+    if not isinstance(last, SplitPath) or problem.data is not None or problem.slopes:
+        return None
+    return last.added, last.degree, last.useless_above
+
+
+def _blank_direct(problem: Problem, added: int) -> Collocation:
+    shapes = jax.eval_shape(DirectPath(added, explicit=True).system, problem)
+    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+
+
+def packed(
+    solved: Solved, data: Float[Array, "n k"], problem: Problem, split: SplitSettings
+) -> Solved:
+    (system, *others), (fit, *_) = solved.systems, solved.fits
+    is_direct = system.basis.mixing is None
+    if is_direct and not others:
+        return solved
+    system = system if is_direct else _blank_direct(problem, split[0])
+    padded: Any = namespace(data).pad(data, ((0, len(system.matrix) - len(data)), (0, 0)))
+    if not is_direct:
+        errors: Any = np.zeros((len(padded), 2))
+        return Solved(
+            (system,), jax.device_put(np.zeros(1, bool)), (Fit(padded, errors, fit.sizes),)
+        )
+    coefficients = namespace(solved, data).where(solved.chosen[0], fit.coefficients, padded)
+    return Solved((system,), solved.chosen[:1], (Fit(coefficients, fit.errors, fit.sizes),))
+
+
+def unpacked(stored: Solved, problem: Problem, split: SplitSettings) -> Solved:
+    chosen, data = on_host(stored.chosen), stored.fits[0].coefficients[: len(problem.nodes)]
+    if not is_traced(chosen) and chosen[0]:
+        return stored
+    if not is_traced(chosen):
+        systems = collocate_chosen(Plan((SplitPath(*split),)), problem, ~chosen)
+        return Solved(systems, ~chosen, jax.jit(fit_all)(systems, ~chosen, data))
+    both = namespace(chosen).concatenate([chosen, ~chosen])
+    system = if_chosen(both, 1, SplitPath(*split).system, problem)
+    fit = if_chosen(both, 1, Fit.of, system, data)
+    return Solved((*stored.systems, system), both, (*stored.fits, fit))
