@@ -60,7 +60,7 @@ def worst_weights(make, dim, n):
 
 
 def worst_fit(dim, n, reaches):
-    """The multiquadric's, on Halton nodes in the unit ball, at points all over it. NaN if it warns."""
+    """The multiquadric's, on Halton nodes in the unit ball, all over it. NaN if it warns."""
     x, points = np.split(halton_ball(dim, n + 100), [n])
     u, errors = np.cos(x[:, 0] + 0.3) * np.exp(x[:, -1] / 2), []
     for kernel in map(rj.Multiquadric, reaches):

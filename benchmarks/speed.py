@@ -241,7 +241,7 @@ def second_peer(dim, size):
 def smooth_kernels(dim, size):
     """Over the Gaussian's time, on too few stencils for the method of multipliers and on many."""
     cells = []
-    for count in (4000, COUNT):
+    for count in (2000, 8000):
         case = Case(halton(dim, count), size)
 
         def weights(kernel, reach, case=case):
@@ -300,7 +300,7 @@ TABLES = {
         ),
     ),
     variants: (TWO, ("Polyharmonic", "With gradient", "Another ε", "A @ u")),
-    smooth_kernels: (TWO, ("4,000, εR = 0.1", "εR = 1", "30,000, εR = 0.1", "εR = 1")),
+    smooth_kernels: (TWO, ("2,000, εR = 0.1", "εR = 1", "8,000, εR = 0.1", "εR = 1")),
     one_core: (TWO, ("Ratio on one core",)),
     budget: (TWO, ("Time in the search", "Share of matmul rate", "Matmul GFLOP/s")),
     single: (TWO, ("εR", "float32 time", "Median error", "Largest error", "Redone in float64")),
