@@ -1,3 +1,4 @@
+import math
 import os
 
 import pytest
@@ -43,3 +44,21 @@ def test_chunks_follow_the_devices_memory(monkeypatch):
     small = resources.accelerator_entries()
     Device.limit *= 4
     assert (resources.memory(), resources.accelerator_entries()) == (2**32, 4 * small)
+
+
+ONE_CORE = """
+import os
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+import jax, numpy as np
+jax.config.update("jax_enable_x64", True)
+import rbfjax as rj
+print(*rj.weights(rj.Partial(1), 0.0, np.array([-1.0, 1]), rj.Gaussian(1.0), method=rj.Direct()))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
+def test_a_direct_solve_compiles_on_one_core(python):
+    weight = 2 * math.exp(-1) / (1 - math.exp(-4))
+    found = python("-c", ONE_CORE, timeout=120).stdout.split()
+    assert list(map(float, found)) == pytest.approx([-weight, weight])

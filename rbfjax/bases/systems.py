@@ -37,7 +37,9 @@ def direct_system(problem: Problem, added: int) -> StencilSystem:
     basis, n = direct_basis(problem, added), len(problem.nodes)
 
     def blocks(samples: Samples) -> Blocks:
-        return Blocks(samples[:, :n], samples[:, n:])
+        # On one core, jaxlib 0.10 cannot compile an empty slice of a concatenation.
+        polynomials = samples[:, n:] if added >= 0 else jnp.zeros((len(samples), 0))
+        return Blocks(samples[:, :n], polynomials)
 
     at_nodes = blocks(collocated(basis, problem))
     return StencilSystem(basis, Saddle(at_nodes, added=at_nodes.polynomials.shape[1]), blocks)
