@@ -63,14 +63,14 @@ def test_gaussian_with_default_stencils():
 
 
 @pytest.mark.parametrize(
-    ("solver", "oversample"),
+    "chosen",
     [
-        (None, None),
-        (lineax.GMRES(1e-11, 1e-11, restart=60), None),
-        pytest.param(None, 3, marks=pytest.mark.slow),
+        {"method": rj.Direct()},
+        {"method": rj.Direct(), "solver": lineax.GMRES(1e-11, 1e-11, restart=60)},
+        pytest.param({"oversample": 3}, marks=pytest.mark.slow),
     ],
 )
-def test_gradients_in_eps_coefficients_data_and_positions(solver, oversample):
+def test_gradients_in_eps_coefficients_data_and_positions(chosen):
     x = COARSE.nodes
     direction = 0.1 * np.sin(3 * x[:, ::-1])
 
@@ -79,8 +79,7 @@ def test_gradients_in_eps_coefficients_data_and_positions(solver, oversample):
             "hole0": rj.Robin(p[2], 1, 1)
         }
         equation = [(1 + p[3] * x[:, 0] ** 2, rj.Laplacian()), -rj.Identity()]
-        options = {"size": 15, "degree": 2, "solver": solver, "positions": x + p[4] * direction}
-        options["oversample"] = oversample
+        options = {"size": 15, "degree": 2, "positions": x + p[4] * direction, **chosen}
         found = rj.solve_bvp(COARSE, equation, p[5], conditions, rj.Multiquadric(p[0]), **options)
         return jnp.mean(found**2)
 

@@ -22,6 +22,7 @@ def corner(x):
     return (1j * ((x @ [1, 1j]) * np.exp(-0.75j * np.pi)) ** (2 / 3)).imag, 0 * x, 0
 
 
+@pytest.mark.slow
 def test_heat_steps_follow_the_closed_form():
     square, step = nodes_in("square", 0.05), [rj.Identity(), (-2e-4, rj.Laplacian())]
     u = start = bump(square.nodes)[0]

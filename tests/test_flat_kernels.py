@@ -59,6 +59,15 @@ def test_weights_at_every_eps(name, dim, n, degree, bound):
 
 
 @pytest.mark.slow
+def test_bessel_with_polynomials_on_random_nodes():
+    cloud = families.CLOUDS["Scattered, 2-D"]
+    x = cloud.coordinates - cloud.coordinates[cloud.centers[0]]
+    x = x[np.argsort(np.linalg.norm(x, axis=1))[:31]]
+    reaches = np.r_[0, 1e-8, np.arange(0.1, 9, 0.4)]
+    assert worst_error(rj.Bessel, x / np.linalg.norm(x[-1]), 2, reaches=reaches) <= 1e-10
+
+
+@pytest.mark.slow
 def test_large_stencils_and_powers_of_the_laplacian():
     assert worst_error(rj.Multiquadric, scattered(2, 56), 0) <= 1e-7
     assert worst_error(rj.InverseQuadratic, scattered(2, 28), op=rj.Laplacian(3)) <= 1e-9

@@ -46,7 +46,9 @@ def exact(name, terms, center, nodes, eps):
     return kernel_weights(lambda r: phi(arb(eps) * r), terms, center, nodes, degree)
 
 
-@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * ("inverse" in name)) for name in KERNELS]
+)
 def test_values_and_weights_on_next_to_and_off_a_node(name):
     make, phi = KERNELS[name]
     radii = np.array([0, 1e-9, 0.2, 0.3, 0.9, 30, 55])

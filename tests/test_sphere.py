@@ -17,7 +17,10 @@ def harmonic(degree, x):
     return sph_harm_y(degree, 2, np.arccos(x[:, 2]), np.arctan2(x[:, 1], x[:, 0])).real
 
 
-@pytest.mark.parametrize("name", ["gaussian", "multiquadric", "inverse quadratic", "r^5"])
+@pytest.mark.parametrize(
+    "name",
+    ["gaussian", "multiquadric", pytest.param("inverse quadratic", marks=pytest.mark.slow), "r^5"],
+)
 def test_weights_on_the_whole_sphere_and_on_a_cap(name):
     make, phi = KERNELS[name]
     degree, smooth = make(1.0).least_degree, name != "r^5"

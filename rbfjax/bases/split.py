@@ -7,6 +7,9 @@ Eliminating W₁₁ gives the saddle-point system of docs/method.md, with
 
 Entry (α, β) of W is a number times s^((k_α + k_β) / 2), so no negative power of s remains. Added
 polynomials are left out of W, and are columns of C with Λ = 0.
+
+A split may have spare degrees, beyond the P that n nodes need. Everything is still divided by s^P,
+and the row and the column of a term of degree P + e share a factor s^e, so that Λ stays finite.
 """
 
 import contextlib
@@ -29,6 +32,7 @@ from ..features.polar_terms import (
 from ..features.split import SplitFeatures
 from ..geometry.unisolvence import generic_degree
 from ..kernels.base import Kernel
+from ..kernels.bessel import Bessel
 from ..kernels.splitting import Piece, Split, split_of
 from .basis import Basis
 from .collocation import collocated
@@ -38,19 +42,22 @@ from .problem import Problem
 _HIGHEST_DEGREE = 30
 # The digits of the elimination. What it leaves of a block counts as zero below this share.
 _DIGITS, _ZERO = 100, 1e-40
+# A Bessel kernel's a_m fall so fast that each further degree gains a digit. The quadrics' do not.
+_SPARE_DEGREES = 2
 
 
 class Elimination(NamedTuple):
     """C = V `lift`, Λ = `slack` and T = `scales` · tail − V₂ `schur` V₂ᵀ. V₂ is V[:, `later`].
 
-    It may have only the first of the split's pieces.
+    The rows Cᵀ take `side_lift` instead. It may have only the first of the split's pieces.
     """
 
     lift: Graded
+    side_lift: Graded
     slack: Graded
     schur: Graded
     later: Int[np.ndarray, " terms"]
-    scales: Float[np.ndarray, " pieces"]
+    scales: Graded
 
 
 class _Parts(NamedTuple):
@@ -94,43 +101,49 @@ def _eliminate_block(context: Any, piece: Piece, dim: int, mu: int, added: int) 
     return _Parts(lift, slack, schur, np.diag(k[: free + size]))
 
 
-def _eliminate_piece(split: Split, piece: Piece, dim: int, added: int) -> _Parts:
+@lru_cache(256)
+def _eliminate_piece(split: Split, index: int, dim: int, added: int) -> _Parts:
     with split.context.workdps(_DIGITS):
-        mus = harmonic_degrees(dim, split.degree)
+        mus, piece = harmonic_degrees(dim, split.degree), split.pieces[index]
         blocks = [_eliminate_block(split.context, piece, dim, mu, added) for mu in mus]
     *matrices, degrees = (block_diagonal(dim, list(each)) for each in zip(*blocks, strict=True))
     return _Parts(*matrices, degrees=degrees.diagonal().astype(int))  # pyright: ignore
 
 
 @lru_cache(256)
-def _eliminate(split: Split, dim: int, added: int) -> Elimination | None:
-    """None if a zero among Taylor's coefficients would bring a negative power of s."""
-    pieces = [_eliminate_piece(split, piece, dim, added) for piece in split.pieces]
-    top, k, own = split.degree, PolarTerms.of(dim, split.degree).degrees, pieces[0].degrees
+def _eliminate(split: Split, dim: int, added: int, n: int) -> Elimination | None:
+    """None if C has under n columns, or a zero among the a_m would bring a negative power of s."""
+    pieces = [_eliminate_piece(split, i, dim, added) for i in range(len(split.pieces))]
+    k, own = PolarTerms.of(dim, split.degree).degrees, pieces[0].degrees
+    if len(own) < n:
+        return None
     if not all(np.array_equal(each.degrees, own) for each in pieces):
         pieces = pieces[:1]  # Only Taylor's polynomial keeps a differential equation.
     lift, slack, schur, _ = map(np.stack, zip(*pieces, strict=True))
-    # The kernel is scaled so that Λ is at most 1 in the highest degree.
-    last = own == own.max(initial=0)
-    scales = abs(slack[:, last][..., last]).max(axis=(1, 2), initial=0, keepdims=True)
+    # The kernel is scaled so that Λ is at most 1 in degree P.
+    last = own == (top := np.sort(own)[n - 1])
+    scales = abs(slack[:, last][..., last]).max(axis=(1, 2), keepdims=True)
     scales, later = np.where(scales > 0, scales, 1), np.flatnonzero(schur.any(axis=(0, 1)))
-    parts = (
-        Graded.of(lift, k[:, None] - own),
-        Graded.of(slack / scales, 2 * top - own[:, None] - own),
+    # The terms' degrees, less the even powers of εR that their columns and their rows take.
+    spare = np.maximum(own - top, 0)
+    columns, rows = own - spare + spare % 2, own - spare - spare % 2
+    found = Elimination(
+        Graded.of(lift, k[:, None] - columns),
+        Graded.of(lift, k[:, None] - rows),
+        Graded.of(slack / scales, 2 * top - rows[:, None] - columns),
         Graded.of(scales * schur[:, later][..., later], k[later, None] + k[later] - 2 * top),
+        later,
+        Graded.of(scales, 2 * (split.degree - top)),
     )
-    if any(part.exponents.min(initial=0) < 0 for part in parts):
-        return None
-    return Elimination(*parts, later, scales.ravel())
+    graded = found.lift, found.slack, found.schur
+    return None if any(part.exponents.min(initial=0) < 0 for part in graded) else found
 
 
-def least_split(kernel: Kernel, dim: int, n: int, added: int) -> Split | None:
-    """That of the least degree which gives C a column for each of n nodes, if there is one."""
-    for top in range(max(generic_degree(dim, n), 1), _HIGHEST_DEGREE + 1):
-        if (split := split_of(kernel, top)) is None:
-            return None
-        found = _eliminate(split, dim, added)
-        if found and len(found.slack.exponents) >= n:
+def split_for(kernel: Kernel, dim: int, n: int, added: int) -> Split | None:
+    """That of the least degree which serves n nodes, with its spare degrees, if there is one."""
+    least = max(generic_degree(dim, n), 1) + _SPARE_DEGREES * isinstance(kernel, Bessel)
+    for top in range(least, _HIGHEST_DEGREE + 1):
+        if (split := split_of(kernel, top)) is None or _eliminate(split, dim, added, n):
             return split
     return None
 
@@ -139,18 +152,18 @@ def split_basis(problem: Problem, top: int, added: int, usable: Any) -> Basis:
     """The functions [T C], and the side conditions [Cᵀ −Λ]. Unless `usable`, ε is made harmless."""
     xp, frame, (n, dim) = namespace(problem), problem.frame, problem.nodes.shape
     split = split_of(problem.kernel, top)
-    found = split and _eliminate(split, dim, added)
+    found = split and _eliminate(split, dim, added, n)
     assert split and found
     kernel = problem.kernel.with_eps(xp.where(usable, problem.kernel.eps, 0.1 / frame.radius))
     s, centers = (kernel.eps * frame.radius) ** 2, frame(problem.distinct_nodes)
-    piece = xp.minimum(split.piece_for(s), len(found.scales) - 1)
+    piece = xp.minimum(split.piece_for(s), len(found.scales.numbers) - 1)
     features = SplitFeatures(kernel, centers, frame.radius, piece, top, added, problem.slopes)
     terms = collocated(Functions(frame, features), problem)[:, n:]
     lift, schur, later = found.lift.at(s, piece), found.schur.at(s, piece), found.later
-    side = xp.hstack([(terms @ lift).T, -found.slack.at(s, piece)])
+    side = xp.hstack([(terms @ found.side_lift.at(s, piece)).T, -found.slack.at(s, piece)])
 
     blank = xp.zeros((n + len(lift), n + lift.shape[1]))
-    mixing = updated(blank, np.s_[:n, :n], xp.asarray(found.scales)[piece] * np.eye(n))
+    mixing = updated(blank, np.s_[:n, :n], found.scales.at(s, piece) * np.eye(n))
     mixing = updated(mixing, np.s_[n:, n:], lift)
     mixing = updated(mixing, np.s_[n + later, :n], -schur @ terms[:, later].T)
     rounding = updated(blank, np.s_[n + later, :n], EPSILON * abs(schur) @ abs(terms[:, later].T))

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import EPSILON, Input, is_traced
 from ..bases.problem import HIDDEN_ROUNDING
-from ..bases.split import least_split
+from ..bases.split import split_for
 from ..checks.inputs import as_integer
 from ..expansions.chebyshev import log_scales, polar_indices
 from ..features.base import bounding_ball
@@ -287,7 +287,7 @@ class Planner:
     def _split(self) -> Plan:
         if self.method is not None or self.sphere or self.dim > 3:
             return self.direct
-        if (split := least_split(self.kernel, self.dim, self.n, self.added)) is None:
+        if (split := split_for(self.kernel, self.dim, self.n, self.added)) is None:
             return self.direct
         # At this εR the widest pairs of nodes reach the kernel's own scale. Below it the condition
         # number of the kernel matrix grows like (εR)^(−2P).
