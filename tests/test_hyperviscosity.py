@@ -12,7 +12,7 @@ from reference import error, exact_matrix, laplacian, scattered
     ("dim", "n", "power", "options"),
     [
         (2, 60, 10, {}),
-        (3, 60, 10, {}),
+        pytest.param(3, 60, 10, {}, marks=pytest.mark.slow),
         pytest.param(3, 30, 2, {"degree": 1}, marks=pytest.mark.slow),
         (1, 20, 5, {}),
     ]

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from ..arrays import EPSILON, namespace, updated
 from ..features.base import Functions
