@@ -165,7 +165,8 @@ def extended_precision():
         found = rj.reference.interpolate(region[:n], exact, kernel, digits=40)(points)
         errors = abs(found - [exact(*point) for point in balls(points)]).astype(float).max(axis=0)
         errors = errors.clip(1e-40)
-        print(f"N = {n}: {time.process_time() - start:.0f} s of processor time", flush=True)
+        seconds = time.process_time() - start
+        print(f"N = {n}: errors {errors} in {seconds:.0f} s of processor time", flush=True)
         double = rj.interpolate(region[:n], FUNCTIONS["f4"](*region[:n].T), kernel)(points)
         errors = [*errors, abs(double - FUNCTIONS["f4"](*points.T)).max()]
         for name, value in zip([*names, "f4 in double precision"], errors, strict=True):
