@@ -90,14 +90,14 @@ class _Problem:
     def _first_bits(self, decades: int) -> int:
         """With degree k on the nodes, the condition number grows like k! (εW / 16)^(−2k).
 
-        W is a mean width of the nodes.
+        W is a mean width of the nodes. The margin lets narrow regions do with one solve too.
         """
         k = generic_degree(self.floats.shape[1], len(self.floats))
         widths = np.ptp(self.floats * (self.eps if self.eps.any() else 1), axis=0)
         reach = np.mean(widths) if self.eps.any() else 1
         flatness = max(4 - math.log2(reach or 1) - decades * math.log2(10), 0)
         lost = 2 * k * flatness + math.log2(math.factorial(k)) * min(flatness, 1)
-        return 64 * math.ceil((_BITS_PER_DIGIT * self.digits + 1.2 * lost) / 64 + 1)
+        return 64 * math.ceil((_BITS_PER_DIGIT * self.digits + 1.6 * lost) / 64 + 1)
 
     def _narrow(self, compute: Callable[[int, int], Balls], decades: int) -> Balls:
         bits = self._first_bits(decades)
