@@ -153,7 +153,7 @@ def narrow_region():
 
 
 def extended_precision():
-    """Fig. 6.4 by `rj.reference`, beside double precision. It takes about half an hour."""
+    """Fig. 6.4 by `rj.reference`, beside double precision. It takes a quarter of an hour."""
     region, sizes, kernel = narrow_region(), [100, 200, 400, 800, 1600], rj.Gaussian(0.1)
     names, points, curves = ["f1", "f4", "f6"], region[-200:], {}
 
