@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 from numpy.polynomial import chebyshev
-from numpy.polynomial.polynomial import polyder
+from numpy.polynomial.polynomial import polyder, polyval
 
 from ..arrays import EPSILON, Scalar, module_of
 from ..execution.batching import scan
@@ -184,10 +184,10 @@ def _split(kernel: Kernel, degree: int) -> Split | None:
     a = _taylor_coefficients(phi, context, degree)
 
     def tail(q: Number, terms: int) -> Number:
-        return phi(q) - context.polyval(a[terms - 1 :: -1], q)
+        return phi(q) - polyval(q, a[:terms])
 
     def is_harmless(q: Number) -> bool:
-        return context.polyval([abs(c) for c in a[::-1]], q) < _HARMLESS * abs(tail(q, len(a)))
+        return polyval(q, [abs(c) for c in a]) < _HARMLESS * abs(tail(q, len(a)))
 
     def series_of(terms: int, end: float) -> np.ndarray | None:
         return _chebyshev_series(lambda q: tail(q, terms) / q**terms, context, end)
