@@ -62,22 +62,14 @@ def objects():
     }
 
 
-DIRECT = rj.Direct()
-
-
-def smooth_fits(least_squares_method=DIRECT):
-    """Kernels other than the Gaussian, which 0.4.0 solved directly, fitted in and outside jit.
-
-    The files have the default `method` for least squares, and open into that of a direct solve.
-    """
+def smooth_fits():
+    """Kernels other than the Gaussian, which 0.4.0 solved directly, fitted in and outside jit."""
     x, u, fit = CLOUD, plane(CLOUD), eqx.filter_jit(rj.interpolate)
     return {
         "multiquadric": rj.interpolate(x, u, rj.Multiquadric(0.1), degree=1),
         "traced quadric": fit(x, u, rj.InverseQuadratic(0.1), degree=1),
         "traced bessel": fit(x, u, rj.Bessel(2.0), degree=1),
-        "quadric least squares": fit(
-            GRID, plane(GRID), rj.Multiquadric(2), degree=1, centers=x, method=least_squares_method
-        ),
+        "quadric least squares": fit(GRID, plane(GRID), rj.Multiquadric(2), degree=1, centers=x),
         "scipy quadric": rj.RBFInterpolator(x, u, kernel="multiquadric", epsilon=0.1, degree=1),
     }
 

@@ -1,6 +1,7 @@
 import io
 import json
 import pickle
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -143,3 +144,20 @@ def test_a_split_fit_opens_from_leaves_and_passes_through_jit(tmp_path):
     twice = jax.jit(lambda s: s.refit(2 * u))(s)
     for found in (s(stored.POINTS), jax.jit(lambda s: s(stored.POINTS))(twice) / 2):
         np.testing.assert_allclose(found, exact, 1e-11)
+
+
+@pytest.mark.slow
+def test_split_least_squares_opens_from_leaves_and_passes_through_jit(tmp_path):
+    x, sites, u, kernel = stored.CLOUD, stored.GRID, np.cos(np.arange(16)), rj.Multiquadric(1e-3)
+    at_sites, at_points = (
+        rj.reference.differentiation_matrix(rj.Identity(), points, x, kernel, degree=1)
+        for points in (sites, stored.POINTS)
+    )
+    exact = at_points @ np.linalg.lstsq(at_sites, u)[0]
+    fit = partial(rj.interpolate, sites, u, kernel, degree=1, centers=x)
+    for made in (fit(), jax.jit(fit)()):
+        eqx.tree_serialise_leaves(tmp_path / "file.eqx", made)
+        s = eqx.tree_deserialise_leaves(tmp_path / "file.eqx", jax.eval_shape(fit))
+        twice = jax.jit(lambda s: s(stored.POINTS))(s.refit(2 * u))
+        for found in (made(stored.POINTS), s(stored.POINTS), twice / 2):
+            np.testing.assert_allclose(found, exact, 1e-11)

@@ -54,6 +54,10 @@ class Collocation(eqx.Module):
             return _least_squares(basis, problem.data)
         return _factorised(basis, problem.nodes, collocated(basis, problem))
 
+    def moved_to(self, nodes: Nodes) -> "Collocation":
+        """The system that interpolates values at these nodes, in the same basis."""
+        return _factorised(self.basis, nodes, self.basis.sample(Identity(), nodes))
+
     def solve(self, rhs: Matrix, *, transpose: bool = False) -> Matrix:
         return dense_lu.solve(self.lu, self.matrix, rhs, transpose=transpose)
 

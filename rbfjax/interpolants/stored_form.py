@@ -2,21 +2,23 @@
 
 Equinox's files name nothing, and open only into leaves of the same shapes. So such a fit has the
 direct system's leaves whichever path it took. After the split they hold the data in place of the
-coefficients, and the split's own system is solved again when it is first needed.
+coefficients, and the split's own system is solved again when it is first needed. For least squares
+the data are the fit's values at the sites that it interpolates, which are the system's `nodes`.
 """
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import is_traced, namespace, on_host
+from ..arrays import Nodes, is_traced, namespace, on_host
 from ..bases.collocation import Collocation
 from ..bases.problem import Problem
 from ..solver.paths import DirectPath, SplitPath
 from ..solver.plan import Plan
-from .fits import Chosen, Fit, collocate_chosen, fit_all, if_chosen
+from .fits import Chosen, Fit, collocate_chosen, if_chosen
 
 # The fields of a `SplitPath`.
 SplitSettings = tuple[int, int, float]
@@ -31,9 +33,9 @@ class Solved(NamedTuple):
 
 
 def split_settings(plan: Plan, problem: Problem) -> SplitSettings | None:
-    """None if the fit keeps its own systems. Only plain data fit the place of the coefficients."""
+    """None if the fit keeps its own systems. Derivative data have no older files to match."""
     last = plan.paths[-1]
-    if not isinstance(last, SplitPath) or problem.data is not None or problem.slopes:
+    if not isinstance(last, SplitPath) or problem.slopes:
         return None
     return last.added, last.degree, last.useless_above
 
@@ -51,6 +53,10 @@ def packed(
     if is_direct and not others:
         return solved
     system = system if is_direct else _blank_direct(problem, split[0])
+    if (last := solved.systems[-1]).least_squares is not None:
+        data = last.least_squares.projector @ data
+        # A system that was not chosen is all zeros.
+        system = eqx.tree_at(lambda s: s.nodes, system, system.nodes + last.nodes)
     padded: Any = namespace(data).pad(data, ((0, len(system.matrix) - len(data)), (0, 0)))
     if not is_direct:
         errors: Any = np.zeros((len(padded), 2))
@@ -61,14 +67,19 @@ def packed(
     return Solved((system,), solved.chosen[:1], (Fit(coefficients, fit.errors, fit.sizes),))
 
 
+def _fit_at(system: Collocation, nodes: Nodes, data: Float[Array, "n k"]) -> Fit:
+    return Fit.of(system if system.least_squares is None else system.moved_to(nodes), data)
+
+
 def unpacked(stored: Solved, problem: Problem, split: SplitSettings) -> Solved:
-    chosen, data = on_host(stored.chosen), stored.fits[0].coefficients[: len(problem.nodes)]
+    chosen, nodes = on_host(stored.chosen), stored.systems[0].nodes
+    data = stored.fits[0].coefficients[: len(problem.nodes)]
     if not is_traced(chosen) and chosen[0]:
         return stored
     if not is_traced(chosen):
         systems = collocate_chosen(Plan((SplitPath(*split),)), problem, ~chosen)
-        return Solved(systems, ~chosen, jax.jit(fit_all)(systems, ~chosen, data))
+        return Solved(systems, ~chosen, (jax.jit(_fit_at)(*systems, nodes, data),))
     both = namespace(chosen).concatenate([chosen, ~chosen])
     system = if_chosen(both, 1, SplitPath(*split).system, problem)
-    fit = if_chosen(both, 1, Fit.of, system, data)
+    fit = if_chosen(both, 1, _fit_at, system, nodes, data)
     return Solved((*stored.systems, system), both, (*stored.fits, fit))
