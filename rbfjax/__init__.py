@@ -34,12 +34,14 @@ from .meshes import read_nodes, write_fields
 from .operators.cartesian import Identity, Laplacian, Partial
 from .operators.composite import Composite
 from .operators.surface import LaplaceBeltrami, SurfaceGradient
+from .pde.collocation.scheme import Collocation
 from .pde.continua import Elasticity, Stokes
+from .pde.galerkin.scheme import Galerkin
 from .pde.linear import assemble, estimate_error, solve_bvp
 from .pde.poisson import solve_poisson
 from .pde.schemes import Compact, Multipoint, SinglePoint
 from .pde.system import System
-from .pde.terms import Diffusion, Dirichlet, Neumann, Robin, Traction
+from .pde.terms import Diffusion, Dirichlet, Neumann, Periodic, Pressure, Robin, Sliding, Traction
 from .shape.cross_validation import leave_one_out
 from .shape.multilevel import estimate_shape, safe_shape
 from .shape.optimize import optimize_shape
@@ -55,6 +57,7 @@ keep_old_modules()
 __all__ = [
     "Bessel",
     "BoundaryConditions",
+    "Collocation",
     "Compact",
     "Composite",
     "ConditioningWarning",
@@ -64,6 +67,7 @@ __all__ = [
     "Direct",
     "Dirichlet",
     "Elasticity",
+    "Galerkin",
     "Gaussian",
     "Identity",
     "Interpolant",
@@ -78,13 +82,16 @@ __all__ = [
     "NodeSet",
     "Partial",
     "PatchInterpolant",
+    "Periodic",
     "PolarChebyshev",
     "Polygon",
     "Polyharmonic",
+    "Pressure",
     "RBFInterpolator",
     "Robin",
     "SignedDistance",
     "SinglePoint",
+    "Sliding",
     "SparseOperator",
     "SphericalHarmonics",
     "Stencils",

@@ -66,9 +66,11 @@ def updated(x: Any, index: Any, values: Any) -> Array:
 
 
 def summed(values: Any, places: Any, count: int) -> Any:
-    """For each of `count` places, the sum of the real values that have it."""
+    """For each of `count` places, the sum of the values that have it."""
     if is_traced(values, places):
-        return jnp.zeros(count).at[places.ravel()].add(values.ravel())
+        return jnp.zeros(count, values.dtype).at[places.ravel()].add(values.ravel())
+    if np.iscomplexobj(values):
+        return summed(values.real, places, count) + 1j * summed(values.imag, places, count)
     return np.bincount(np.ravel(places), np.ravel(values), count)
 
 

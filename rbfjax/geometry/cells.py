@@ -34,7 +34,7 @@ Members = dict[str, Bool[np.ndarray, " facets"]]
 class Mesh:
     """Cells by type, with blocks of facets (`tags`) and of any other cells (`sets`) by name.
 
-    Every point is a corner. `numbers` and `labels` are those of `NodeSet`, and `plane` is where a
+    `regions` are named sets of the cells themselves. Every point is a corner. `numbers` and `labels` are those of `NodeSet`, and `plane` is where a
     flat mesh lay in its file.
     """
 
@@ -45,6 +45,7 @@ class Mesh:
     numbers: Int[np.ndarray, " n"] | None = None
     labels: Int[np.ndarray, " n"] | None = None
     plane: Plane | None = None
+    regions: dict[str, dict[str, Cells]] = dataclasses.field(default_factory=dict)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(upgraded("Mesh", state))
@@ -99,6 +100,7 @@ class Mesh:
             parts,
             normals,
             groups={name: mask for name, mask in groups.items() if mask.any()},
+            regions={k: corner_mask(count, cells.values()) for k, cells in self.regions.items()},
             surface=surface,
             _mesh=self,
         )
@@ -128,6 +130,7 @@ class Mesh:
             for x in (self.numbers, self.labels)
         )
         points = np.r_[self.points, (self.points[edges[:, 0]] + self.points[edges[:, 1]]) / 2]
+        regions = {name: {kind: split(own[kind])} for name, own in self.regions.items()}
         return Mesh(
-            points, {kind: split(cells)}, tags, sets, numbers, labels, self.plane
+            points, {kind: split(cells)}, tags, sets, numbers, labels, self.plane, regions
         ).node_set()

@@ -44,6 +44,8 @@ class NodeSet:
 
     Args:
         groups: masks of other named nodes, such as an inner curve. They need no condition.
+        regions: masks of named pieces of the domain, such as materials. A cell lies in a region
+            if all its corners do, so the nodes on an interface belong to both sides.
         surface: the nodes sample a smooth closed surface in 3-D. They have no parts, each has a
             normal, and the stencils lie in the tangent planes.
 
@@ -60,6 +62,7 @@ class NodeSet:
     groups: dict[str, Mask]
     surface: bool
     _mesh: "Mesh | None"
+    regions: dict[str, Mask]
 
     def __init__(
         self,
@@ -68,6 +71,7 @@ class NodeSet:
         normals: ArrayLike | None = None,
         *,
         groups: dict[str, Input] | None = None,
+        regions: dict[str, Input] | None = None,
         surface: bool = False,
         _refiner: Callable[["NodeSet"], "NodeSet"] | None = None,
         _mesh: "Mesh | None" = None,
@@ -76,9 +80,13 @@ class NodeSet:
         outward = 0 * points if normals is None else as_points("normals", normals, points.shape[1])
         if outward.shape != points.shape:
             raise ValueError(f"`normals` has shape {outward.shape}. Pass one row for every node.")
-        masks, others = (
+        masks, others, pieces = (
             {name: as_mask(f"{kind}[{name!r}]", m, len(points)) for name, m in given.items()}
-            for kind, given in (("parts", parts), ("groups", groups or {}))
+            for kind, given in (
+                ("parts", parts),
+                ("groups", groups or {}),
+                ("regions", regions or {}),
+            )
         )
         if surface and (points.shape[1] != 3 or masks or not outward.any(axis=1).all()):
             raise ValueError(
@@ -87,7 +95,7 @@ class NodeSet:
             )
         unit = outward / np.maximum(np.linalg.norm(outward, axis=1, keepdims=True), 1e-300)
         values = points, masks, unit, precision_of(nodes), _refiner, others, bool(surface), _mesh
-        for field, value in zip(dataclasses.fields(self), values, strict=True):
+        for field, value in zip(dataclasses.fields(self), (*values, pieces), strict=True):
             object.__setattr__(self, field.name, value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -154,7 +162,8 @@ class NodeSet:
         n, dim = self.nodes.shape
         parts, groups = ({k: int(m.sum()) for k, m in x.items()} for x in (self.parts, self.groups))
         shape = "on a closed surface" if self.surface else f"in {dim}-D, boundary parts {parts}"
-        return f"NodeSet({n} nodes {shape}{f', groups {groups}' if groups else ''})"
+        named = {"groups": groups, "regions": list(self.regions)}
+        return f"NodeSet({n} nodes {shape}{''.join(f', {k} {v}' for k, v in named.items() if v)})"
 
 
 def as_node_set(node_set: Input) -> NodeSet:

@@ -1,10 +1,11 @@
 """A curved boundary through the boundary nodes, as polynomial displacements of its flat facets."""
 
 import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from ..geometry.nodeset import Mask, NodeSet
 from .regression import Regression
@@ -103,12 +104,13 @@ def _over_triangles(sides: Sides, pool: Pool) -> Displacements:
 
 class CurvedBoundary:
     """At the Gauss points of `rule` on each facet, its `lift` from the flat facet to the curved
-    one, and the `tilt` of that along the facet's edges."""
+    one, and the `tilt` of that along the facet's edges. The lift is a polynomial of `degree`."""
 
     def __init__(self, node_set: NodeSet, triangulation: Triangulation):
         self.sides, dim = Sides(node_set, triangulation), node_set.nodes.shape[1]
         self.facets, self.signs = triangulation.facets, triangulation.signs
         self.corners = node_set.nodes[self.facets]
+        self.degree = _ORDERS[dim].facet
         self.rule: Gauss = gauss_rule(dim - 1, {1: 0, 2: 9, 3: 7}[dim])
         shape = len(self.facets), len(self.rule.weights)
         self.lift, self.tilt = np.zeros((*shape, dim)), np.zeros((*shape, dim - 1, dim))
@@ -120,13 +122,9 @@ class CurvedBoundary:
             self._displace(_along_curve(self.sides, self.pool))
 
     def _displace(self, moved: Displacements) -> None:
-        degree = _ORDERS[moved.shape[2]].facet
+        self.moved, degree = moved, self.degree
         self.lift = lagrange(degree, self.rule.points) @ moved
         self.tilt = lagrange_slopes(degree, self.rule.points) @ moved[:, None]
-
-    @property
-    def is_curved(self) -> Bool[np.ndarray, " facets"]:
-        return abs(self.lift).max(axis=(1, 2)) > 1e-12 * np.ptp(self.corners, axis=1).max(axis=1)
 
     def points(self, height: float = 1.0) -> Float[np.ndarray, "facets points dim"]:
         """So far on the way from the flat facets to the curved ones."""
@@ -139,23 +137,44 @@ class CurvedBoundary:
         tangents = edges(self.corners)[:, None] + height * self.tilt + change
         return cross(tangents) * (self.signs[:, None] * self.rule.weights)[..., None]
 
-    def trace(self, part: Mask | None = None, *, off_creases: bool = False) -> Trace:
+    def lift_at(self, at: Float[np.ndarray, "facets points dim"]) -> Float[np.ndarray, "..."]:
+        """The lift at points with these barycentric coordinates on each facet."""
+        values = lagrange(self.degree, at.reshape(-1, at.shape[2]))
+        return values.reshape(*at.shape[:2], -1) @ self.moved
+
+    def _fit(self, masks: Sequence[Mask], jumps: bool) -> tuple[np.ndarray, Regression]:
+        pool, usable = self.pool, self.pool.on_side
+        wishes = [mask[pool.nodes] for mask in masks]
+        for wanted in wishes[:1] + [~pool.foreign] * jumps + wishes[1:]:
+            usable = np.where((usable & wanted).any(axis=1, keepdims=True), usable & wanted, usable)
+        return _fit(pool, usable, _ORDERS[self.facets.shape[1]].data)
+
+    def trace(self, part: Mask | None = None) -> Trace:
         """From all nodes of each facet's side, or for data from those of a `part`.
 
         Data such as a flux jump at a crease, so they avoid nodes with the normal of another side.
-        With `off_creases` the fits avoid all nodes that two sides share.
         """
         (count, dim), points = self.facets.shape, len(self.rule.weights)
         if dim == 1:
             return Trace(self.facets, np.ones((count, 1, 1)), np.zeros((count, 1, 0, 1)))
-        pool, usable = self.pool, self.pool.on_side
-        wishes = [] if part is None else [part[pool.nodes], ~pool.foreign]
-        for wanted in wishes + [~self.sides.on_creases[pool.nodes]] * off_creases:
-            usable = np.where((usable & wanted).any(axis=1, keepdims=True), usable & wanted, usable)
-        nodes, fit = _fit(pool, usable, _ORDERS[dim].data)
-        at = self.rule.points @ pool.corners
-        along = np.broadcast_to(edges(pool.corners)[:, None], (count, points, dim - 1, dim - 1))
+        nodes, fit = self._fit([] if part is None else [part], part is not None)
+        at = self.rule.points @ self.pool.corners
+        along = np.broadcast_to(
+            edges(self.pool.corners)[:, None], (count, points, dim - 1, dim - 1)
+        )
         if dim == 3:
             planes = self.sides.planes
             at, along = at + self.lift @ planes, along + self.tilt @ planes[:, None]
         return Trace(nodes, fit.values(at), along @ fit.slopes(at).swapaxes(1, 2))
+
+    def values_at(
+        self, at: Float[np.ndarray, "facets points dim"], masks: Sequence[Mask], jumps: bool
+    ) -> tuple[Int[np.ndarray, "facets k"], Float[np.ndarray, "facets points k"]]:
+        """The `nodes` and `values` of a trace at other points, from the nodes in all `masks` as far
+        as each leaves any. `jumps` says whether the data may jump at a crease."""
+        if self.facets.shape[1] == 1:
+            return self.facets, np.ones((*at.shape[:2], 1))
+        (nodes, fit), flat = self._fit(masks, jumps), at @ self.pool.corners
+        if self.facets.shape[1] == 3:
+            flat = flat + self.lift_at(at) @ self.sides.planes
+        return nodes, fit.values(flat)

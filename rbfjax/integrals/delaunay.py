@@ -15,6 +15,8 @@ from .simplex import cross, determinant, edges, positive
 # Nodes move by these shares of their spacing, the second along a surface,
 # so that no four lie on a circle.
 _JOGGLE, _SLIDE = 1e-5, 0.1
+# A shear, under which a grid's cubes are all cut alike and into no flat cell.
+_SHEAR = np.eye(3) + 1e-2 * np.array([[0, 1, 0.7], [0, 0, 0.45], [0, 0, 0]])
 # A cell is flat below this height, next to its longest edge.
 _FLAT = 1e-7
 # A node with an inner cell this far in front of it, as a sine, is a corner that points inwards.
@@ -105,6 +107,7 @@ def delaunay_cells(node_set: NodeSet) -> Cells:
         x = x + _SLIDE * (noise - normals * (noise * normals).sum(axis=1, keepdims=True))
         node_set = node_set._with(nodes=x)
     moved = x - x.mean(axis=0) + _JOGGLE * noise
+    moved = moved @ _SHEAR if dim == 3 and not node_set.surface else moved
     mesh = scipy.spatial.Delaunay(moved)
     rows = np.flatnonzero(boundary[mesh.simplices].all(axis=1))
     corners = x[mesh.simplices[rows]]
@@ -121,7 +124,7 @@ def delaunay_cells(node_set: NodeSet) -> Cells:
     links = np.r_[pairs[doubtful[pairs].all(axis=1)], np.c_[plain, 0 * plain + len(doubtful) - 1]]
     pieces = components(len(doubtful), links)
     inside = np.r_[pieces[:-1] != pieces[-1], False]
-    # On a grid some inner cells are flat, and only the moved nodes tell their orientation.
+    # Only the moved nodes tell the orientation of a flat cell.
     cells = positive(moved, mesh.simplices.astype(np.int64))
     if dim == 3:
         along = abs(sines).max(axis=1) < _TANGENT

@@ -18,6 +18,8 @@ class Region:
         self.nodes, self.parts, self.mesh = node_set.nodes, node_set.parts, node_set._mesh
         self.triangulation = triangulation_of(node_set)
         self.boundary = CurvedBoundary(node_set, self.triangulation)
+        # What the solvers have made of the cells, by the parts that are periodic.
+        self.simplices: dict = {}
 
     @staticmethod
     def of(node_set: NodeSet) -> "Region":

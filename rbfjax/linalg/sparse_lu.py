@@ -132,7 +132,7 @@ def _solve_kept(
         pass
     except MemoryError:
         status = Status.MEMORY
-    return np.full(rhs.shape, np.nan), np.array(status, np.int32)
+    return np.full(rhs.shape, np.nan, rhs.dtype), np.array(status, np.int32)
 
 
 def _solve(trans: str, columns: int, *arrays: Any) -> tuple[Columns, np.ndarray]:

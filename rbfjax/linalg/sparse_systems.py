@@ -42,6 +42,11 @@ class SolveMemoryError(SolveError, MemoryError):
     """The factors did not fit."""
 
 
+def _interleaved(first: Any, second: Any, axis: int) -> Any:
+    shape = [2 * size if k == axis else size for k, size in enumerate(first.shape)]
+    return namespace(first, second).stack([first, second], axis + 1).reshape(shape)
+
+
 class SparseMatrix(eqx.Module):
     """(A u)[i] = Σ_j weights[i, j] u[indices[i, j]], with rows of at most unit length.
 
@@ -63,6 +68,7 @@ class SparseMatrix(eqx.Module):
     @property
     def takes_multigrid(self) -> bool:
         suits = self.solver is not None and not self._tall and self.columns >= _LEAST_FOR_MULTIGRID
+        suits = suits and not np.iscomplexobj(self.weights)
         return suits and takes_preconditioner(self.solver) and find_spec("pyamg") is not None
 
     def _to_unit_diagonal(self) -> Float[AnyArray, " rows"]:
@@ -130,12 +136,31 @@ class SparseMatrix(eqx.Module):
         z, solved = self._tall_on_device(rhs) if self._tall else self._square_on_device(trans, rhs)
         return z, jnp.where(solved, Status.SOLVED, Status.RESIDUAL).astype(np.int32)
 
+    def _in_real_numbers(self) -> "SparseMatrix":
+        """Each complex row and unknown as two real ones."""
+        real, imag = self.weights.real, self.weights.imag
+        weights = _interleaved(_interleaved(real, -imag, 1), _interleaved(imag, real, 1), 0)
+        indices = _interleaved(2 * self.indices, 2 * self.indices + 1, 1)
+        return SparseMatrix(
+            weights,
+            _interleaved(indices, indices, 0),
+            2 * self.columns,
+            self.solver,
+            layout=self.layout,
+        )
+
     def attempt(self, b: Float[AnyArray, "rows k"]) -> tuple[Columns, Array]:
         """The u with A u = b, or with the least residual, and a `Status` for `enforce`.
 
         Derivatives follow the implicit rule. Their solves reuse the LU, and raise if they fail.
         """
-        padding = len(self.weights) * self._tall
+        if np.iscomplexobj(b) and not np.iscomplexobj(self.weights):
+            parts, status = self.attempt(namespace(b).concatenate([b.real, b.imag], axis=1))
+            return parts[:, : b.shape[1]] + 1j * parts[:, b.shape[1] :], status
+        if np.iscomplexobj(self.weights) and (self._tall or self.solver is not None):
+            parts, status = self._in_real_numbers().attempt(_interleaved(b.real, b.imag, 0))
+            return parts[::2] + 1j * parts[1::2], status
+        padding, b = len(self.weights) * self._tall, b.astype(self.weights.dtype)
         rhs = namespace(b).pad(b, ((0, self.columns * self._tall), (0, 0)))
         direct = self.solver is None and is_eager(self, rhs)
         z, status = self._attempt("N", rhs) if direct else _compiled(self, rhs)

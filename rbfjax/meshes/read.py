@@ -53,6 +53,16 @@ def _by_name(tags: list[tuple[str, Block]], rows: Places, dim: int) -> dict[str,
     return found
 
 
+def _regions(contents: Contents, rows: Places, dim: int) -> dict[str, dict[str, Cells]]:
+    """The named sets of cells, or if there are none the numbered ones."""
+    found: dict[str, dict[str, list[Cells]]] = {}
+    for tags in (contents.tags, contents.extras):
+        for name, block in [] if found else tags:
+            if block.dim == dim and len(cells := distinct_cells(rows[block.corners], dim)):
+                found.setdefault(name, {}).setdefault(block.kind, []).append(cells)
+    return {k: {kind: np.concatenate(c) for kind, c in own.items()} for k, own in found.items()}
+
+
 def _add_node_sets(mesh: Mesh, boundary: Boundary, node_sets: dict[str, Places]) -> None:
     """A set that is just the corners of some facets tags them. Any other is a group."""
     edges = None
@@ -113,7 +123,7 @@ def _node_set(contents: Contents, path: Path, parts: dict[str, Test]) -> NodeSet
             f"has {dim}-D cells that are not flat, and form no closed surface. Export a mesh that "
             "fills its domain, or close the surface. Gmsh saves only what is in a physical group."
         )
-    mesh.tags = _by_name(contents.tags, rows, dim - 1)
+    mesh.tags, mesh.regions = _by_name(contents.tags, rows, dim - 1), _regions(contents, rows, dim)
     if lost := [name for name, blocks in mesh.tags.items() if not any(map(len, blocks))]:
         warnings.warn(
             f"In {path} the tags {lost} share no nodes with the cells, and are left out. Embed "
@@ -143,6 +153,7 @@ def read_nodes(path: str | os.PathLike, *, parts: dict[str, Test] | None = None)
     The boundary is made of the facets that only one cell has, once repeated vertices are merged.
     Tagged facets become `parts` of that name or number, and the others the part "boundary", or
     "untagged" if a tag has that name. Other named sets, such as inner curves, become `groups`.
+    Named sets of cells, or else the values of a cell array such as `mat_id`, become `regions`.
     A flat mesh is 2-D in any plane, and a closed surface gives a set with `surface=True`.
 
     Args:

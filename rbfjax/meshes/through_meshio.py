@@ -19,6 +19,8 @@ from .text import plain_text, require_last_line
 # Numbers on cells that mark the parts of the boundary, and others that may mean anything.
 _TAGS = ("gmsh:physical", "medit:ref", "su2:tag")
 _EXTRAS = ("CellEntityIds", "nastran:ref", "netgen:index", "ugrid:ref")
+# What the name of a cell array of materials looks like, and the most that an unnamed one has.
+_MATERIAL, _MOST_MATERIALS = re.compile("mat|region|domain|zone|block|attr|phys", re.I), 50
 # The other file of a format that has two.
 _COMPANIONS = {".node": ".ele", ".ele": ".node", ".xdmf": ".h5", ".xmf": ".h5"}
 # The readers that would wait for ever at the end of a file that is cut short, and what they read.
@@ -172,6 +174,25 @@ def _numbers(mesh: Any, key: str, k: int) -> list[tuple[int, np.ndarray]]:
     return [(value, rows) for value, rows in by_value(values.astype(int)) if value]
 
 
+def _materials(mesh: Any, blocks: dict[int, Block]) -> Iterator[tuple[str, Block]]:
+    """The cells of the highest dimension by the values of the likeliest array of whole numbers."""
+    dim = max((block.dim for block in blocks.values()), default=0)
+    top, likely = {k: block for k, block in blocks.items() if block.dim == dim}, []
+    for key, arrays in mesh.cell_data.items():
+        if not top or ":" in key or key in (*_EXTRAS, "cell_tags"):
+            continue
+        values = np.concatenate([np.ravel(arrays[k]) for k in top])
+        whole = values.dtype.kind in "iu" or (values.dtype.kind == "f" and not (values % 1).any())
+        if whole and len(values) == sum(len(block.corners) for block in top.values()):
+            if _MATERIAL.search(key):
+                likely.insert(0, key)
+            elif values.dtype.kind != "f" and len(np.unique(values)) <= _MOST_MATERIALS:
+                likely.append(key)
+    for k, block in top.items() if likely else ():
+        for value, rows in by_value(np.ravel(mesh.cell_data[likely[0]][k]).astype(int)):
+            yield str(value), block.take(rows)
+
+
 def read_with_meshio(path: Path, data: bytes, changed: bool, name: str) -> Contents:
     """`data` are the file's, `changed` if its text has been made plain. `name` is the format's."""
     data, markers = _numbered_markers(data) if name == "su2" else (data, [])
@@ -182,10 +203,13 @@ def read_with_meshio(path: Path, data: bytes, changed: bool, name: str) -> Conte
     _require_whole(data, name, mesh)
     node_sets = {key: np.asarray(rows, int) for key, rows in mesh.point_sets.items()}
     contents = Contents(np.asarray(mesh.points), [], node_sets=node_sets)
-    for k, cells in enumerate(mesh.cells):
-        if len(cells):
-            contents.blocks.append(block := Block.of(cells.type, cells.data))
-            contents.tags += _tags(mesh, k, block, markers)
+    blocks = {k: Block.of(c.type, c.data) for k, c in enumerate(mesh.cells) if len(c)}
+    materials = list(_materials(mesh, blocks))
+    for k, block in blocks.items():
+        contents.blocks.append(block)
+        contents.tags += _tags(mesh, k, block, markers)
+        if not (materials and block.dim == materials[0][1].dim):
             numbered = (pair for key in _EXTRAS for pair in _numbers(mesh, key, k))
             contents.extras += [(str(tag), block.take(rows)) for tag, rows in numbered if tag > 0]
+    contents.extras += materials
     return contents

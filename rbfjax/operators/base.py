@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..arrays import ArrayLike, Input, Point, Scalar, brief, namespace, on_host
@@ -17,7 +18,7 @@ Function = Callable[[Point], Array]
 
 
 class Operator(Storable):
-    """A linear differential operator. Operators add, subtract and scale by real numbers.
+    """A linear differential operator. Operators add, subtract and scale by numbers.
 
     `op(f)` is the function x ↦ (op f)(x), by autodiff, for `f` from `(dim,)` to any shape.
     """
@@ -32,6 +33,8 @@ class Operator(Storable):
     def __call__(self, f: Function) -> Function: ...
 
     def __add__(self, other: "Operator") -> "Operator":
+        if hasattr(other, "summands"):  # A term of an equation, which makes the sum.
+            return NotImplemented
         if not isinstance(other, Operator):
             raise TypeError(
                 f"Cannot add {type(other).__name__} to an operator. "
@@ -43,7 +46,7 @@ class Operator(Storable):
         return self if isinstance(other, int) and other == 0 else self + other  # pyright: ignore
 
     def __mul__(self, factor: ArrayLike) -> "Operator":
-        c = as_array("factor", factor)
+        c = as_array("factor", factor, complex_ok=True)
         if c.ndim:
             raise ValueError(
                 f"An operator's factor must be a scalar, but has shape {c.shape}. For "
@@ -55,7 +58,7 @@ class Operator(Storable):
         return self * factor
 
     def __truediv__(self, divisor: ArrayLike) -> "Operator":
-        return self * (1 / as_array("divisor", divisor))
+        return self * (1 / as_array("divisor", divisor, complex_ok=True))
 
     def __neg__(self) -> "Operator":
         return self * -1
@@ -99,7 +102,7 @@ class Sum(Operator):
     @staticmethod
     def of(terms: list) -> "Sum":
         coefficients, derivatives = zip(*terms, strict=True)
-        stacked = namespace(coefficients).asarray(coefficients, dtype=float)
+        stacked = namespace(coefficients).asarray(coefficients) * np.ones(1)
         return Sum(jax.device_put(stacked), derivatives)
 
     def terms(self) -> list[tuple[Scalar | float, Derivative]]:
@@ -119,6 +122,10 @@ def as_operators(op: Input, dim: int) -> tuple[Operator, ...]:
     if not ops or not all(isinstance(each, Operator) for each in ops):
         raise TypeError(
             f"`op` is {op!r}. Pass an operator such as rj.Laplacian(), or a tuple of operators."
+        )
+    if any(isinstance(each, Sum) and np.iscomplexobj(each.coefficients) for each in ops):
+        raise TypeError(
+            "`op` has a complex factor, which only an equation may have. Scale the result instead."
         )
     for derivative in derivatives_in(ops):
         derivative.check_dimension(dim)

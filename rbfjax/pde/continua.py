@@ -1,25 +1,26 @@
 """Elastic solids and slow flows: equations of the form −div σ = f."""
 
 import dataclasses
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import ArrayLike, as_jax, detached, namespace
+from ..arrays import ArrayLike, detached, is_traced
 from ..checks.alarms import raise_if
-from ..checks.inputs import as_array, as_moved
 from ..execution.placement import following_inputs
-from ..geometry.nodeset import NodeSet, as_node_set
+from ..geometry.nodeset import NodeSet
 from ..kernels.base import Kernel
-from .assembly import independent_request
-from .problem import Basis, gradient_at_nodes
-from .terms import Datum, Description, coefficient
+from .data import Datum
+from .physics import Stress
+from .terms import Term
 
-# From a datum's name and the datum to a scalar, or to its values wherever they are wanted.
+# From a datum's name and the datum to its values wherever they are wanted.
 Evaluate = Callable[[str, Datum], Any]
+
+# From this Poisson's ratio on, a solid's pressure is an unknown of its own, so that it cannot lock.
+NEARLY_INCOMPRESSIBLE = 0.45
 
 
 class Lame(NamedTuple):
@@ -30,16 +31,22 @@ class Lame(NamedTuple):
 
 
 def _positive(name: str, values: Any) -> Any:
-    message = f"`{name}` must be positive, between the nodes too. If it jumps, pass a function."
-    return raise_if(values, ~(detached(values) > 0).all(), message)
+    message = f"`{name}` must be positive. Correct it, between the nodes too."
+    return raise_if(values, ~(detached(values).real > 0).all(), message)
 
 
-class Continuum(Description):
-    def lame(self, evaluate: Evaluate, dim: int) -> Lame:
+class Continuum(Term):
+    def materials(self) -> dict[str, Datum]:
         raise NotImplementedError
 
     def components(self, dim: int) -> int:
         return dim
+
+    def needs_pressure(self, evaluate: Sequence[Evaluate], dim: int) -> bool:
+        raise NotImplementedError
+
+    def at_points(self, factor: Any, evaluate: Evaluate, dim: int, with_pressure: bool) -> Stress:
+        raise NotImplementedError
 
     @following_inputs
     def stress(
@@ -51,18 +58,15 @@ class Continuum(Description):
         size: int | None = None,
         degree: int | None = None,
         positions: ArrayLike | None = None,
+        region: str | None = None,
     ) -> Float[Array, "n dim dim"]:
-        """σ at the nodes, for a solution `u`. The options are those of `solve_bvp`."""
-        x = as_moved("positions", positions, as_node_set(node_set).nodes)
-        (count, dim), values, basis = x.shape, as_array("u", u), Basis(kernel, degree, None)
-        if values.shape != (count, self.components(dim)):
-            raise ValueError(f"`u` has shape {values.shape}. Pass the solution on this `node_set`.")
-        request = independent_request(node_set, basis, size)
-        gradient = gradient_at_nodes(node_set, x, basis, request)(values[:, :dim])
-        lam, mu = (c.reshape(-1, 1, 1) for c in self.lame(partial(coefficient, x=x), dim))
-        isotropic = lam * namespace(gradient).trace(gradient, axis1=1, axis2=2)[:, None, None]
-        isotropic = isotropic - values[:, dim:].sum(axis=1)[:, None, None]  # A flow's pressure
-        return as_jax(isotropic * np.eye(dim) + mu * (gradient + gradient.mT))
+        """σ at the nodes, for a solution `u`. The options are those of `solve_bvp`.
+
+        A node on an interface has the stress of one side: that of `region`, if it lies there.
+        """
+        from .galerkin.stress import stress_of_solution  # That module needs this one.
+
+        return stress_of_solution(self, node_set, u, kernel, size, degree, positions, region)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -70,7 +74,8 @@ class Elasticity(Continuum):
     """The term −div σ(u) of an isotropic solid, for the displacement u of shape (n, dim).
 
     Young's modulus and Poisson's ratio are data like any other. In 2-D the solid is in plane
-    strain, or with `plane_stress` a thin plate. The conditions are `Dirichlet` and `Traction`.
+    strain, or with `plane_stress` a thin plate. The conditions are `Dirichlet`, `Traction`,
+    `Pressure` and `Sliding`.
 
     Example:
         solid = rj.Elasticity(young=1.0, poisson=0.3, plane_stress=True)
@@ -83,14 +88,31 @@ class Elasticity(Continuum):
     poisson: Datum
     plane_stress: bool = dataclasses.field(default=False, kw_only=True)
 
-    def lame(self, evaluate: Evaluate, dim: int) -> Lame:
+    def materials(self) -> dict[str, Datum]:
+        return {"young": self.young, "poisson": self.poisson}
+
+    def needs_pressure(self, evaluate: Sequence[Evaluate], dim: int) -> bool:
+        """A thin plate or a rod can change its thickness, and a traced ratio may have any value."""
+        if self.plane_stress or dim == 1:
+            return False
+        ratios = detached([each("poisson", self.poisson) for each in evaluate])
+        return is_traced(ratios) or any(np.max(nu.real) > NEARLY_INCOMPRESSIBLE for nu in ratios)
+
+    def at_points(self, factor: Any, evaluate: Evaluate, dim: int, with_pressure: bool) -> Stress:
+        """The pressure is −K div u, with the bulk modulus K = λ + 2μ / dim."""
+        lam, mu = self._lame(evaluate, dim)
+        if not with_pressure:
+            return Stress(factor, lam, mu, None)
+        return Stress(factor, -2 * mu / dim, mu, 1 / (lam + 2 * mu / dim))
+
+    def _lame(self, evaluate: Evaluate, dim: int) -> Lame:
         if self.plane_stress and dim != 2:
             raise ValueError(f"`plane_stress` is for 2-D, not {dim}-D. Leave it out.")
         nu = evaluate("poisson", self.poisson)
-        room = 1 - nu if self.plane_stress else 1 - 2 * nu
+        known, room = detached(nu).real, 1 - nu if self.plane_stress else 1 - 2 * nu
         nu = raise_if(
             nu,
-            ~((detached(nu) > -1) & (detached(nu) <= 0.5) & (detached(room) > 0)).all(),
+            ~((known > -1) & (known <= 0.5) & (detached(room).real > 0)).all(),
             "`poisson` must lie between −1 and 0.5. For an incompressible solid use rj.Stokes, "
             "with the shear modulus as `viscosity`.",
         )
@@ -103,7 +125,7 @@ class Stokes(Continuum):
     """The term −div σ with σ = viscosity (∇u + ∇uᵀ) − p I, and the constraint div u = 0.
 
     The solution has the columns of the velocity u and then the pressure p. The source and the
-    conditions, `Dirichlet` and `Traction`, have only the velocity's. In a closed domain p has the
+    conditions, those of `Elasticity`, have only the velocity's. In a closed domain p has the
     `mean` 0, unless another is given.
 
     Example:
@@ -113,8 +135,15 @@ class Stokes(Continuum):
 
     viscosity: Datum
 
-    def lame(self, evaluate: Evaluate, dim: int) -> Lame:
-        return Lame(np.zeros(()), _positive("viscosity", evaluate("viscosity", self.viscosity)))
+    def materials(self) -> dict[str, Datum]:
+        return {"viscosity": self.viscosity}
+
+    def needs_pressure(self, evaluate: Sequence[Evaluate], dim: int) -> bool:
+        return True
+
+    def at_points(self, factor: Any, evaluate: Evaluate, dim: int, with_pressure: bool) -> Stress:
+        mu = _positive("viscosity", evaluate("viscosity", self.viscosity))
+        return Stress(factor, 0 * factor, mu, 0 * factor)
 
     def components(self, dim: int) -> int:
         return dim + 1

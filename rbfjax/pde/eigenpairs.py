@@ -1,39 +1,113 @@
-"""The eigenvalues nearest a shift of A u = λ M u, where M picks the rows of the equation."""
+"""The eigenvalues nearest a shift of K x = λ M x, with their first derivatives."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy
+from jax import lax
 from jaxtyping import Inexact
 
-from ..linalg.sparse_lu import factorise
+from ..arrays import AnyArray, detached, is_traced, on_host
+from ..execution.settings import broadcasting
+from ..linalg.sparse_lu import factorise, host_solve, to_csr
+from .equations import Rows
 
 # The shift moves by this share of the spectral radius, since it may be an eigenvalue itself.
 _NUDGE = 1e-9
-# The discretisation is not symmetric, and may split a double eigenvalue into a complex pair.
+# A discretisation that is not symmetric may split a double eigenvalue into a complex pair.
 _REAL = 1e-3
 
 
 class Eigenpairs(NamedTuple):
     """`values`, nearest to the shift first, and `vectors[..., k]` at the nodes, with peak 1."""
 
-    values: Inexact[np.ndarray, " count"]
-    vectors: Inexact[np.ndarray, "n *components count"]
+    values: Inexact[AnyArray, " count"]
+    vectors: Inexact[AnyArray, "n *components count"]
 
 
-def nearest_eigenpairs(matrix: Any, mass: Any, count: int, shift: float) -> Eigenpairs:
-    """For a square matrix with rows of unit length, and M. Both are sparse."""
-    sums = abs(mass).sum(axis=1)
-    moved = shift + _NUDGE / np.median(sums[sums > 0])
-    lu = factorise(matrix - moved * mass)
+def _nearest(lu: Any, mass: Any, trans: str, count: int, shift: Any, moved: Any) -> Eigenpairs:
+    """By Arnoldi's method on (K − moved M)⁻¹ M, or on the same for the transposes."""
+    mass, dtype = mass if trans == "N" else mass.T, np.result_type(mass.dtype, moved)
     inverse = scipy.sparse.linalg.LinearOperator(
-        matrix.shape, lambda u: lu.solve(mass @ u), dtype=float
+        mass.shape, lambda u: lu.solve(mass @ u, trans), dtype=dtype
     )  # pyright: ignore
-    start = np.random.default_rng(0).normal(size=len(sums))
+    start = np.random.default_rng(0).normal(size=mass.shape[0])
     inverses, vectors = scipy.sparse.linalg.eigs(inverse, count, v0=start)  # pyright: ignore
     values = moved + 1 / inverses
     order = np.argsort(abs(values - shift))
     values, vectors = values[order], vectors[:, order]
-    if (abs(values.imag) <= _REAL * abs(values)).all():
+    if dtype.kind == "f" and (abs(values.imag) <= _REAL * abs(values)).all():
         return Eigenpairs(values.real, np.where(values.imag < 0, vectors.imag, vectors.real))
     return Eigenpairs(values, vectors)
+
+
+@jax.custom_jvp
+def _not_again(x: Any) -> Any:
+    return x
+
+
+@_not_again.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple:
+    raise TypeError("`eigenpairs` has first derivatives only. Take differences of those.")
+
+
+def _times(rows: Rows, x: Any) -> Any:
+    return jnp.einsum("rs,rsk->rk", rows.weights, x[rows.indices])
+
+
+def _mode_change(pencil: Rows, peak: int, residual: Any) -> Any:
+    """The dx with (K − λ M) dx = residual and dx[peak] = 0, or NaN if λ is a multiple eigenvalue."""
+    (weights, indices), others = pencil, np.arange(len(residual)) != peak
+    weights = np.where(others[:, None], weights * (indices != peak), np.eye(1, weights.shape[1]))
+    indices = np.where(others[:, None], indices, peak)
+    solves = (lambda _, b, t=t: host_solve(t, len(others), weights, indices, b)[0] for t in "NT")
+    product = partial(_times, Rows(weights, indices))
+    return lax.custom_linear_solve(product, (residual * others)[:, None], *solves)[:, 0]
+
+
+@eqx.filter_custom_jvp
+def _with_derivatives(matrices: tuple[Rows, Rows], *, pairs: Eigenpairs, left: Any) -> Eigenpairs:
+    return Eigenpairs(*map(jnp.asarray, pairs))
+
+
+@_with_derivatives.def_jvp
+@broadcasting
+def _(primals: tuple, tangents: tuple, *, pairs: Eigenpairs, left: Any) -> tuple:
+    """dλ = yᵀ (dK − λ dM) x for the `left` vectors, and (K − λ M) dx = −(dK − λ dM − dλ M) x."""
+    (values, x), (matrices,), (changes,) = pairs, primals, tangents
+    _not_again([rows.weights for rows in matrices])
+    stiffness, mass = on_host(matrices)
+    residuals = sum(
+        factor * _times(Rows(change.weights, rows.indices), x)
+        for factor, rows, change in zip((1, -values), (stiffness, mass), changes, strict=True)
+        if change.weights is not None
+    )
+    slopes = (left * residuals).sum(axis=0)
+    residuals, indices = (
+        slopes * _times(mass, x) - residuals,
+        np.c_[stiffness.indices, mass.indices],
+    )
+    modes = [
+        _mode_change(Rows(np.c_[stiffness.weights, -value * mass.weights], indices), int(peak), r)
+        for value, peak, r in zip(values, abs(x).argmax(axis=0), residuals.T, strict=True)
+    ]
+    return Eigenpairs(*map(jnp.asarray, pairs)), Eigenpairs(slopes, jnp.stack(modes, axis=1))
+
+
+def nearest_eigenpairs(stiffness: Rows, mass: Rows, count: int, shift: Any) -> Eigenpairs:
+    """For square matrices, of which K has rows of about unit length. They may carry gradients."""
+    size = len(stiffness.indices)
+    k, m = (to_csr(*on_host(detached(rows)), size) for rows in (stiffness, mass))
+    sums = abs(m).sum(axis=1)
+    moved = np.result_type(k.dtype, shift).type(shift + _NUDGE / np.median(sums[sums > 0]))
+    lu = factorise(k - moved * m)
+    pairs = _nearest(lu, m, "N", count, shift, moved)
+    if not is_traced(stiffness, mass):
+        return pairs
+    left = _nearest(lu, m, "T", count, shift, moved).vectors
+    left = left @ np.linalg.inv((m @ pairs.vectors).T @ left)  # So that Yᵀ M X = I
+    return _with_derivatives((stiffness, mass), pairs=pairs, left=left)

@@ -9,35 +9,38 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Float, Int
 
-from ..arrays import AnyArray, detached, is_traced, namespace
+from ..arrays import AnyArray, detached, is_traced, namespace, on_host
 from ..execution.devices import numpy_or_jit
 from ..execution.sharding import Layout
 from ..execution.threads import outside_jit
 from ..geometry.nodeset import Mask
 from ..linalg.device_solvers import check_solver
 from ..linalg.sparse_systems import SparseMatrix, enforce
+from .equations import Rows
 
 Weights = Float[AnyArray, "rows size"]
 Columns = Float[AnyArray, "n k"]
 
 
 @numpy_or_jit
-def _scaled(weights: Weights, emphasis: Any, is_unknown: Any) -> tuple[AnyArray, Weights, Weights]:
+def _scaled(
+    weights: Weights, emphasis: Any, is_unknown: Any, units: Any
+) -> tuple[AnyArray, Weights, Weights]:
     """Least squares depends on the scales, so they take gradients too."""
-    xp = namespace(weights, emphasis)
-    largest = abs(weights).max(axis=1)
+    xp, sized = namespace(weights, emphasis, units), weights if units is None else weights * units
+    largest = abs(sized).max(axis=1)
     largest = xp.where(largest > 0, largest, 1)
-    squares = ((weights / largest[:, None]) ** 2).sum(axis=1)
+    squares = (abs(sized / largest[:, None]) ** 2).sum(axis=1)
     scales = emphasis / (largest * xp.sqrt(xp.where(squares > 0, squares, 1)))
     scaled = scales[:, None] * weights
-    return scales, scaled, scaled * is_unknown
+    return scales, scaled, (scaled if units is None else scaled * units) * is_unknown
 
 
 class Elimination(eqx.Module):
     """Equations Σ_j weights[i, j] u[indices[i, j]] = scales[i] rhs[i], with some of u known.
 
     `matrix` has the `kept` rows and the unknown columns. `places` leads from the unknown values,
-    followed by the known ones, to u.
+    followed by the known ones, to u. The matrix's unknowns are u over its `units`.
     """
 
     weights: Weights
@@ -45,6 +48,7 @@ class Elimination(eqx.Module):
     scales: Float[AnyArray, " rows"]
     kept: Int[AnyArray, " kept"]
     places: Int[AnyArray, " n"]
+    units: Float[AnyArray, " n"]
     matrix: SparseMatrix
 
     @staticmethod
@@ -55,18 +59,27 @@ class Elimination(eqx.Module):
         solver: Any,
         emphasis: Any = 1.0,
         dropped: int | None = None,
+        units: Any = None,
     ) -> "Elimination":
         """Rows get the length `emphasis`. Row i should have unknown i on its diagonal."""
         count, kept = int(np.sum(~known)), np.arange(len(indices))
         places = np.argsort(np.argsort(known, kind="stable")).astype(np.int32)
-        scales, weights, inner = _scaled(weights, np.asarray(emphasis), ~known[indices])
+        by_entry = None if units is None else units[indices]
+        scales, weights, inner = _scaled(weights, np.asarray(emphasis), ~known[indices], by_entry)
         if dropped is not None:
             kept = np.delete(kept, dropped)
             inner = inner[kept]
         if solver is not None:
             check_solver(solver, symmetric=len(kept) > count)
         matrix = SparseMatrix(inner, np.minimum(places[indices[kept]], count - 1), count, solver)
-        return Elimination(weights, indices, scales, kept, places, matrix)
+        units = np.ones(len(known)) if units is None else units
+        return Elimination(weights, indices, scales, kept, places, units, matrix)
+
+    @property
+    def rows(self) -> Rows:
+        """As they were given."""
+        weights, scales = on_host((self.weights, self.scales))
+        return Rows(weights / scales[:, None], self.indices)
 
     @property
     def known_count(self) -> int:
@@ -100,7 +113,9 @@ class Elimination(eqx.Module):
 
     @numpy_or_jit
     def _joined(self, unknown: Columns, known: Columns) -> Columns:
-        return namespace(self, unknown, known).concatenate([unknown, known])[self.places]
+        xp = namespace(self, unknown, known)
+        units = xp.where(self.places < len(unknown), self.units, 1)[:, None]
+        return xp.concatenate([unknown, known])[self.places] * units
 
     @numpy_or_jit
     def _right_side(self, rhs: Columns, known: Columns) -> Columns:

@@ -1,21 +1,19 @@
-"""The error of a solution, from its residual in a discretisation of higher order."""
+"""The error of a solution, from a discretisation of higher order."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Inexact
 
-from ..arrays import Scalar, as_jax, brief, namespace
+from ..arrays import Input, Scalar, as_jax, brief, namespace
 from ..execution.devices import numpy_or_jit
 from ..geometry.supports import Request, Rule
 from ..geometry.unisolvence import comfortable_size, generic_degree
 from ..kernels.smooth import Gaussian
-from .assembly import Assembly, Options
-from .coupled_assembly import SystemProblem, assembled_system, system_request
-from .layout import layout_of
-from .problem import Basis, Problem
-from .system import System
-from .terms import Datum
+from .assembly import assembled, factorised
+from .collocation.scheme import Collocation
+from .data import Datum
+from .problem import Basis, Options, Problem
 
 # By dimension, how many more degrees of polynomials the larger stencils resolve.
 _GAIN = {1: 2, 2: 2, 3: 1}
@@ -24,8 +22,8 @@ _GAIN = {1: 2, 2: 2, 3: 1}
 class ErrorEstimate(NamedTuple):
     """The `solution`; the estimated `error`, solution less exact, at each node; and its `rms`."""
 
-    solution: Float[Array, " n *components"]
-    error: Float[Array, " n *components"]
+    solution: Inexact[Array, " n *components"]
+    error: Inexact[Array, " n *components"]
     rms: Scalar
 
     def __repr__(self) -> str:
@@ -42,49 +40,37 @@ def _finer(request: Request, basis: Basis, count: int, dim: int) -> tuple[Reques
             f"but `node_set` has only {count}. Use more nodes or a smaller `size`."
         )
     kernel = basis.kernel if isinstance(basis.kernel, Gaussian) else Gaussian(0.0)
-    return Request(size, 2, Rule.INDEPENDENT), Basis(kernel, None, None, basis.mesh)
-
-
-@numpy_or_jit
-def _defect(weights: Array, indices: Array, u: Array, rhs: Array, rows: Array) -> Array:
-    return ((weights * u[indices]).sum(axis=1, keepdims=True) - rhs[: len(weights)])[rows]
+    return Request(size, 2, Rule.INDEPENDENT), Basis(kernel, mesh=basis.mesh)
 
 
 @numpy_or_jit
 def _rms(error: Array) -> Scalar:
     """With a gradient at 0 too."""
-    xp, squares = namespace(error), (error**2).mean()
+    xp, squares = namespace(error), (error * error.conj()).real.mean()
     return xp.sqrt(xp.where(squares > 0, squares, 1)) * (squares > 0)
 
 
-def _estimate(system: System, u: Any, defect: Any) -> ErrorEstimate:
-    """With A u = b the discretisation and B a finer one, the error is about A⁻¹ (B u − b)."""
-    known = np.zeros((system._elimination.known_count, 1))
-    error = system._data.solution(system._solve(defect, known, np.zeros(()), None))
-    return ErrorEstimate(as_jax(system._data.solution(u)), as_jax(error), as_jax(_rms(error)))
-
-
-def estimate(problem: Problem, basis: Basis, assembly: Assembly, f: Datum) -> ErrorEstimate:
-    (system, request, layout), (count, dim) = assembly, problem.node_set.nodes.shape
-    u: Any = system._with_ghosts(f)
-    larger, gaussian = _finer(request, basis, count, dim - problem.node_set.surface)
-    finer = layout_of(problem.node_set, problem.boundary.dirichlet, larger, 1, request)
-    rhs = system._data.placed(f, None).rhs
-    # An oversampled row takes the defect of the row of collocation with its node and its kind.
-    row_of = np.zeros((2, count), int)
-    row_of[1 * finer.is_equation, finer.row_nodes] = np.arange(len(finer.entries))
-    rows = row_of[1 * layout.is_equation, layout.row_nodes]
-    defect = _defect(problem.rows(finer, larger, gaussian).weights, finer.indices, u, rhs, rows)
-    return _estimate(system, u, defect)
-
-
-def estimate_system(
-    problem: SystemProblem, basis: Basis, options: Options, f: Datum
+def estimate(
+    problem: Problem, basis: Basis, options: Options, scheme: Input, f: Datum
 ) -> ErrorEstimate:
-    system = assembled_system(problem, basis, options)
-    request = system_request(problem, basis, options.size)
-    u: Any = system._with_ghosts(f)
-    larger, gaussian = _finer(request, basis, *problem.node_set.nodes.shape)
-    weights, indices, _, data = problem.equations(larger, request, gaussian)
-    defect = _defect(weights, indices, u, data.placed(f, None).rhs, np.arange(len(indices)))
-    return _estimate(system, u, defect)
+    """With A u = b by collocation and B of higher order, the error is about A⁻¹ (B u − b). Galerkin's
+    scheme is stable at any order, so there it is the difference of two solutions."""
+    (system, scheme), (count, dim) = (
+        assembled(problem, basis, options, scheme),
+        problem.node_set.nodes.shape,
+    )
+    (z, placed), equations = system._solved(f), system._equations
+    request = scheme.request(problem, basis, options.size)
+    finer = _finer(request, basis, count, dim - problem.node_set.surface)
+    u: Any = equations.solution(z, placed.given)
+    if isinstance(scheme, Collocation):
+        defect = scheme.defect(problem, request, options, *finer, z, placed.rhs)
+        response = system._solve(
+            placed._replace(rhs=defect, known=0 * placed.known), np.zeros(()), False
+        )
+        error = equations.solution(response)
+    else:
+        error = u - factorised(
+            scheme.equations(problem, *finer, options.mean), basis, options
+        ).solve(f)
+    return ErrorEstimate(as_jax(u), as_jax(error), as_jax(_rms(error)))

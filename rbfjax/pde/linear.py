@@ -1,45 +1,35 @@
-"""Linear boundary-value problems by RBF-FD."""
+"""Linear boundary-value problems."""
 
 from typing import TYPE_CHECKING
 
 from jax.sharding import Mesh
-from jaxtyping import Array, Float
+from jaxtyping import Array, Inexact
 
 from ..arrays import ArrayLike
 from ..execution.placement import following_inputs
 from ..geometry.nodeset import NodeSet
 from ..kernels.base import Kernel
 from ..solver.methods import Method
-from .assembly import Options, assembled
-from .continua import Continuum
-from .coupled_assembly import assembled_system, system_problem
-from .estimate import ErrorEstimate, estimate, estimate_system
-from .problem import Basis, Problem
+from .assembly import Scheme, assembled
+from .data import Datum
+from .estimate import ErrorEstimate, estimate
+from .problem import Basis, Options, Problem
 from .system import System
-from .terms import Conditions, Datum, Equation, Term
+from .terms import Conditions, Equation
 
 if TYPE_CHECKING:
     import lineax
 
 
-Equations = Equation | Continuum | list[Continuum | Term] | list[list[Equation | None]]
-
-
-def _system(given: tuple, basis: Basis, options: Options) -> System:
-    """`given` are the node set, the equation, the conditions, the positions and the normals."""
-    if problem := system_problem(*given):
-        return assembled_system(problem, basis, options)
-    return assembled(Problem.of(*given), basis, options).system
-
-
 @following_inputs
 def solve_bvp(
     node_set: NodeSet,
-    equation: Equations,
+    equation: Equation,
     f: Datum,
     conditions: Conditions,
     kernel: Kernel,
     *,
+    scheme: Scheme | None = None,
     size: int | None = None,
     oversample: int | None = None,
     degree: int | None = None,
@@ -49,28 +39,32 @@ def solve_bvp(
     mean: ArrayLike | None = None,
     positions: ArrayLike | None = None,
     normals: ArrayLike | None = None,
-) -> Float[Array, " n *components"]:
+) -> Inexact[Array, " n *components"]:
     """Solve `equation` u = f with one condition on each boundary part. Returns u at all nodes.
 
     Args:
-        equation: a list of terms to add, or one term: an operator, a pair (coefficient, operator),
-            or `rj.Diffusion(a)`. Its order is at most 2. A system is `rj.Elasticity`, `rj.Stokes`,
-            or k lists of k such entries, and its solution has a column for each component.
-        f: like every coefficient a number, an array over all nodes, or a function of points.
-        conditions: `rj.Dirichlet`, `rj.Neumann` or `rj.Robin` by part name, or one for all parts.
-            In a system a part may have a list, one for each component, and `rj.Traction`.
+        equation: a sum or a list of terms: operators, pairs (coefficient, operator) and
+            `rj.Diffusion(a)`. Its order is at most 2. A system is `rj.Elasticity`, `rj.Stokes`, or
+            k lists of k such entries, and its solution has a column for each component.
+        f: like every coefficient a number, an array over all nodes, a function of points, or a dict
+            of those by region. All may be complex.
+        conditions: `rj.Dirichlet`, `rj.Neumann`, `rj.Robin` or `rj.Periodic` by part name, or one
+            for all parts. In a system a part may have a list, one for each component. Solids and
+            flows take `rj.Traction`, `rj.Pressure` and `rj.Sliding`.
         kernel: its `eps` is a scalar or has one value per node.
-        size: a number of nearest visible nodes for each stencil. By default the nodes are chosen
-            for stability: 7, 25 and 45 in 1-D, 2-D and 3-D, or more for a high `degree`.
-        oversample: equations per unknown. 1 is collocation, and more are solved by least squares.
+        scheme: `rj.Galerkin()` or `rj.Collocation()`. The default is the first, unless `size` or
+            `oversample` is given, the nodes have no cells, or the problem is large and smooth.
+        size: the nodes of a stencil. The default is 7, 25 and 27 in 1-D, 2-D and 3-D, or more for a
+            high `degree`. Collocation takes 45 in 3-D, and with a `size` the nearest visible nodes.
+        oversample: collocation's equations per unknown. More than 1 are solved by least squares.
             The default is 3 for the 2-D problems on which that measures better, and otherwise 1.
         solver: a lineax solver, which stays on the device. GMRES and BiCGStab get a multigrid
             preconditioner. None is a sparse LU, or with a `mesh` BiCGStab.
         mesh: devices over which to split the stencils and the solver's products.
         mean: the mean of u over the nodes, which a pure Neumann problem needs.
         positions: (n, dim) nodes that replace those of `node_set`, to take gradients in them. The
-            stencils stay those of `node_set`.
-        normals: the same for its normals.
+            stencils and cells stay those of `node_set`.
+        normals: the directions of ∂u/∂n. By default they follow `positions`, but for collocation.
 
     Differentiable in `eps`, all coefficients and data, `positions` and `normals`.
 
@@ -79,16 +73,17 @@ def solve_bvp(
         u = rj.solve_bvp(node_set, rj.Laplacian(), 0, sides, rj.Gaussian(0))
     """
     basis, options = Basis(kernel, degree, method, mesh), Options(size, oversample, solver, mean)
-    given = node_set, equation, conditions, positions, normals
-    return _system(given, basis, options).solve(f)
+    problem = Problem.of(node_set, equation, conditions, positions, normals)
+    return assembled(problem, basis, options, scheme)[0].solve(f)
 
 
 def assemble(
     node_set: NodeSet,
-    equation: Equations,
+    equation: Equation,
     conditions: Conditions,
     kernel: Kernel,
     *,
+    scheme: Scheme | None = None,
     size: int | None = None,
     oversample: int | None = None,
     degree: int | None = None,
@@ -113,8 +108,8 @@ def assemble(
     def system(*inputs: object, mesh: Mesh | None) -> System:
         basis = Basis(kernel, degree, method, mesh)
         options = Options(size, oversample, solver, mean)
-        given = node_set, equation, conditions, positions, normals
-        return _system(given, basis, options)._in_jax()
+        problem = Problem.of(node_set, equation, conditions, positions, normals)
+        return assembled(problem, basis, options, scheme)[0]._in_jax()
 
     return system(equation, conditions, kernel, positions, normals, mesh=mesh)._keeping_factors()
 
@@ -122,11 +117,12 @@ def assemble(
 @following_inputs
 def estimate_error(
     node_set: NodeSet,
-    equation: Equations,
+    equation: Equation,
     f: Datum,
     conditions: Conditions,
     kernel: Kernel,
     *,
+    scheme: Scheme | None = None,
     size: int | None = None,
     oversample: int | None = None,
     degree: int | None = None,
@@ -147,8 +143,5 @@ def estimate_error(
         u, worst = found.solution, abs(found.error).max()
     """
     basis, options = Basis(kernel, degree, method, mesh), Options(size, oversample, solver, mean)
-    given = node_set, equation, conditions, positions, normals
-    if coupled := system_problem(*given):
-        return estimate_system(coupled, basis, options, f)
-    problem = Problem.of(*given)
-    return estimate(problem, basis, assembled(problem, basis, options), f)
+    problem = Problem.of(node_set, equation, conditions, positions, normals)
+    return estimate(problem, basis, options, scheme, f)

@@ -9,12 +9,13 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Inexact
 
 from ..arrays import AnyArray, Scalar, namespace
 from ..checks.alarms import raise_if
 from ..execution.devices import numpy_or_jit
 from .elimination import Elimination
+from .equations import Gauge
 
 # The incompatibility allowed, as a share of the data.
 _MISMATCH = 0.05
@@ -29,63 +30,57 @@ _NET_INFLOW = (
 
 
 class Floating(eqx.Module):
-    """u_s and u_t, with their residuals. `flux_scale` turns a flux into a source of like effect.
+    """u_s and u_t, with their residuals. `allowance` turns the sizes of f and g into the largest s.
 
-    The mean is that of the first `count` values, or for a flow of the last times `pressure_units`.
+    The pinned value has the `place` among the known ones.
     """
 
     mean: Scalar
-    flux_scale: Scalar
-    solutions: Float[AnyArray, "n 2"]
-    residuals: Float[AnyArray, "rows 2"]
-    count: int = eqx.field(static=True)
-    pressure_units: Float[AnyArray, " count"] | None = None
+    averaging: Float[AnyArray, " n"]
+    allowance: Float[AnyArray, " 2"]
+    solutions: Inexact[AnyArray, "n 2"]
+    residuals: Inexact[AnyArray, "rows 2"]
+    place: int = eqx.field(static=True)
+    is_pressure: bool = eqx.field(static=True)
 
     @staticmethod
-    def of(
-        pinned: Elimination,
-        source: np.ndarray,
-        count: int,
-        mean: Any,
-        flux_scale: Any,
-        pressure_units: Any = None,
-    ) -> "Floating":
-        sources = np.outer(source, [1.0, 0.0])
+    def of(pinned: Elimination, gauge: Gauge, mean: Any, place: int) -> "Floating":
+        sources = gauge.source[:, None] * np.array([1.0, 0.0])
         known = np.zeros((pinned.known_count, 2))
-        known[-1, 1] = 1  # The pinned value is the last known one.
+        known[place, 1] = 1
         solutions = pinned.solve(sources, known)
-        residuals = pinned.residual(sources, solutions)
-        return Floating(mean, flux_scale, solutions, residuals, count, pressure_units)
+        residuals, scales = pinned.residual(sources, solutions), [1 / gauge.unit, gauge.flux_scale]
+        allowance = _MISMATCH * namespace(scales).stack(scales)
+        return Floating(
+            mean, gauge.averaging, allowance, solutions, residuals, place, gauge.is_pressure
+        )
 
-    def _mean_of(self, u: AnyArray) -> Any:
-        if self.pressure_units is None:
-            return u[: self.count].mean(axis=0)
-        return self.pressure_units @ u[-self.count :] / self.count
+    def with_pin(self, known: Any) -> Any:
+        return namespace(known).concatenate(
+            [known[: self.place], np.zeros((1, 1)), known[self.place :]]
+        )
 
     @numpy_or_jit
-    def _completed(
-        self, u: AnyArray, residual: AnyArray, mean: Any, f: AnyArray, g: AnyArray
-    ) -> tuple:
+    def _completed(self, u: AnyArray, residual: AnyArray, mean: Any, sizes: AnyArray) -> tuple:
         """The solution, and whether the data are incompatible."""
-        xp = namespace(self, u, residual, mean, f, g)
-        mean_s, mean_t = self._mean_of(self.solutions)
+        xp = namespace(self, u, residual, mean, sizes)
+        mean_s, mean_t = self.averaging @ self.solutions
         along_s, along_t = xp.stack([1, -mean_s / mean_t]), np.array([0.0, 1.0]) / mean_t
         slope = self.residuals @ along_s
 
         def fitted(residual: AnyArray, missing: AnyArray) -> AnyArray:
-            s = -slope @ (residual + missing * self.residuals @ along_t) / (slope @ slope)
+            s = -xp.vdot(slope, residual + missing * self.residuals @ along_t) / xp.vdot(
+                slope, slope
+            )
             return s * along_s + missing * along_t
 
-        of_data, of_mean = fitted(residual, -self._mean_of(u)), fitted(0 * residual, mean)
-        # In a flow, a force f makes a velocity gradient of f / unit over one spacing.
-        unit = 1.0 if self.pressure_units is None else self.pressure_units.min()
-        allowed = _MISMATCH * (abs(f).max() / unit + self.flux_scale * abs(g).max())
-        return u + self.solutions @ (of_data + of_mean), ~(abs(of_data[0]) <= allowed)
+        of_data, of_mean = fitted(residual, -self.averaging @ u), fitted(0 * residual, mean)
+        compatible = abs(of_data[0]) <= self.allowance @ sizes
+        return u + self.solutions @ (of_data + of_mean), ~compatible
 
-    def complete(self, u: AnyArray, residual: AnyArray, mean: Any, data: tuple | None) -> AnyArray:
-        """From u₀ and its residual. The data f and g, if given, must be compatible."""
-        u, incompatible = self._completed(u, residual, mean, *(data or np.ones((2, 1))))
-        if data is None:
+    def complete(self, u: AnyArray, residual: AnyArray, mean: Any, sizes: Any) -> AnyArray:
+        """From u₀ and its residual. The data, if their `sizes` are given, must be compatible."""
+        u, incompatible = self._completed(u, residual, mean, np.ones(2) if sizes is None else sizes)
+        if sizes is None:
             return u
-        message = _NET_SOURCE if self.pressure_units is None else _NET_INFLOW
-        return raise_if(u, incompatible, message)
+        return raise_if(u, incompatible, _NET_INFLOW if self.is_pressure else _NET_SOURCE)

@@ -11,9 +11,11 @@ from ..geometry.nodeset import NodeSet, as_mask
 from ..kernels.base import Kernel
 from ..operators.cartesian import Laplacian
 from ..solver.methods import Method
+from .collocation.scheme import Collocation
+from .data import Datum
 from .linear import solve_bvp
 from .schemes import Scheme, SchemeProblem
-from .terms import Datum, Dirichlet
+from .terms import Dirichlet
 
 if TYPE_CHECKING:
     import lineax
@@ -40,7 +42,7 @@ def solve_poisson(
     method: Method = None,
     solver: "lineax.AbstractLinearSolver | None" = None,
 ) -> Float[Array, " n"]:
-    """Solve Δu = f with u = g on the boundary: a case of `solve_bvp`. Returns u at all nodes.
+    """Solve Δu = f with u = g on the boundary: `solve_bvp` by collocation, for bare nodes.
 
     Args:
         nodes: (n, dim) concrete nodes, those on the boundary included.
@@ -62,4 +64,6 @@ def solve_poisson(
     if scheme is not None:
         return SchemeProblem(node_set, f, g, scheme).solve(kernel, degree, method, solver)
     options = {"size": size, "degree": degree, "method": method, "solver": solver}
-    return solve_bvp(node_set, Laplacian(), f, Dirichlet(g), kernel, **options)
+    return solve_bvp(
+        node_set, Laplacian(), f, Dirichlet(g), kernel, scheme=Collocation(), **options
+    )

@@ -21,9 +21,9 @@ from ..operators.cartesian import Laplacian
 from ..solver.methods import Method
 from ..stencils.discretize import stencil_weights
 from ..stencils.sparse import SparseOperator
+from .data import Datum, values_at
 from .elimination import Elimination
 from .problem import kernel_for_rows
-from .terms import Datum, values_at
 
 Supports = Int[np.ndarray, "m size"]
 

@@ -7,41 +7,64 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact, Int
 
 from ..arrays import (
     AnyArray,
     ArrayLike,
     Input,
+    Scalar,
     as_jax,
     detached,
     is_traced,
+    namespace,
     on_host,
+    scrambled,
+    updated,
 )
+from ..checks.alarms import raise_if
 from ..checks.inputs import as_array, as_integer
-from ..execution.devices import is_eager
+from ..execution.devices import is_eager, numpy_or_jit
 from ..execution.placement import following_inputs
-from ..linalg.sparse_lu import keep_factors, to_csr
-from .data import CoupledData, Data
+from ..linalg.sparse_lu import keep_factors
+from ..stencils.sparse import SparseOperator
+from .collocation.stability import SpuriousMode
+from .data import Datum
 from .eigenpairs import Eigenpairs, nearest_eigenpairs
 from .elimination import Elimination
+from .equations import Equations, Placed, Rows
+from .galerkin.equations import GalerkinEquations
 from .neumann import Floating
 from .newton import fixed_point
-from .stability import SpuriousMode
-from .terms import Datum
 
 # A source beyond this belongs to a step of Newton's that went too far.
 _HUGE = 1e100
+# The asymmetry that rounding may leave in a matrix.
+_SYMMETRIC = 1e-8
+
+
+@numpy_or_jit
+def _is_asymmetric(rows: Rows) -> Any:
+    """Whether yᵀ A x differs from xᵀ A y, for some vectors that look random."""
+    xp = namespace(rows)
+    x = scrambled((len(rows.indices), 4), xp)
+    products = xp.einsum("rs,rsk->rk", rows.weights, x[rows.indices])
+    pairs = x.T @ products
+    return abs(pairs - pairs.T).max() > _SYMMETRIC * xp.linalg.norm(products)
 
 
 class System(eqx.Module):
     """A discretised boundary-value problem with its factors, from `rj.assemble`. A pytree."""
 
-    _data: Data | CoupledData
+    _equations: Equations
     _elimination: Elimination
+    # The entries of z that the conditions leave free. A pinned one is among them.
+    _free: Int[AnyArray, " free"]
     _floating: Floating | None
-    _spurious: SpuriousMode | None
+    _spurious: SpuriousMode | None = None
+
+    # So that its methods are hashable, as `jax.jit` asks.
+    __hash__ = object.__hash__
 
     def __repr__(self) -> str:
         matrix = self._elimination.matrix
@@ -58,24 +81,23 @@ class System(eqx.Module):
             keep_factors(matrix.weights, matrix.indices, matrix.columns)
         return self
 
-    def _solve(self, rhs: AnyArray, known: AnyArray, mean: Any, data: tuple | None) -> AnyArray:
-        """At the nodes and the ghosts."""
-        u = self._elimination.solve(rhs, known)
+    def _solve(self, placed: Placed, mean: Any = None, checked: bool = True) -> AnyArray:
+        """All of z."""
         if self._floating is None:
-            return u[:, 0]
-        residual = self._elimination.residual(rhs, u)[:, 0]
+            return self._elimination.solve(placed.rhs, placed.known)[:, 0]
+        z = self._elimination.solve(placed.rhs, self._floating.with_pin(placed.known))
+        residual = self._elimination.residual(placed.rhs, z)[:, 0]
         mean = self._floating.mean if mean is None else mean
-        return self._floating.complete(u[:, 0], residual, mean, data)
+        return self._floating.complete(z[:, 0], residual, mean, placed.sizes if checked else None)
 
-    def _with_ghosts(self, f: Datum, g: Input = None, mean: Input = None) -> AnyArray:
+    def _solved(self, f: Datum, g: Input = None, mean: Input = None) -> tuple[AnyArray, Placed]:
         if mean is not None and self._floating is None:
             raise ValueError("`mean` is for pure Neumann problems, and this is none. Leave it out.")
-        rhs, known, *data = self._data.placed(f, g)
-        mean = None if mean is None else as_array("mean", mean)
-        u = self._solve(rhs, known, mean, tuple(data))
+        placed = self._equations.placed(f, g)
+        z = self._solve(placed, None if mean is None else as_array("mean", mean, complex_ok=True))
         if self._spurious is not None:
-            self._spurious.warn_if_in(u)
-        return u
+            self._spurious.warn_if_in(z)
+        return z, placed
 
     @following_inputs
     def solve(
@@ -84,7 +106,7 @@ class System(eqx.Module):
         g: Datum | dict[str, Datum] | None = None,
         *,
         mean: ArrayLike | None = None,
-    ) -> Float[Array, " n *components"]:
+    ) -> Inexact[Array, " n *components"]:
         """The solution at all nodes for the source `f`.
 
         Args:
@@ -93,7 +115,8 @@ class System(eqx.Module):
                 the data of their conditions.
             mean: a new mean, for a pure Neumann problem.
         """
-        return as_jax(self._data.solution(self._with_ghosts(f, g, mean)))
+        z, placed = self._solved(f, g, mean)
+        return as_jax(self._equations.solution(z, placed.given))
 
     @following_inputs
     def solve_nonlinear(
@@ -122,21 +145,24 @@ class System(eqx.Module):
         """
         if not callable(f):
             raise TypeError("`f` must be a function of u. For a fixed source, call `solve`.")
-        if self._floating is not None and isinstance(self._data, Data):
+        if self._floating is not None and not self._floating.is_pressure:
             raise ValueError(
                 "The linear part is a pure Neumann problem, which most sources do not fit. Add a "
                 "multiple of u to both `equation` and `f`, and leave `mean` out."
             )
-        scales, start = detached(self._data.scales), as_array("guess", guess)
+        if np.iscomplexobj(self._elimination.weights):
+            raise TypeError("The system is complex. Write its two parts as a real system instead.")
+        scales = detached(jnp.asarray(self._elimination.units)[self._equations.shown])
+        start = as_array("guess", guess)
         if start.shape not in ((), scales.shape):
             raise ValueError(f"`guess` has shape {start.shape}, but must be {scales.shape}.")
 
         def step(u: Array) -> Array:
             source = jnp.asarray(f(u * scales), float)
             usable = abs(source) < _HUGE
-            rhs, known, *_ = self._data.placed(jnp.where(usable, source, 0), g)
-            refused = self._data.placed(1.0 * ~usable, 0.0).rhs.any()
-            solution = self._data.solution(self._solve(rhs, known, None, None))
+            placed = self._equations.placed(jnp.where(usable, source, 0), g)
+            refused = self._equations.placed(1.0 * ~usable, 0.0).sizes[0] > 0
+            solution = self._equations.solution(self._solve(placed, checked=False), placed.given)
             return solution / scales + jnp.where(refused, jnp.nan, 0)
 
         first = jnp.broadcast_to(detached(start), scales.shape) / scales
@@ -145,30 +171,118 @@ class System(eqx.Module):
             return u + 0 * self.solve(f(u), g)  # With the checks of a linear solve.
         return u
 
-    def eigenpairs(self, count: int = 6, *, shift: float = 0.0) -> Eigenpairs:
+    def _among_unknowns(self, rows: Rows) -> Rows:
+        """The first rows, on the free entries of z."""
+        free, count = on_host(self._free), len(self._free)
+        places = updated(np.full(len(self._elimination.places), -1), free, np.arange(count))
+        weights, indices = on_host(rows)
+        columns = namespace(places, indices).asarray(places)[indices[:count]]
+        return Rows(weights[:count] * (columns >= 0), columns * (columns >= 0))
+
+    @property
+    def unknowns(self) -> Int[Array, " unknowns"]:
+        """For each row and column of `matrix` and `mass`, its place in the flattened solution.
+
+        It is −1 for a value that the solution does not show, such as a ghost's.
+        """
+        shown, free = on_host((self._equations.shown, self._free))
+        numbers = np.arange(shown.size)[::-1]
+        places = updated(np.full(len(self._elimination.places), -1), shown.ravel()[::-1], numbers)
+        return as_jax(places[free])
+
+    @property
+    def matrix(self) -> SparseOperator:
+        """K, for which K u = M f among the `unknowns` if all boundary data are 0."""
+        return SparseOperator(*self._among_unknowns(self._elimination.rows), len(self._free))
+
+    @property
+    def mass(self) -> SparseOperator:
+        """M, as for `matrix`. Both have `@` and `to_scipy()`."""
+        return SparseOperator(*self._among_unknowns(self._equations.mass()), len(self._free))
+
+    @following_inputs
+    def eigenpairs(self, count: int = 6, *, shift: complex = 0.0) -> Eigenpairs:
         """The `count` solutions of `equation` u = λ u with λ nearest to `shift`, for g = 0.
 
-        They are real if all λ are real to three digits, and otherwise complex. Runs on the host,
-        without oversampling, and needs concrete values.
+        They are real if the problem is, and all λ are to three digits. Runs on the host, outside
+        `jit`, and has first derivatives in all that the system depends on.
         """
-        if is_traced(self, shift):
+        if is_traced(detached(self), detached(shift)):
             raise TypeError(
                 "The system is traced, but `eigenpairs` needs values. Call it outside jit."
             )
-        data, rows = on_host((self._data, self._elimination))
-        # The value that a pure Neumann problem pins is an unknown here.
-        free = rows.places < rows.matrix.columns
-        if self._floating is not None:
-            free[rows.places.argmax()] = True
-        size = free.sum()
-        matrix = to_csr(rows.weights[:size], rows.indices[:size], len(free))[:, free]
-        mass = scipy.sparse.diags_array(rows.scales[:size]) @ data.mass(len(free))[:size][:, free]
-        count = as_integer("count", count, 1, int(np.count_nonzero(abs(mass).sum(axis=1))) - 2)
-        if self._floating is not None and isinstance(data, CoupledData):
+        if self._floating is not None and self._floating.is_pressure:
             raise ValueError("`eigenpairs` needs a unique pressure. Give the flow an rj.Traction.")
-        values, modes = nearest_eigenpairs(matrix, mass, count, float(as_array("shift", shift)))
-        whole = np.zeros((len(free), count), modes.dtype)
-        whole[free] = modes
-        vectors = np.stack([data.solution(mode) for mode in whole.T], axis=-1)
+        scales, units, free = on_host(
+            detached((self._elimination.scales, self._elimination.units, self._free))
+        )
+        stiffness, mass = (
+            Rows(weights * (scales[: len(free), None] * units[free][columns]), np.asarray(columns))
+            for weights, columns in map(
+                self._among_unknowns, (self._elimination.rows, self._equations.mass())
+            )
+        )
+        count = as_integer("count", count, 1, int(np.any(detached(mass.weights), axis=1).sum()) - 2)
+        target = as_array("shift", detached(shift), complex_ok=True)
+        values, modes = nearest_eigenpairs(stiffness, mass, count, target)
+        xp, blank = namespace(modes), np.zeros((len(units), count), modes.dtype)
+        whole = updated(blank, free, modes * units[free, None])
+        vectors = xp.stack([self._equations.solution(mode) for mode in whole.T], axis=-1)
         flat = vectors.reshape(-1, count)
         return Eigenpairs(values, vectors / flat[abs(flat).argmax(axis=0), np.arange(count)])
+
+    def _weak_form(self, name: str) -> GalerkinEquations:
+        if not isinstance(self._equations, GalerkinEquations):
+            raise ValueError(
+                f"`{name}` needs the weak form, but this system was assembled by collocation. Pass "
+                "scheme=rj.Galerkin()."
+            )
+        return self._equations
+
+    @following_inputs
+    def energy(self, f: Datum, g: Datum | dict[str, Datum] | None = None) -> Scalar:
+        """½ a(u, u) − ∫ f u − ∮ g u for the solution u of a symmetric problem, with a(u, u) ≥ 0.
+
+        It exceeds the exact solution's energy by half the squared error in the energy norm, so it
+        is a loss for `rj.optimize_shape` that needs no exact solution.
+
+        Example:
+            system = rj.assemble(node_set, -rj.Laplacian(), rj.Dirichlet(0), rj.Gaussian(0))
+            torsional_rigidity = -2 * system.energy(1)
+        """
+        equations, z = self._weak_form("energy"), self._solved(f, g)[0]
+        rows = self._among_unknowns(detached(self._elimination.rows))
+        energy = raise_if(
+            equations.energy(z, f, g).real,
+            np.iscomplexobj(z) | _is_asymmetric(rows),
+            "`energy` needs a real, symmetric problem, and this is none: convection, a coefficient "
+            "outside rj.Diffusion or an oblique condition spoil that. Use rj.estimate_error.",
+        )
+        return as_jax(energy)
+
+    @following_inputs
+    def reaction(
+        self, u: ArrayLike, part: str | list[str], g: Datum | dict[str, Datum] | None = None
+    ) -> Inexact[Array, " *components"]:
+        """∮ flux·n over a part, for a solution `u` of source − div flux = f, with n outwards.
+
+        The flux is σ for a solid or a flow, a ∇u for −rj.Diffusion(a), and −a ∇u for
+        rj.Diffusion(a). Over all parts it balances the load: Σ reactions + ∫ f = ∫ source.
+
+        Args:
+            part: a name, or a list of them.
+            g: the boundary data that `solve` got, if any.
+
+        Example:
+            system = rj.assemble(node_set, -rj.Laplacian(), rj.Dirichlet(0), rj.Gaussian(0))
+            through_left = system.reaction(system.solve(1), "left")
+        """
+        return as_jax(self._weak_form("reaction").reaction(self._elimination, u, part, g))
+
+    @following_inputs
+    def stress(
+        self, u: ArrayLike, g: Datum | dict[str, Datum] | None = None, *, region: str | None = None
+    ) -> Float[Array, "n dim dim"]:
+        """σ at the nodes, as from the solid's or flow's `stress`, but with the system's own
+        pressure. That keeps it accurate for a solid that is nearly incompressible."""
+        return as_jax(self._weak_form("stress").stress(self._elimination, u, g, region))

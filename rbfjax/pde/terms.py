@@ -1,19 +1,12 @@
-"""The pieces of a boundary-value problem. Each datum is a number, an array over all nodes, or a
-function of (m, dim) points."""
+"""The terms and the conditions that users write a boundary-value problem with."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
-
-from ..arrays import ArrayLike, Input, brief, is_traced, namespace
+from ..arrays import ArrayLike, Input, brief
 from ..checks.inputs import as_array
 from ..operators.base import Operator
-
-Datum = ArrayLike | Callable[[Any], ArrayLike]
+from .data import Datum, is_constant
 
 
 class Description:
@@ -32,7 +25,10 @@ class Dirichlet(Description):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Neumann(Description):
-    """∂u/∂n = g, along the outward normal."""
+    """∂u/∂n = g, along the outward normal.
+
+    For `Diffusion` with a tensor a, ∂u/∂n stands for n·a∇u / n·a n, so that 0 means insulated.
+    """
 
     g: Datum
 
@@ -54,64 +50,107 @@ class Traction(Description):
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Diffusion(Description):
-    """The term div(a grad u), for a smooth coefficient a."""
+class Pressure(Description):
+    """σ n = −g n: a pressure g pushes on a solid or a flow."""
+
+    g: Datum
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Sliding(Description):
+    """u·n = 0 with no force along the wall: a solid or a flow slides, at any inclination."""
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Periodic(Description):
+    """Joins its part to the part `other`, whose nodes are a translate. It is the condition of both.
+
+    Example:
+        sides = {"left": rj.Periodic("right"), "rest": rj.Dirichlet(0)}
+        u = rj.solve_bvp(node_set, -rj.Laplacian(), 1, sides, rj.Gaussian(0))
+    """
+
+    other: str
+
+
+class Term(Description):
+    """A term of an equation. Terms add to each other and to operators, and scale by numbers."""
+
+    __array_ufunc__ = None  # NumPy scalars then defer to __rmul__.
+
+    def summands(self) -> list[tuple[Datum, "Operator | Term"]]:
+        """The single terms, each with its factor."""
+        return [(1.0, self)]
+
+    def __add__(self, other: "Operator | Term") -> "Terms":
+        return Terms((*self.summands(), *summands_of(other)))
+
+    def __radd__(self, other: "Operator | int") -> "Term":
+        if isinstance(other, int) and other == 0:
+            return self
+        return Terms((*summands_of(other), *self.summands()))
+
+    def __mul__(self, factor: ArrayLike) -> "Terms":
+        if not is_constant(factor):
+            raise ValueError(
+                f"The factor of {self!r} must be a number. Put what varies into its coefficient."
+            )
+        c = as_array("factor", factor, complex_ok=True)
+        return Terms(tuple((c * each, term) for each, term in self.summands()))
+
+    def __rmul__(self, factor: ArrayLike) -> "Terms":
+        return self * factor
+
+    def __truediv__(self, divisor: ArrayLike) -> "Terms":
+        return self * (1 / as_array("divisor", divisor, complex_ok=True))
+
+    def __neg__(self) -> "Terms":
+        return self * -1
+
+    def __sub__(self, other: "Operator | Term") -> "Terms":
+        return self + -other
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Terms(Term):
+    """A sum of multiples of terms and operators."""
+
+    pairs: tuple[tuple[Datum, Operator | Term], ...]
+
+    def summands(self) -> list[tuple[Datum, Operator | Term]]:
+        return list(self.pairs)
+
+    def __repr__(self) -> str:
+        return " + ".join(f"{brief(factor)} * {term!r}" for factor, term in self.pairs)
+
+
+def summands_of(term: Input) -> list[tuple[Datum, Operator | Term]]:
+    if isinstance(term, Term):
+        return term.summands()
+    if isinstance(term, Operator):
+        return [(1.0, term)]
+    raise TypeError(
+        f"Cannot add {type(term).__name__} to a term. For a multiple of the identity, write "
+        "c * rj.Identity(), and put a (coefficient, operator) pair into a list of terms."
+    )
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Diffusion(Term):
+    """The term div(a grad u). The coefficient is a scalar or a (dim, dim) tensor.
+
+    If it jumps, give it as a function or by region, on nodes whose cells follow the jump.
+
+    Example:
+        layers = rj.Diffusion(lambda x: np.where(x[:, 0] < 0.5, 1, 100))
+        u = rj.solve_bvp(node_set, -layers, 1, rj.Dirichlet(0), rj.Gaussian(0))
+    """
 
     a: Datum
 
 
-Condition = Dirichlet | Neumann | Robin | Traction
+Condition = Dirichlet | Neumann | Robin | Traction | Pressure | Sliding | Periodic
 # For a system, a part has one condition on all components, or a list with one for each.
 Conditions = Condition | list[Condition] | Mapping[str, Condition | list[Condition]]
-Term = Operator | tuple[Datum, Operator] | Diffusion
-Equation = Term | list[Term]
-
-
-def component_of(name: str, datum: Input, component: int, count: int) -> Input:
-    """One of the `count` components of a datum, or the datum itself if it is a scalar one."""
-    if callable(datum):
-
-        def at(x: Input) -> Input:
-            values = datum(x)
-            scalar = len(x) == count and getattr(values, "shape", None) == (count,)
-            return values if scalar else component_of(name, values, component, count)
-
-        return at
-    if isinstance(datum, list | tuple) and len(datum) == count:
-        return datum[component]
-    if isinstance(datum, Condition):
-        return datum
-    values = as_array(name, datum, finite=False)
-    if values.shape == (count,) or (values.ndim == 2 and values.shape[1] == count):
-        return values[..., component]
-    if values.ndim > 1 or isinstance(datum, tuple):
-        raise ValueError(
-            f"`{name}` gives shape {values.shape}, but must have {count} components. Pass {count} "
-            f"data, an (n, {count}) array, or a function from points to (m, {count}) values."
-        )
-    return values
-
-
-def coefficient(name: str, datum: Input, x: Input) -> Any:
-    """A scalar if the datum is a number, and otherwise its values at all points."""
-    if not callable(datum) and np.ndim(datum) == 0:
-        return as_array(name, datum)
-    return values_at(name, datum, x, np.arange(len(x)))
-
-
-def values_at(name: str, data: Input, nodes: Input, rows: Input) -> Float[Array, " rows"]:
-    """The datum at the given rows of the nodes. Its other entries are not read."""
-    if callable(data):
-        data, expected = data(namespace(nodes, rows).asarray(nodes)[rows]), len(rows)
-    else:
-        expected = len(nodes)
-        if np.shape(data) == (expected,):
-            data = jnp.asarray(data) if is_traced(data, rows) else np.asanyarray(data)
-            data, expected = data[rows], len(rows)
-    values = as_array(name, data)
-    if values.shape not in ((), (expected,)):
-        raise ValueError(
-            f"`{name}` gives shape {values.shape}, but must give ({expected},). Pass a number, an "
-            "array with one value per node, or a function from (m, dim) points to (m,) values."
-        )
-    return namespace(values).broadcast_to(values, len(rows))
+Summand = Operator | Term | tuple[Datum, Operator]
+Equation = Summand | list[Summand] | list[list[Summand | list[Summand] | None]]

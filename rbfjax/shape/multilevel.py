@@ -13,9 +13,9 @@ from ..execution.settings import broadcasting
 from ..geometry.nodeset import NodeSet
 from ..geometry.search import closest
 from ..kernels.smooth import Gaussian
+from ..pde.data import Datum
 from ..pde.poisson import dirichlet_nodes
 from ..pde.schemes import Multipoint, Scheme, SchemeProblem, SinglePoint
-from ..pde.terms import Datum
 from .optimize import optimize_shape
 
 # The paper's tolerance, half-width of the local search and number of iterations, for upper = 5.

@@ -32,8 +32,8 @@ _RENAMED_FIELDS = {
 }
 _ADDED_FIELDS = {
     "Interpolant": {"throw": True, "split": None},
-    "Mesh": {"sets": {}, "numbers": None, "labels": None, "plane": None},
-    "NodeSet": {"groups": {}, "surface": False, "_mesh": None},
+    "Mesh": {"sets": {}, "numbers": None, "labels": None, "plane": None, "regions": {}},
+    "NodeSet": {"groups": {}, "surface": False, "_mesh": None, "regions": {}},
     "Problem": {"slopes": False, "stretch": None},
     "RBFInterpolator": {"subspace": None},
     "Translates": {"slopes": False},

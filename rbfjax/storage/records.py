@@ -38,7 +38,17 @@ from ..operators.composite import Composite
 from ..operators.surface import LaplaceBeltrami, SurfaceGradient
 from ..pde.continua import Elasticity, Stokes
 from ..pde.schemes import Compact, Multipoint, SinglePoint
-from ..pde.terms import Diffusion, Dirichlet, Neumann, Robin, Traction
+from ..pde.terms import (
+    Diffusion,
+    Dirichlet,
+    Neumann,
+    Periodic,
+    Pressure,
+    Robin,
+    Sliding,
+    Terms,
+    Traction,
+)
 from ..shape.multilevel import ShapeEstimate
 from ..shape.optimize import ShapeHistory, ShapeResult
 from ..solver.methods import Direct, PolarChebyshev, SphericalHarmonics, Taylor
@@ -52,7 +62,7 @@ _GROUPS: list[tuple[type, ...]] = [
     (Direct, Taylor, PolarChebyshev, SphericalHarmonics, SinglePoint, Multipoint, Compact),
     (NodeSet, Stencils, SparseOperator, Transpose, BoundaryConditions, Spectrum),
     (Dirichlet, Neumann, Robin, Diffusion, ShapeResult, ShapeHistory, ShapeEstimate),
-    (Traction, Elasticity, Stokes),
+    (Traction, Pressure, Sliding, Periodic, Elasticity, Stokes, Terms),
     (Interpolant, PatchInterpolant, RBFInterpolator, BarycentricInterpolant),
     # The parts of a node set.
     (Mesh, Plane),

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..execution.threads import Places
-from ..geometry.neighbors import Stencils
-from ..geometry.nodeset import Mask, NodeSet
-from ..geometry.selection import Selection, select
-from ..geometry.sight import Flags, Ghosts, Indices
-from ..geometry.supports import Request, Rule
-from ..geometry.tangent import sight_of
+from ...execution.threads import Places
+from ...geometry.neighbors import Stencils
+from ...geometry.nodeset import Mask, NodeSet
+from ...geometry.selection import Selection, select
+from ...geometry.sight import Flags, Ghosts, Indices
+from ...geometry.supports import Request, Rule
+from ...geometry.tangent import sight_of
 from .ghosts import own_ghosts, shared_ghosts
 from .oversampling import corner_weights, gains_from_oversampling, sites_of
 

@@ -6,13 +6,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..arrays import AnyArray, Nodes, detached, namespace
-from ..checks.alarms import warn_above
-from ..execution.devices import numpy_or_jit
-from ..expansions.monomials import taylor_exponents
-from ..geometry.unisolvence import generic_degree
-from ..linalg.sparse_systems import enforce
-from .elimination import Elimination
+from ...arrays import AnyArray, Nodes, detached, namespace
+from ...checks.alarms import warn_above
+from ...execution.devices import numpy_or_jit
+from ...expansions.monomials import taylor_exponents
+from ...geometry.unisolvence import generic_degree
+from ...linalg.sparse_systems import enforce
+from ..elimination import Elimination
 
 # A stable scheme answers residuals of size 1 with a function whose rough part is of size 1 too, or
 # small beside the whole. These are the limits on both, and on the whole.

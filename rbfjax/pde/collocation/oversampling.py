@@ -7,10 +7,10 @@ so every datum is needed at nodes only.
 import numpy as np
 from jaxtyping import Float
 
-from ..geometry.nodeset import Mask, NodeSet
-from ..geometry.search import closest
-from ..geometry.sight import Indices
-from ..geometry.visibility import Walls
+from ...geometry.nodeset import Mask, NodeSet
+from ...geometry.search import closest
+from ...geometry.sight import Indices
+from ...geometry.visibility import Walls
 
 # The normal equations' condition number is about the fourth power of the domain's width in
 # spacings. Beyond this many, collocation is the safer default.

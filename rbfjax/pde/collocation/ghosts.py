@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..geometry.nodeset import Mask, NodeSet
-from ..geometry.search import closest
-from ..geometry.sight import Ghosts, Sight
+from ...geometry.nodeset import Mask, NodeSet
+from ...geometry.search import closest
+from ...geometry.sight import Ghosts, Sight
 
 
 def own_ghosts(node_set: NodeSet, flux: Mask) -> Ghosts:

@@ -1,0 +1,1 @@
+"""Collocation: the equation holds at the nodes, in the derivatives of their stencils."""

@@ -1,0 +1,205 @@
+"""The scheme `rj.Collocation`: its defaults, its warnings, and its rows."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Input, detached, namespace
+from ...checks.alarms import warn, warn_above
+from ...checks.inputs import as_integer
+from ...execution.devices import numpy_or_jit
+from ...geometry.supports import Request, Rule
+from ...kernels.piecewise import Polyharmonic
+from ...kernels.smooth import Gaussian
+from ...operators.cartesian import Laplacian
+from ..elimination import Elimination
+from ..equations import Discretised, Gauge, Rows
+from ..problem import Basis, Options, Problem
+from ..survey import NodeSampler, Survey
+from ..terms import Diffusion, Dirichlet, Neumann
+from .equations import CollocationEquations
+from .layout import Layout, layout_of, suits_oversampling
+from .rows import RowBuilder
+from .stability import SpuriousMode, warn_if_growing
+
+_SIZES = {1: 7, 2: 25, 3: 45}
+_REMEDY = "Pass scheme=rj.Galerkin(), which needs cells or a boundary with normals."
+
+
+def _is_diffusion(problem: Problem) -> bool:
+    equation = problem.equation
+    return equation.fields == 1 and not (equation.has_order(0) or equation.has_order(1))
+
+
+def _oversample(problem: Problem, request: Request, options: Options) -> int:
+    """Least squares by default where it measures better: for a steady diffusion whose solution is
+    likely to be smooth."""
+    if options.oversample not in (None, 1):
+        if problem.node_set.surface:
+            raise ValueError("`oversample` does not work on a surface. Leave it out.")
+        if problem.equation.fields > 1:
+            raise ValueError("`oversample` is for a single equation. Leave it out for a system.")
+    if options.oversample is not None:
+        return as_integer("oversample", options.oversample, 1, request.size)
+    given = problem.given[0]
+    one_kind = not (given.any() and (problem.node_set.on_boundary & ~given).any())
+    plain = request.rule is Rule.TAME and options.solver is None and one_kind
+    return 3 if plain and _is_diffusion(problem) and suits_oversampling(problem.node_set) else 1
+
+
+def _layout(problem: Problem, request: Request, options: Options) -> Layout:
+    oversample = _oversample(problem, request, options)
+    return layout_of(problem.node_set, problem.given.all(axis=0), request, oversample, request)
+
+
+def _own_factors(problem: Problem, layout: Layout) -> tuple[Any, Any]:
+    """In each row of one equation, the coefficient of u and the mean of those of the ∂_k² u."""
+    x, holds = problem.positions, layout.is_equation
+    sample = NodeSampler(x, layout.row_nodes, holds)
+    zeroth, _, second = detached(problem.equation.own_factors(sample, x.shape[1], 0))
+    return zeroth[0, 0] * holds, namespace(second).trace(second[0, 0], axis1=1, axis2=2) / x.shape[
+        1
+    ] * holds
+
+
+def _dissipation(problem: Problem, layout: Layout) -> Any:
+    """The coefficient of u if the problem obeys a maximum principle, and otherwise zeros."""
+    reaction, diffusion = _own_factors(problem, layout)
+    products = [-reaction * diffusion]
+    for part in (part for part in problem.parts[0].values() if not part.is_dirichlet):
+        a, b = detached(part.robin(problem.positions, np.flatnonzero(part.governed)))
+        products.append(a * b)
+    return reaction * (namespace(products).concatenate(products) >= 0).all()
+
+
+def _flat_laplacian(problem: Problem, layout: Layout, request: Request) -> Rows:
+    """Weights from the geometry alone, which stand in for traced ones in a preconditioner."""
+    node_set, parts = problem.node_set, problem.parts[0]
+    conditions = {
+        k: (Dirichlet if part.is_dirichlet else Neumann)(0.0) for k, part in parts.items()
+    }
+    plain = Problem.of(
+        node_set, Diffusion(1.0) if node_set.surface else Laplacian(), conditions, None, None
+    )
+    spline = Basis(Polyharmonic(3), max(request.degree, 1))
+    return RowBuilder(
+        plain, layout, request, spline if request.spline else Basis(Gaussian(0.0))
+    ).rows()
+
+
+def _gauge(problem: Problem, layout: Layout) -> Gauge:
+    nodes, diffusion = problem.node_set.nodes, _own_factors(problem, layout)[1]
+    averaging = np.pad(np.full(len(nodes), 1 / len(nodes)), (0, len(layout.ghosts.owners)))
+    # On a square of side L, a flux g balances a source of 4 g / L.
+    flux_scale = 4 * abs(diffusion).max() / np.ptp(nodes, axis=0).max()
+    return Gauge(
+        int(np.argmin(problem.node_set.on_boundary)),
+        1.0 * layout.is_equation,
+        averaging,
+        flux_scale,
+    )
+
+
+def _require_suitable(problem: Problem, survey: Survey) -> None:
+    equation = problem.equation
+    if equation.continuum or equation.by_region or problem.periodic:
+        raise ValueError(
+            "`scheme` is rj.Collocation(), which takes no solid or flow, no values by region and "
+            "no rj.Periodic. Leave `scheme` out."
+        )
+    if problem.node_set.surface:
+        return
+    if name := survey.jumping_material:
+        warn(f"`{name}` jumps, and collocation then gives a wrong solution. {_REMEDY}")
+    warn_above(
+        survey.peclet(),
+        1.0,
+        lambda number: (
+            f"The cell Péclet number is {number:.3g}, at which collocation may oscillate wildly. "
+            + _REMEDY
+        ),
+    )
+
+
+@numpy_or_jit
+def _defect(rows: Rows, z: Any, rhs: Any, places: Any) -> Any:
+    return ((rows.weights * z[rows.indices]).sum(axis=1, keepdims=True) - rhs[: len(rows.weights)])[
+        places
+    ]
+
+
+@dataclasses.dataclass(frozen=True)
+class Collocation:
+    """RBF-FD: the equation holds at each node, in the derivatives of its stencil.
+
+    It needs no cells and has short rows, so it suits large, smooth problems. It is not symmetric,
+    and fails where a material jumps or convection dominates.
+    """
+
+    def request(self, problem: Problem, basis: Basis, size: Input) -> Request:
+        request = basis.request(problem.node_set, size, _SIZES)
+        if problem.equation.fields == 1:
+            return request
+        # On a stretched grid, mixed derivatives need more of the nodes than the Laplacian does.
+        return request._replace(degree=max(request.degree, 4))
+
+    def discretise(
+        self, problem: Problem, survey: Survey, basis: Basis, options: Options
+    ) -> tuple[Discretised, Callable[[Elimination, Any], SpuriousMode | None]]:
+        """The equations, and a function that examines their factors' response to noise."""
+        _require_suitable(problem, survey)
+        request = self.request(problem, basis, options.size)
+        layout = _layout(problem, request, options)
+        equations, ghosts = CollocationEquations.of(problem, layout), len(layout.ghosts.owners)
+        layout.selection.warn()
+        rows, single = (
+            RowBuilder(problem, layout, request, basis).rows(),
+            problem.equation.fields == 1,
+        )
+        floats = problem.require_unique(options.mean)
+
+        def examine(elimination: Elimination, z: Any) -> SpuriousMode | None:
+            if not single or layout.sites.shape[1] > 1 or np.iscomplexobj(rows.weights):
+                return None
+            if problem.equation.has_order(0) and not floats:
+                warn_if_growing(elimination, z, _dissipation(problem, layout))
+            if request.rule is Rule.NEAREST and not problem.node_set.surface:
+                return SpuriousMode.of(detached(elimination), z, layout.stencils.nodes)
+
+        discretised = Discretised(
+            equations,
+            rows,
+            np.pad(problem.given, ((0, 0), (0, ghosts))).ravel(),
+            _gauge(problem, layout) if floats else None,
+            layout.emphasis if single else 1.0,
+            ghosts=ghosts * single,
+            model=partial(_flat_laplacian, problem, layout, request)
+            if _is_diffusion(problem)
+            else None,
+        )
+        return discretised, examine
+
+    def defect(
+        self,
+        problem: Problem,
+        request: Request,
+        options: Options,
+        larger: Request,
+        basis: Basis,
+        z: Any,
+        rhs: Any,
+    ) -> Any:
+        """The residuals of z in the rows of `larger` stencils, for each row of the `request`'s."""
+        layout = _layout(problem, request, options)
+        finer = layout_of(problem.node_set, problem.given.all(axis=0), larger, 1, request)
+        rows = RowBuilder(problem, finer, larger, basis).rows()
+        places = np.arange(len(rows.indices))
+        if layout.sites.shape[1] > 1:
+            # An oversampled row takes the defect of the row of collocation with its node and kind.
+            row_of = np.zeros((2, len(problem.positions)), int)
+            row_of[1 * finer.is_equation, finer.row_nodes] = places
+            places = row_of[1 * layout.is_equation, layout.row_nodes]
+        return _defect(rows, z, rhs, places)

@@ -1,0 +1,1 @@
+"""Galerkin's method on stencils. docs/method.md has the mathematics."""

@@ -1,0 +1,71 @@
+"""Values at the Dirichlet nodes for arrays that are not read there."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ...arrays import AnyArray, namespace, notes_for, updated
+from ...execution.threads import Places, map_in_parts
+from ...expansions.monomials import taylor_exponents
+from ...geometry.nodeset import Mask
+from ...geometry.unisolvence import polynomial_count
+from ...integrals.regression import Regression
+from .layout import Layout
+
+# By dimension, the highest degree of the fits.
+_DEGREES = {1: 6, 2: 5, 3: 4}
+# The degree is lowered until Σ |weights| is at most this, so that rough data stay harmless.
+_AMPLIFICATION = 50.0
+# Estimates that leave out so many further rings of nodes tell how far the first can be trusted.
+_CHECKS = 2
+
+
+def fitted(layout: Layout, usable: Mask, nodes: Places) -> tuple[np.ndarray, np.ndarray]:
+    """Least squares on the usable sites nearby, evaluated at each node."""
+    dim = layout.stars.x.shape[1]
+    degrees = taylor_exponents(dim, _DEGREES[dim]).sum(axis=1)
+    pool, present = layout.stars.pools(nodes, 2 * polynomial_count(dim, _DEGREES[dim]), usable)
+    y, counted = layout.stars.offsets(nodes, pool), present | ~present.any(axis=1, keepdims=True)
+    fit = Regression.of(y, counted / (1 + (y**2).sum(axis=2)), _DEGREES[dim], 1.4)
+    terms = fit.polynomials(0 * y[:, :1]).mT * fit.projector * present[:, None]
+    by_degree = terms.cumsum(axis=1)[:, np.bincount(degrees).cumsum() - 1]
+    tame = abs(by_degree).sum(axis=2) <= _AMPLIFICATION
+    best = np.where(tame, np.arange(tame.shape[1]), 0).max(axis=1)
+    return layout.nodes[pool], by_degree[np.arange(len(pool)), best]
+
+
+class Extrapolation(NamedTuple):
+    """Each of the `nodes` gets Σ weights values[indices]. Further estimates follow the first."""
+
+    read: Int[AnyArray, " read"]
+    nodes: Int[AnyArray, " nodes"]
+    indices: Int[AnyArray, "estimates nodes k"]
+    weights: Float[AnyArray, "estimates nodes k"]
+
+    @staticmethod
+    def of(layout: Layout, unread: Mask) -> "Extrapolation":
+        notes, key, nodes = notes_for(layout), unread.tobytes(), np.flatnonzero(unread)
+        if key not in notes:
+            barred, found = unread[layout.nodes], []
+            for _ in range(1 + _CHECKS):
+                parts = map_in_parts(lambda some, b=barred: fitted(layout, ~b, some), nodes, 256)
+                parts = parts or [(np.zeros((0, 1), int), np.zeros((0, 1)))]
+                found.append([*map(np.concatenate, zip(*parts, strict=True))])
+                barred = layout.stars.ring @ barred
+            notes[key] = Extrapolation(
+                np.flatnonzero(~unread), nodes, *map(np.array, zip(*found, strict=True))
+            )
+        return notes[key]
+
+    def scattered(self, read: Any) -> Any:
+        """The values at the `read` nodes among zeros."""
+        zeros = np.zeros(len(self.read) + len(self.nodes), read.dtype)
+        return updated(zeros, self.read, read)
+
+    def estimates(self, values: Any) -> Float[AnyArray, "estimates nodes"]:
+        return (self.weights * namespace(self, values).asarray(values)[self.indices]).sum(axis=2)
+
+    def filled(self, read: Any) -> Any:
+        values = self.scattered(read)
+        return updated(values, self.nodes, self.estimates(values)[0])
