@@ -1,13 +1,14 @@
 """Classic problems of solids and flows."""
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 import rbfjax as rj
 from rbfjax.geometry.cells import Mesh
 from test_nodes import circle
 
 FLAT, FIXED, FREE = rj.Gaussian(0.0), rj.Dirichlet(0), rj.Traction(0)
-STEEL = rj.Elasticity(2e11, 0.3)
+STEEL, THIN_PLATE = rj.Elasticity(2e11, 0.3), rj.Elasticity(1, 1 / 3, plane_stress=True)
 
 
 def kirsch(x):
@@ -44,13 +45,18 @@ def plate_with_a_hole(count):
     return plate, rj.solve_bvp(plate, STEEL, 0, sides, FLAT)
 
 
-def cooks_membrane(spacing):
-    """The nodes, and the deflection at the middle of the loaded edge."""
+def cooks_membrane(spacing, solid=THIN_PLATE, traction=1 / 16, height=52):
+    """The nodes, and the deflection at this height on the loaded edge."""
     corners, names = [(0, 0), (48, 44), (48, 60), (0, 44)], ["free", "load", "free", "wall"]
     found = rj.generate_nodes(rj.Polygon(corners, name=names), spacing)
-    sides = {"free": FREE, "load": rj.Traction((0, 1 / 16)), "wall": FIXED}
-    u = rj.solve_bvp(found, rj.Elasticity(1, 1 / 3, plane_stress=True), 0, sides, FLAT)
-    return found, np.interp(52, found.nodes[found.parts["load"], 1], u[found.parts["load"], 1])
+    sides = {"free": FREE, "load": rj.Traction((0, traction)), "wall": FIXED}
+    u, edge = rj.solve_bvp(found, solid, 0, sides, FLAT), found.parts["load"]
+    return found, along(found.nodes[edge, 1], u[edge, 1], height)
+
+
+def along(places, values, place):
+    order = np.argsort(places)
+    return float(CubicSpline(places[order], np.asarray(values)[order])(place))
 
 
 def couette_flow(spacing):

@@ -36,6 +36,41 @@ def tensor_grid(*axes):
     return rj.NodeSet(x, {"boundary": normals.any(axis=1)}, normals)
 
 
+def rectangle(length, height, spacing):
+    corners = [(0, 0), (length, 0), (length, height), (0, height)]
+    return rj.generate_nodes(rj.Polygon(corners, name=["bottom", "right", "top", "left"]), spacing)
+
+
+def boxed(x, **options):
+    """Nodes that fill a box, with a part for each side."""
+    names = ["left", "right", "bottom", "top", "front", "back"]
+    sides = [own == end for own in x.T for end in (own.min(), own.max())]
+    normals = 1.0 * (x == x.max(axis=0)) - (x == x.min(axis=0))
+    return rj.NodeSet(x, dict(zip(names, sides, strict=False)), normals, **options)
+
+
+def box(*counts):
+    """A grid in the unit box, whose regions "soft" and "stiff" meet at x = ½."""
+    x = tensor_grid(*(np.linspace(0, 1, count) for count in counts)).nodes
+    return boxed(x, regions={"soft": x[:, 0] <= 0.5, "stiff": x[:, 0] >= 0.5})
+
+
+def random_square(inner=661, side=25, seed=0):
+    """Uniformly random nodes inside, and even ones on the boundary."""
+    rim = tensor_grid(*[np.linspace(0, 1, side + 1)] * 2)
+    return boxed(np.r_[rim.nodes[rim.on_boundary], np.random.default_rng(seed).random((inner, 2))])
+
+
+def mapped_mesh(points, sides):
+    """The quadrilaterals of (rows, columns, 2) points. `sides` names the first and last row, and
+    then the first and last column."""
+    k = np.arange(points.size // 2).reshape(points.shape[:2])
+    quads = np.stack([k[:-1, :-1], k[1:, :-1], k[1:, 1:], k[:-1, 1:]], axis=-1).reshape(-1, 4)
+    lines = zip(sides, (k[0], k[-1], k[:, 0], k[:, -1]), strict=True)
+    tags = {name: [np.c_[line[:-1], line[1:]]] for name, line in lines}
+    return Mesh(points.reshape(-1, 2), {"quad": quads}, tags).node_set()
+
+
 def polar_grid():
     r, angle = np.meshgrid(np.linspace(0.5, 1, 25), np.arange(40) * np.pi / 20)
     r, directions = r.reshape(-1, 1), circle(angle.ravel())

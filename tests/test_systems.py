@@ -7,13 +7,8 @@ from scipy.optimize import brentq
 
 import rbfjax as rj
 from continua import FIXED, FLAT, FREE, STEEL, cooks_membrane, couette_flow, plate_with_a_hole
-from domains import cube_mesh, nodes_in, tensor_grid, wave
+from domains import cube_mesh, nodes_in, rectangle, tensor_grid, wave
 from mesh_files import gmsh
-
-
-def rectangle(length, height, spacing):
-    corners = [(0, 0), (length, 0), (length, height), (0, height)]
-    return rj.generate_nodes(rj.Polygon(corners, name=["bottom", "right", "top", "left"]), spacing)
 
 
 @pytest.mark.slow

@@ -154,7 +154,8 @@ class Walls(NamedTuple):
             return hidden
         tree = scipy.spatial.KDTree(self.centers)
         gap, nearest = tree.query(eyes)
-        reach = np.linalg.norm(nodes[candidates[:, -1]] - eyes, axis=1) + self.radii[nearest]
+        reach = np.linalg.norm(nodes[candidates] - eyes[:, None], axis=2).max(axis=1)
+        reach += self.radii[nearest]
         rows = np.flatnonzero(gap <= reach)
         near = tree.query_ball_point(eyes[rows], reach[rows])
         blocks = np.cumsum([len(patches) * k for patches in near]) // _ENTRIES

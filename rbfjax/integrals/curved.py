@@ -1,11 +1,11 @@
 """A curved boundary through the boundary nodes, as polynomial displacements of its flat facets."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ..geometry.nodeset import Mask, NodeSet
 from .regression import Regression
@@ -14,6 +14,8 @@ from .simplex import Gauss, cross, edges, gauss_rule, lagrange, lagrange_slopes,
 from .triangulation import Triangulation
 
 Displacements = Float[np.ndarray, "facets lattice dim"]
+# Says which nodes each facet would take its data from.
+Wish = Callable[[Pool], Bool[np.ndarray, "facets pool"]]
 
 
 class _Orders(NamedTuple):
@@ -35,6 +37,14 @@ class Trace(NamedTuple):
     nodes: Int[np.ndarray, "facets k"]
     values: Float[np.ndarray, "facets points k"]
     slopes: Float[np.ndarray, "facets points dim-1 k"]
+
+
+def among(mask: Mask) -> Wish:
+    return lambda pool: mask[pool.nodes]
+
+
+def with_own_normal(pool: Pool) -> Bool[np.ndarray, "facets pool"]:
+    return ~pool.foreign
 
 
 def _fit(pool: Pool, usable: np.ndarray, degree: int) -> tuple[np.ndarray, Regression]:
@@ -142,12 +152,12 @@ class CurvedBoundary:
         values = lagrange(self.degree, at.reshape(-1, at.shape[2]))
         return values.reshape(*at.shape[:2], -1) @ self.moved
 
-    def _fit(self, masks: Sequence[Mask], jumps: bool) -> tuple[np.ndarray, Regression]:
-        pool, usable = self.pool, self.pool.on_side
-        wishes = [mask[pool.nodes] for mask in masks]
-        for wanted in wishes[:1] + [~pool.foreign] * jumps + wishes[1:]:
-            usable = np.where((usable & wanted).any(axis=1, keepdims=True), usable & wanted, usable)
-        return _fit(pool, usable, _ORDERS[self.facets.shape[1]].data)
+    def _fit(self, wishes: Sequence[Wish]) -> tuple[np.ndarray, Regression]:
+        usable = self.pool.on_side
+        for wish in wishes:
+            left = usable & wish(self.pool)
+            usable = np.where(left.any(axis=1, keepdims=True), left, usable)
+        return _fit(self.pool, usable, _ORDERS[self.facets.shape[1]].data)
 
     def trace(self, part: Mask | None = None) -> Trace:
         """From all nodes of each facet's side, or for data from those of a `part`.
@@ -157,7 +167,7 @@ class CurvedBoundary:
         (count, dim), points = self.facets.shape, len(self.rule.weights)
         if dim == 1:
             return Trace(self.facets, np.ones((count, 1, 1)), np.zeros((count, 1, 0, 1)))
-        nodes, fit = self._fit([] if part is None else [part], part is not None)
+        nodes, fit = self._fit([] if part is None else [among(part), with_own_normal])
         at = self.rule.points @ self.pool.corners
         along = np.broadcast_to(
             edges(self.pool.corners)[:, None], (count, points, dim - 1, dim - 1)
@@ -168,13 +178,13 @@ class CurvedBoundary:
         return Trace(nodes, fit.values(at), along @ fit.slopes(at).swapaxes(1, 2))
 
     def values_at(
-        self, at: Float[np.ndarray, "facets points dim"], masks: Sequence[Mask], jumps: bool
+        self, at: Float[np.ndarray, "facets points dim"], wishes: Sequence[Wish] = ()
     ) -> tuple[Int[np.ndarray, "facets k"], Float[np.ndarray, "facets points k"]]:
-        """The `nodes` and `values` of a trace at other points, from the nodes in all `masks` as far
-        as each leaves any. `jumps` says whether the data may jump at a crease."""
+        """The `nodes` and `values` of a trace at other points, from the nodes that meet the
+        `wishes`, as far as each in turn leaves any."""
         if self.facets.shape[1] == 1:
             return self.facets, np.ones((*at.shape[:2], 1))
-        (nodes, fit), flat = self._fit(masks, jumps), at @ self.pool.corners
+        (nodes, fit), flat = self._fit(wishes), at @ self.pool.corners
         if self.facets.shape[1] == 3:
             flat = flat + self.lift_at(at) @ self.sides.planes
         return nodes, fit.values(flat)

@@ -10,31 +10,34 @@ import scipy
 from jaxtyping import Array, Float
 
 from ..execution.sharding import Layout
+from ..execution.threads import map_in_parts
 from .products import RowMatrix
 
 Vector = Float[Array, " n"]
 
 # A coupling is strong above this share of the diagonal.
 _STRONG = 0.05
-# A level of this size is inverted. The damping is this over the spectral radius of D⁻¹ A.
+# Rows longer than this, which are Galerkin's, are smoothed by local inverses on so many unknowns.
+_LONG, _LOCAL = 64, 32
+# A level of this size is inverted. The damping ω is this over the spectral radius of S A.
 _COARSEST, _DAMPING, _POWER_STEPS = 500, 4 / 3, 12
 # A cycle is kept if BiCGStab gains so much in so many steps with it.
 _TRIAL_GAIN, _TRIAL_STEPS = 1e-2, 15
 
 
 class Level(eqx.Module):
-    """`damping` is ω D⁻¹, and `prolongation` leads here from the next level."""
+    """`smoother` is ω S for a local inverse S, and `prolongation` leads here from the next level."""
 
     matrix: Any
-    damping: Vector
+    smoother: Any
     prolongation: Any
 
     def smoothed(self, u: Vector, r: Vector) -> Vector:
-        """Two steps of Jacobi. The loop keeps XLA from fusing a chain of products into one, whose
-        size is exponential in their number."""
+        """Two steps. The loop keeps XLA from fusing a chain of products into one, whose size
+        is exponential in their number."""
 
         def step(_: Any, u: Vector) -> Vector:
-            return u + self.damping * (r - self.matrix @ u)
+            return u + self.smoother @ (r - self.matrix @ u)
 
         return (
             step(1, step(0, u)) if isinstance(r, np.ndarray) else jax.lax.fori_loop(0, 2, step, u)
@@ -68,7 +71,7 @@ class Multigrid(eqx.Module):
             return 0 * r if self.coarsest is None else self.coarsest @ r
         level = self.levels[depth]
 
-        u = level.smoothed(level.damping * r, r)
+        u = level.smoothed(level.smoother @ r, r)
         coarse = self._cycle(level.prolongation.T @ (r - level.matrix @ u), depth + 1)
         return level.smoothed(u + level.prolongation @ coarse, r)
 
@@ -81,18 +84,51 @@ class Multigrid(eqx.Module):
         return xp.concatenate([u, flux - (self.g @ u[:, None])[:, 0]])
 
 
-def _level(matrix: Any) -> Level:
+def _local_inverse(matrix: Any, size: int) -> Any:
+    """Row i is that of the inverse among unknown i and those that it is most coupled with.
+
+    For size 1 that is Jacobi's D⁻¹.
+    """
+    count, lengths = matrix.shape[0], np.diff(matrix.indptr)
+    if size == 1:
+        return scipy.sparse.diags_array(1 / matrix.diagonal(), format="csr")
+    present = np.arange(max(lengths.max(), size)) < lengths[:, None]
+    own, columns = np.arange(count)[:, None], np.zeros(present.shape, np.int32)
+    couplings, columns[present] = np.zeros(present.shape), matrix.indices
+    couplings[present] = abs(matrix.data * matrix[matrix.indices, np.nonzero(present)[0]])
+    couplings = np.where(present, np.where(columns == own, np.inf, couplings), -1)
+    strongest = own, np.argsort(-couplings, axis=1)[:, :size]
+    near, present = columns[strongest], present[strongest]
+
+    def rows(some: np.ndarray) -> np.ndarray:
+        places = np.tile(near[some], size).ravel(), np.repeat(near[some], size)
+        both = present[some, :, None] & present[some, None]
+        transposes = np.where(both, matrix[places].reshape(both.shape), np.eye(size))
+        return np.linalg.solve(transposes + 1e-12 * np.eye(size), np.eye(size, 1)).ravel()
+
+    weights = np.concatenate(map_in_parts(rows, np.arange(count), 512))
+    return scipy.sparse.csr_array(
+        (weights, near.ravel(), size * np.arange(count + 1)), matrix.shape
+    )
+
+
+def _damped(inverse: Any, matrix: Any) -> Any:
+    x = np.random.default_rng(0).normal(size=matrix.shape[0])
+    for _ in range(_POWER_STEPS):
+        x = inverse @ (matrix @ (x / np.linalg.norm(x)))
+    return inverse * (_DAMPING / np.linalg.norm(x))
+
+
+def _level(matrix: Any, local: int) -> Level:
     from pyamg import aggregation, strength
 
     matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
-    inverse, x = 1 / matrix.diagonal(), np.random.default_rng(0).normal(size=matrix.shape[0])
-    for _ in range(_POWER_STEPS):
-        x = inverse * (matrix @ (x / np.linalg.norm(x)))
-    damping = _DAMPING * inverse / np.linalg.norm(x)
+    matrix.sum_duplicates()
+    smoothers = {size: _damped(_local_inverse(matrix, size), matrix) for size in {1, local}}
     couplings = strength.symmetric_strength_of_connection(matrix, _STRONG)  # pyright: ignore
     tentative = aggregation.standard_aggregation(couplings)[0].astype(float)
-    smoothing = scipy.sparse.diags_array(damping) @ (matrix @ tentative)
-    return Level(matrix, damping, scipy.sparse.csr_array(tentative - smoothing))  # pyright: ignore
+    prolongation = tentative - smoothers[1] @ (matrix @ tentative)
+    return Level(matrix, smoothers[local], scipy.sparse.csr_array(prolongation))
 
 
 def _on_host(matrix: Any, ghosts: int) -> Multigrid:
@@ -101,8 +137,9 @@ def _on_host(matrix: Any, ghosts: int) -> Multigrid:
         b, g = matrix[:-ghosts, -ghosts:], matrix[-ghosts:, :-ghosts]
         matrix, b = matrix[:-ghosts, :-ghosts] - b @ g, b.T.tocsr()
     levels: list[Level] = []
+    local = _LOCAL if matrix.nnz > _LONG * matrix.shape[0] else 1
     while matrix.shape[0] > _COARSEST and matrix.diagonal().all():
-        levels.append(_level(matrix))
+        levels.append(_level(matrix, local))
         prolongation = levels[-1].prolongation
         matrix = prolongation.T.tocsr() @ (matrix @ prolongation)
     small = matrix.shape[0] <= _COARSEST and np.isfinite(matrix.data).all()

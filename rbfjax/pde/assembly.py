@@ -7,12 +7,14 @@ import scipy
 
 from ..arrays import Input
 from ..checks.inputs import as_array
+from ..kernels.base import is_by_axis
 from ..linalg.device_solvers import default_solver
 from .collocation.scheme import Collocation
 from .collocation.stability import noise_response
 from .elimination import Elimination
 from .equations import Discretised, Rows
-from .galerkin.scheme import Galerkin, simplices_for
+from .galerkin.materials import simplices_of
+from .galerkin.scheme import Galerkin
 from .neumann import Floating
 from .problem import Basis, Options, Problem
 from .survey import Survey
@@ -24,25 +26,21 @@ Scheme = Galerkin | Collocation
 _AFFORDABLE = {1: 200_000, 2: 60_000, 3: 8_000}
 
 
-def _default(problem: Problem, survey: Survey, options: Options) -> Scheme:
+def _default(problem: Problem, survey: Survey, basis: Basis, options: Options) -> Scheme:
     equation, (count, dim) = problem.equation, problem.node_set.nodes.shape
     if equation.continuum or equation.by_region or problem.periodic:
         return Galerkin()
     if options.size is not None or options.oversample is not None or survey.obstacle():
         return Collocation()
-    if not survey.is_elliptic or (count * equation.fields > _AFFORDABLE[dim] and survey.is_smooth):
+    # Galerkin's stencils are tame only for a kernel that is the same along all axes.
+    suited = count * equation.fields <= _AFFORDABLE[dim] and not is_by_axis(basis.kernel, dim)
+    if not survey.is_elliptic or (not suited and survey.is_smooth):
         return Collocation()
     try:
-        simplices_for(problem)
+        simplices_of(problem.domain, ())
     except (ValueError, scipy.spatial.QhullError):
         return Collocation()
     return Galerkin()
-
-
-def scheme_for(problem: Problem, survey: Survey, options: Options, scheme: Input) -> Scheme:
-    if not isinstance(scheme, Scheme | None):
-        raise TypeError(f"`scheme` is {scheme!r}. Pass rj.Galerkin() or rj.Collocation().")
-    return scheme or _default(problem, survey, options)
 
 
 def factorised(discretised: Discretised, basis: Basis, options: Options) -> System:
@@ -70,8 +68,10 @@ def factorised(discretised: Discretised, basis: Basis, options: Options) -> Syst
 def assembled(
     problem: Problem, basis: Basis, options: Options, scheme: Input
 ) -> tuple[System, Scheme]:
+    if not isinstance(scheme, Scheme | None):
+        raise TypeError(f"`scheme` is {scheme!r}. Pass rj.Galerkin() or rj.Collocation().")
     survey = Survey(problem)
-    scheme = scheme_for(problem, survey, options, scheme)
+    scheme = scheme or _default(problem, survey, basis, options)
     discretised, examine = scheme.discretise(problem, survey, basis, options)
     system = factorised(discretised, basis, options)
     elimination = system._elimination

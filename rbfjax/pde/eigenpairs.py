@@ -87,10 +87,8 @@ def _(primals: tuple, tangents: tuple, *, pairs: Eigenpairs, left: Any) -> tuple
         if change.weights is not None
     )
     slopes = (left * residuals).sum(axis=0)
-    residuals, indices = (
-        slopes * _times(mass, x) - residuals,
-        np.c_[stiffness.indices, mass.indices],
-    )
+    residuals = slopes * _times(mass, x) - residuals
+    indices = np.c_[stiffness.indices, mass.indices]
     modes = [
         _mode_change(Rows(np.c_[stiffness.weights, -value * mass.weights], indices), int(peak), r)
         for value, peak, r in zip(values, abs(x).argmax(axis=0), residuals.T, strict=True)

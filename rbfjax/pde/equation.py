@@ -173,19 +173,23 @@ class Equation(NamedTuple):
         return term if isinstance(term, Continuum) else None
 
     @property
+    def is_flow(self) -> bool:
+        return self.shown > self.loaded
+
+    @property
     def is_cartesian(self) -> bool:
         ops = [entry.term for entry in self.entries if isinstance(entry.term, Operator)]
         plain = Identity | Partial | Laplacian
         return all(isinstance(derivative, plain) for op in ops for _, derivative in op.terms())
 
     @property
-    def by_region(self) -> list[tuple[str, Mapping[str, Datum]]]:
+    def materials(self) -> list[tuple[str, Datum]]:
+        return [pair for entry in self.entries for pair in entry.materials().items()]
+
+    @property
+    def by_region(self) -> list[tuple[str, Datum]]:
         """The coefficients that have a value for each region."""
-        data = [
-            pair
-            for e in self.entries
-            for pair in [("coefficient", e.factor), *e.materials().items()]
-        ]
+        data = [("coefficient", entry.factor) for entry in self.entries] + self.materials
         return [(name, datum) for name, datum in data if isinstance(datum, Mapping)]
 
     def has_order(self, order: int) -> bool:
@@ -196,16 +200,13 @@ class Equation(NamedTuple):
         zeroth, first, second = (constant(np.zeros((dim,) * order)) for order in range(3))
         for entry in (e for e in self.entries if e.row == e.column == field):
             if isinstance(entry.term, Operator):
-                c, own = (
-                    sample("coefficient", entry.factor, material=False),
-                    Factors.of(entry.term, dim),
-                )
+                c = sample("coefficient", entry.factor, material=False)
+                own = Factors.of(entry.term, dim)
                 zeroth, first = zeroth + c * own.zeroth, first + c[..., None] * own.first
                 second = second + c[..., None, None] * own.second
             elif isinstance(entry.term, Diffusion):
-                second = second + entry.factor * as_tensor(
-                    sample("a", entry.term.a, material=True, tensor=True), dim
-                )
+                a = sample("a", entry.term.a, material=True, tensor=True)
+                second = second + entry.factor * as_tensor(a, dim)
         return Factors(zeroth, first, second)
 
 

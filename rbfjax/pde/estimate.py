@@ -53,24 +53,19 @@ def _rms(error: Array) -> Scalar:
 def estimate(
     problem: Problem, basis: Basis, options: Options, scheme: Input, f: Datum
 ) -> ErrorEstimate:
-    """With A u = b by collocation and B of higher order, the error is about A⁻¹ (B u − b). Galerkin's
-    scheme is stable at any order, so there it is the difference of two solutions."""
-    (system, scheme), (count, dim) = (
-        assembled(problem, basis, options, scheme),
-        problem.node_set.nodes.shape,
-    )
+    """With A u = b by collocation and B of higher order, the error is about A⁻¹ (B u − b).
+    Galerkin's scheme is stable at any order, so there it is the difference of two solutions."""
+    system, scheme = assembled(problem, basis, options, scheme)
+    count, dim = problem.node_set.nodes.shape
     (z, placed), equations = system._solved(f), system._equations
     request = scheme.request(problem, basis, options.size)
     finer = _finer(request, basis, count, dim - problem.node_set.surface)
     u: Any = equations.solution(z, placed.given)
     if isinstance(scheme, Collocation):
         defect = scheme.defect(problem, request, options, *finer, z, placed.rhs)
-        response = system._solve(
-            placed._replace(rhs=defect, known=0 * placed.known), np.zeros(()), False
-        )
-        error = equations.solution(response)
+        of_defect = placed._replace(rhs=defect, known=0 * placed.known)
+        error = equations.solution(system._solve(of_defect, np.zeros(()), checked=False))
     else:
-        error = u - factorised(
-            scheme.equations(problem, *finer, options.mean), basis, options
-        ).solve(f)
+        discretised = scheme.equations(problem, *finer, options.mean)
+        error = u - factorised(discretised, basis, options).solve(f)
     return ErrorEstimate(as_jax(u), as_jax(error), as_jax(_rms(error)))

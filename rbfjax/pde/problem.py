@@ -17,14 +17,16 @@ from ..geometry.sight import Flags
 from ..geometry.supports import Request, Rule
 from ..geometry.unisolvence import polynomial_count
 from ..kernels.base import Kernel, as_kernel, is_by_axis, isotropic
+from ..kernels.piecewise import Polyharmonic
+from ..kernels.smooth import Gaussian
 from ..operators.base import Operator
-from ..operators.cartesian import Identity
+from ..operators.cartesian import Identity, Laplacian
 from ..solver.methods import Method
 from ..stencils.discretize import row_weights
 from .conditions import Parts, given_in, parts_by_field, with_groups
 from .data import may_be_nonzero, values_at
 from .equation import Equation
-from .terms import Periodic
+from .terms import Diffusion, Dirichlet, Neumann, Periodic
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,6 +72,22 @@ class Problem:
         conditions = {name: part.condition for name, part in self.parts[0].items()}
         pairs = ((k, c.other) for k, c in conditions.items() if isinstance(c, Periodic))
         return tuple(pair for pair in pairs if pair[0] < pair[1])
+
+    @property
+    def is_diffusion(self) -> bool:
+        """One equation, with second derivatives alone."""
+        equation = self.equation
+        return equation.fields == 1 and not (equation.has_order(0) or equation.has_order(1))
+
+    def plain(self) -> "Problem":
+        """Laplace's equation with the same kinds of condition, in which nothing is traced."""
+        conditions = {
+            name: (Dirichlet if part.is_dirichlet else Neumann)(0.0)
+            for name, part in self.parts[0].items()
+        }
+        conditions |= {k: Periodic(other) for p in self.periodic for k, other in (p, p[::-1])}
+        equation = Diffusion(1.0) if self.node_set.surface else Laplacian()
+        return Problem.of(self.domain, equation, conditions, None, None)
 
     def floats(self, field: int) -> bool:
         """Whether nothing fixes a constant in this field."""
@@ -123,6 +141,12 @@ class Basis(NamedTuple):
     degree: int | None = None
     method: Method = None
     mesh: Mesh | None = None
+
+    @staticmethod
+    def flat(request: Request) -> "Basis":
+        """One without an ε, for the same stencils."""
+        spline = Basis(Polyharmonic(3), max(request.degree, 1))
+        return spline if request.spline else Basis(Gaussian(0.0))
 
     def at(self, centers: np.ndarray, count: int) -> "Basis":
         """For stencils round some of `count` nodes."""

@@ -33,9 +33,8 @@ class NodeSampler(Sampler):
         nodes, slots = np.unique(self.rows[read], return_inverse=True)
         values, places = values_at(name, datum, self.x, nodes, tensor), np.full(len(read), -1)
         places[read] = slots
-        return namespace(values).pad(values, [(0, 1)] + [(0, 0)] * (values.ndim - 1))[places][
-            None, None
-        ]
+        padded = namespace(values).pad(values, [(0, 1)] + [(0, 0)] * (values.ndim - 1))
+        return padded[places][None, None]
 
 
 class Survey:
@@ -53,8 +52,7 @@ class Survey:
     @cached_property
     def jumping_material(self) -> str | None:
         """The name of one that jumps."""
-        data = (pair for entry in self.equation.entries for pair in entry.materials().items())
-        every = np.ones(len(self.x), bool)
+        data, every = self.equation.materials, np.ones(len(self.x), bool)
         return next((name for name, datum in data if has_jump(name, datum, self.x, every)), None)
 
     def peclet(self) -> Any:

@@ -48,7 +48,7 @@ def _is_asymmetric(rows: Rows) -> Any:
     """Whether yᵀ A x differs from xᵀ A y, for some vectors that look random."""
     xp = namespace(rows)
     x = scrambled((len(rows.indices), 4), xp)
-    products = xp.einsum("rs,rsk->rk", rows.weights, x[rows.indices])
+    products = xp.einsum("rs,rsk->rk", rows.weights, xp.asarray(x)[rows.indices])
     pairs = x.T @ products
     return abs(pairs - pairs.T).max() > _SYMMETRIC * xp.linalg.norm(products)
 

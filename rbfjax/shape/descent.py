@@ -60,7 +60,9 @@ class Descent:
     tolerance: float
 
     def __post_init__(self) -> None:
-        self.size = abs(self.objective.value(self.start)) or 1.0
+        value, flat = self.objective.value(self.start), self.objective.value(0 * self.start)
+        # Most of an energy is a constant, which must not shrink the gradient.
+        self.size = min(abs(value), 100 * abs(flat - value) or np.inf) or 1.0
         low, high = self.objective.bounds
         self.limits = np.maximum(low / self.start, _NEARLY_ZERO) ** 2, (high / self.start) ** 2
 

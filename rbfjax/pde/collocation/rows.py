@@ -82,11 +82,8 @@ class RowBuilder:
 
     def __init__(self, problem: Problem, layout: Layout, request: Request, basis: Basis):
         self.problem, self.layout, self.request, self.basis = problem, layout, request, basis
-        self.x, self.dim, entries = (
-            problem.positions,
-            problem.positions.shape[1],
-            problem.equation.entries,
-        )
+        self.x, self.dim = problem.positions, problem.positions.shape[1]
+        entries = problem.equation.entries
         self.sample = NodeSampler(self.x, layout.row_nodes, layout.is_equation)
         self.diffusions = [entry for entry in entries if isinstance(entry.term, Diffusion)]
         self.conductions: list[Any] = [
@@ -108,10 +105,8 @@ class RowBuilder:
         if self.is_isotropic:
             second = [LaplaceBeltrami() if surface else Laplacian()] * bool(self.diffusions)
         ops = [*self.first, *second, *(op for _, op, _ in self.applied)]
-        self.second, self.weights = (
-            len(second),
-            site_weights(problem.node_set, self.x, ops, layout, basis),
-        )
+        self.second = len(second)
+        self.weights = site_weights(problem.node_set, self.x, ops, layout, basis)
 
     def _slopes(self, entry: Entry, like: Conduction) -> list[Conduction]:
         """The derivatives of a material, which is not known at the ghosts."""
@@ -121,18 +116,12 @@ class RowBuilder:
         weights, supports = self.weights[:, : self.dim], layout.selection.indices
         if len(layout.ghosts.owners):
             rule = Rule.INDEPENDENT if self.request.rule is Rule.TAME else self.request.rule
-            inner = layout_of(
-                problem.node_set,
-                problem.given.all(axis=0),
-                self.request._replace(rule=rule),
-                1,
-                None,
-            )
+            request, given = self.request._replace(rule=rule), problem.given.all(axis=0)
+            inner = layout_of(problem.node_set, given, request, 1, None)
             at_sites, supports = inner._replace(sites=layout.sites), inner.selection.indices
             weights = site_weights(problem.node_set, self.x, self.first, at_sites, self.basis)
-        slopes = entry.factor * _applied(
-            weights, supports, values_everywhere(name, datum, self.x, tensor=True)
-        )
+        values = values_everywhere(name, datum, self.x, tensor=True)
+        slopes = entry.factor * _applied(weights, supports, values)
         return [
             Conduction(slope[layout.entries][None, None], entry.row, entry.column)
             for slope in slopes
@@ -153,73 +142,55 @@ class RowBuilder:
         by_term = [*map(self._slopes, self.diffusions, self.conductions)]
         fixed = jax.tree.map(lambda c: 0 * c, applied)
         slopes = [[*(each[k] for each in by_term), *fixed] for k in range(dim)]
-        terms, shape = (
-            ([*self.conductions, *applied], slopes),
-            (fields, 1 + dim + dim**2 + len(applied)),
-        )
-        return jacobians(_strong_form, terms, shape, dim)[0, 0]
+        terms, jet = [*self.conductions, *applied], 1 + dim + dim**2 + len(applied)
+        return jacobians(_strong_form, (terms, slopes), (fields, jet), dim)[0, 0]
 
     def _outside(self, field: int, nodes: Places, second: Any) -> Any:
         """The factors of the value and of ∇u in a u + b ∂u/∂n, and 0 at other nodes."""
         problem, places, parts = self.problem, np.full(len(self.x), -1), [np.zeros((1, 2))]
         for part in (part for part in problem.parts[field].values() if not part.is_dirichlet):
             own = np.flatnonzero(part.governed)
-            places[own], pair = (
-                sum(map(len, parts)) - 1 + np.arange(len(own)),
-                part.robin(self.x, own),
-            )
+            places[own] = sum(map(len, parts)) - 1 + np.arange(len(own))
+            pair = part.robin(self.x, own)
             parts.insert(-1, namespace(pair).stack(pair, axis=1))
         a, b = namespace(parts).concatenate(parts)[places[nodes]].T
         normals = (problem.node_set.normals if problem.normals is None else problem.normals)[nodes]
-        xp, tensors = (
-            namespace(a, normals, second),
-            (t for t in self.conductions if t.a.ndim > LEADING),
-        )
+        xp = namespace(a, normals, second)
+        tensors = (term for term in self.conductions if term.a.ndim > LEADING)
         if problem.normals is None and any(t.row == t.column == field for t in tensors):
             flux = (second.reshape(-1, self.dim, self.dim) * normals[:, None]).sum(axis=2)
             across = (flux * normals).sum(axis=1, keepdims=True)
             normals = flux / xp.where(across == 0, 1, across)
         return xp.concatenate([a[:, None], b[:, None] * normals], axis=1)
 
-    def rows(self) -> Rows:
-        layout, dim, inside, found = self.layout, self.dim, self._inside(), []
-        fields, points = inside.shape[1], len(self.x) + len(layout.ghosts.owners)
-        used = np.r_[
-            : 1 + len(self.first),
-            1 + dim + np.arange(self.second),
-            1 + dim + dim**2 : inside.shape[3],
-        ]
-        for field, given in enumerate(self.problem.given):
-            rows = rows_of_field(layout, given)
-            nodes, holds, indices = (
-                layout.row_nodes[rows],
-                layout.is_equation[rows],
-                layout.indices[rows],
-            )
-            own = inside[rows if len(inside) > 1 else slice(None), field]
-            factors = own[..., used] * holds[:, None, None]
-            if not holds.all():
-                outside = (
-                    self._outside(field, nodes, own[:, field, 1 + dim : 1 + dim + dim**2])
-                    * ~holds[:, None]
-                )
-                outside = namespace(outside).pad(outside, ((0, 0), (0, len(used) - 1 - dim)))
-                factors = factors + np.eye(fields)[field, :, None] * outside[:, None]
-            is_own = np.diff(
-                (indices == nodes[:, None]).cumsum(axis=1, dtype=np.int16) > 0, prepend=False
-            )
-            weights = _combined(
-                self.weights,
-                *np.divmod(layout.entries[rows], layout.sites.shape[1]),
-                factors,
-                is_own,
-            )
-            found.append((weights, np.hstack([indices + j * points for j in range(fields)])))
-        return (
-            Rows(*found[0])
-            if fields == 1
-            else Rows(*(namespace(x).concatenate(x) for x in zip(*found, strict=True)))
+    def _rows_of(self, field: int, inside: Any) -> Rows:
+        layout, dim, (_, fields, _, jet) = self.layout, self.dim, inside.shape
+        rows = rows_of_field(layout, self.problem.given[field])
+        nodes, holds, indices = (
+            layout.row_nodes[rows],
+            layout.is_equation[rows],
+            layout.indices[rows],
         )
+        seconds = 1 + dim + np.arange(dim**2)
+        used = np.r_[: 1 + len(self.first), seconds[: self.second], seconds[-1] + 1 : jet]
+        own = inside[rows if len(inside) > 1 else slice(None), field]
+        factors = own[..., used] * holds[:, None, None]
+        if not holds.all():
+            outside = self._outside(field, nodes, own[:, field, seconds]) * ~holds[:, None]
+            outside = namespace(outside).pad(outside, ((0, 0), (0, len(used) - 1 - dim)))
+            factors = factors + np.eye(fields)[field, :, None] * outside[:, None]
+        # A short stencil repeats its centre, of which only the first counts.
+        seen = (indices == nodes[:, None]).cumsum(axis=1, dtype=np.int16) > 0
+        stencil, site = np.divmod(layout.entries[rows], layout.sites.shape[1])
+        weights = _combined(self.weights, stencil, site, factors, np.diff(seen, prepend=False))
+        points = len(self.x) + len(layout.ghosts.owners)
+        return Rows(weights, np.hstack([indices + j * points for j in range(fields)]))
+
+    def rows(self) -> Rows:
+        inside = self._inside()
+        first, *others = (self._rows_of(field, inside) for field in range(inside.shape[1]))
+        pairs = zip(first, *others, strict=True)
+        return Rows(*(namespace(x).concatenate(x) for x in pairs)) if others else first
 
 
 def _real(entry: Entry) -> list[tuple[Any, Operator, Entry]]:

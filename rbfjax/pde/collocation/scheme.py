@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,14 +11,10 @@ from ...checks.alarms import warn, warn_above
 from ...checks.inputs import as_integer
 from ...execution.devices import numpy_or_jit
 from ...geometry.supports import Request, Rule
-from ...kernels.piecewise import Polyharmonic
-from ...kernels.smooth import Gaussian
-from ...operators.cartesian import Laplacian
 from ..elimination import Elimination
 from ..equations import Discretised, Gauge, Rows
 from ..problem import Basis, Options, Problem
 from ..survey import NodeSampler, Survey
-from ..terms import Diffusion, Dirichlet, Neumann
 from .equations import CollocationEquations
 from .layout import Layout, layout_of, suits_oversampling
 from .rows import RowBuilder
@@ -27,11 +22,6 @@ from .stability import SpuriousMode, warn_if_growing
 
 _SIZES = {1: 7, 2: 25, 3: 45}
 _REMEDY = "Pass scheme=rj.Galerkin(), which needs cells or a boundary with normals."
-
-
-def _is_diffusion(problem: Problem) -> bool:
-    equation = problem.equation
-    return equation.fields == 1 and not (equation.has_order(0) or equation.has_order(1))
 
 
 def _oversample(problem: Problem, request: Request, options: Options) -> int:
@@ -47,7 +37,7 @@ def _oversample(problem: Problem, request: Request, options: Options) -> int:
     given = problem.given[0]
     one_kind = not (given.any() and (problem.node_set.on_boundary & ~given).any())
     plain = request.rule is Rule.TAME and options.solver is None and one_kind
-    return 3 if plain and _is_diffusion(problem) and suits_oversampling(problem.node_set) else 1
+    return 3 if plain and problem.is_diffusion and suits_oversampling(problem.node_set) else 1
 
 
 def _layout(problem: Problem, request: Request, options: Options) -> Layout:
@@ -60,9 +50,8 @@ def _own_factors(problem: Problem, layout: Layout) -> tuple[Any, Any]:
     x, holds = problem.positions, layout.is_equation
     sample = NodeSampler(x, layout.row_nodes, holds)
     zeroth, _, second = detached(problem.equation.own_factors(sample, x.shape[1], 0))
-    return zeroth[0, 0] * holds, namespace(second).trace(second[0, 0], axis1=1, axis2=2) / x.shape[
-        1
-    ] * holds
+    diffusion = namespace(second).trace(second[0, 0], axis1=1, axis2=2) / x.shape[1]
+    return zeroth[0, 0] * holds, diffusion * holds
 
 
 def _dissipation(problem: Problem, layout: Layout) -> Any:
@@ -75,32 +64,13 @@ def _dissipation(problem: Problem, layout: Layout) -> Any:
     return reaction * (namespace(products).concatenate(products) >= 0).all()
 
 
-def _flat_laplacian(problem: Problem, layout: Layout, request: Request) -> Rows:
-    """Weights from the geometry alone, which stand in for traced ones in a preconditioner."""
-    node_set, parts = problem.node_set, problem.parts[0]
-    conditions = {
-        k: (Dirichlet if part.is_dirichlet else Neumann)(0.0) for k, part in parts.items()
-    }
-    plain = Problem.of(
-        node_set, Diffusion(1.0) if node_set.surface else Laplacian(), conditions, None, None
-    )
-    spline = Basis(Polyharmonic(3), max(request.degree, 1))
-    return RowBuilder(
-        plain, layout, request, spline if request.spline else Basis(Gaussian(0.0))
-    ).rows()
-
-
 def _gauge(problem: Problem, layout: Layout) -> Gauge:
     nodes, diffusion = problem.node_set.nodes, _own_factors(problem, layout)[1]
     averaging = np.pad(np.full(len(nodes), 1 / len(nodes)), (0, len(layout.ghosts.owners)))
     # On a square of side L, a flux g balances a source of 4 g / L.
     flux_scale = 4 * abs(diffusion).max() / np.ptp(nodes, axis=0).max()
-    return Gauge(
-        int(np.argmin(problem.node_set.on_boundary)),
-        1.0 * layout.is_equation,
-        averaging,
-        flux_scale,
-    )
+    pin = int(np.argmin(problem.node_set.on_boundary))
+    return Gauge(pin, 1.0 * layout.is_equation, averaging, flux_scale)
 
 
 def _require_suitable(problem: Problem, survey: Survey) -> None:
@@ -126,9 +96,8 @@ def _require_suitable(problem: Problem, survey: Survey) -> None:
 
 @numpy_or_jit
 def _defect(rows: Rows, z: Any, rhs: Any, places: Any) -> Any:
-    return ((rows.weights * z[rows.indices]).sum(axis=1, keepdims=True) - rhs[: len(rows.weights)])[
-        places
-    ]
+    products = (rows.weights * z[rows.indices]).sum(axis=1, keepdims=True)
+    return (products - rhs[: len(products)])[places]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -155,10 +124,8 @@ class Collocation:
         layout = _layout(problem, request, options)
         equations, ghosts = CollocationEquations.of(problem, layout), len(layout.ghosts.owners)
         layout.selection.warn()
-        rows, single = (
-            RowBuilder(problem, layout, request, basis).rows(),
-            problem.equation.fields == 1,
-        )
+        rows = RowBuilder(problem, layout, request, basis).rows()
+        single = problem.equation.fields == 1
         floats = problem.require_unique(options.mean)
 
         def examine(elimination: Elimination, z: Any) -> SpuriousMode | None:
@@ -169,6 +136,9 @@ class Collocation:
             if request.rule is Rule.NEAREST and not problem.node_set.surface:
                 return SpuriousMode.of(detached(elimination), z, layout.stencils.nodes)
 
+        def model() -> Rows:
+            return RowBuilder(problem.plain(), layout, request, Basis.flat(request)).rows()
+
         discretised = Discretised(
             equations,
             rows,
@@ -176,9 +146,7 @@ class Collocation:
             _gauge(problem, layout) if floats else None,
             layout.emphasis if single else 1.0,
             ghosts=ghosts * single,
-            model=partial(_flat_laplacian, problem, layout, request)
-            if _is_diffusion(problem)
-            else None,
+            model=model if problem.is_diffusion else None,
         )
         return discretised, examine
 

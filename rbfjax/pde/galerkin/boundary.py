@@ -6,6 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
 from ...arrays import AnyArray, Input, namespace, summed
+from ...integrals.curved import Wish, among, with_own_normal
+from ...integrals.sides import Pool
 from ..conditions import BoundaryData, Part, Parts, warn_of_idle_parts
 from ..equation import constant
 from ..problem import Problem
@@ -88,16 +90,25 @@ class Boundary:
         own = (x for k, x in self.shares[field].items() if isinstance(parts[k].condition, kinds))
         return sum(own, none) > 0.5
 
+    def _in_material(self, pool: Pool) -> Bool[np.ndarray, "facets pool"]:
+        simplices, materials = self.layout.simplices, self.layout.materials
+        own, count = materials[simplices.faces // simplices.corners.shape[1]], len(simplices.nodes)
+        present = simplices.corners + count * materials[:, None]
+        return np.isin(pool.nodes + count * own[:, None], present)
+
+    def _wishes(self, part: Part) -> list[Wish]:
+        """Any datum may have a kink at an interface. A flux may jump there and at a crease, and is
+        not read where another condition wins. A flow's velocity may jump at a crease too, as at
+        the ends of a lid, and must not make the walls leak."""
+        equation, sides = self.problem.equation, self.layout.simplices.region.boundary.sides
+        wishes = [among(part.mask), self._in_material]
+        if part.is_dirichlet:
+            return wishes + [among(~sides.on_creases)] * equation.is_flow
+        wishes += [with_own_normal, among(np.bincount(self.layout.nodes) == 1)]
+        return wishes + [among(part.governed)] * (not equation.continuum)
+
     def _trace(self, part: Part, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A flux may jump at a crease, and is not read where another condition wins."""
-        masks = (
-            [part.mask]
-            if part.is_dirichlet or self.problem.equation.continuum
-            else [part.mask, part.governed]
-        )
-        nodes, values = self.layout.simplices.region.boundary.values_at(
-            self.at, masks, not part.is_dirichlet
-        )
+        nodes, values = self.layout.simplices.region.boundary.values_at(self.at, self._wishes(part))
         nodes, values = nodes[rows], values[rows]
         return np.where(values.any(axis=1), nodes, nodes[:, :1]), values
 
@@ -120,10 +131,8 @@ class Boundary:
             (nodes, weights), own = traces[name], rows[name]
             weights = weights * shares[name][own, None, None]
             if isinstance(part.condition, Robin):
-                a, b = (
-                    v[np.searchsorted(read[name], nodes)][:, None]
-                    for v in part.robin(x, read[name])
-                )
+                places = np.searchsorted(read[name], nodes)
+                a, b = (values[places][:, None] for values in part.robin(x, read[name]))
                 weights = weights / b
                 spread = Spread(own, 0 * nodes, weights * a)
                 absorption = absorption + spread(np.ones(1), len(self.at))
@@ -132,17 +141,14 @@ class Boundary:
             elif isinstance(part.condition, Sliding | Periodic):
                 weights = 0 * weights
             entries.append((own, data.places(name, nodes), weights))
-        return (
-            data,
-            Spread(*(namespace(x).concatenate(x) for x in zip(*entries, strict=True))),
-            absorption,
-        )
+        spread = Spread(*(namespace(x).concatenate(x) for x in zip(*entries, strict=True)))
+        return data, spread, absorption
 
     def _direction(self) -> Any:
         if (normals := self.problem.normals) is None:
             return None
-        everywhere = [self.problem.node_set.on_boundary]
-        nodes, values = self.layout.simplices.region.boundary.values_at(self.at, everywhere, True)
+        wishes = among(self.problem.node_set.on_boundary), with_own_normal
+        nodes, values = self.layout.simplices.region.boundary.values_at(self.at, wishes)
         return namespace(normals).matmul(values, normals[nodes])
 
     def _facets(self, absorption: tuple) -> Facets:
@@ -150,14 +156,12 @@ class Boundary:
         xp, hidden = namespace(self.normals, absorption), equation.fields - len(absorption)
         given = np.stack([self.covered(c, Dirichlet) for c in loaded], axis=1)
         natural = ~given & ~np.stack([self.covered(c, Sliding | Periodic) for c in loaded], axis=1)
-        fixed = (
-            given[:, None, :, None] * np.eye(len(absorption)) * np.ones((*self.at.shape[:2], 1, 1))
-        )
+        axes = np.broadcast_to(np.eye(len(loaded)), (*self.at.shape[:2], len(loaded), len(loaded)))
+        fixed = given[:, None, :, None] * axes
         if equation.continuum:
             slides = np.all([self.covered(c, Sliding) for c in loaded], axis=0)
-            fixed = fixed + slides[:, None, None, None] * (
-                self.normals[..., None] * self.normals[:, :, None]
-            )
+            across = self.normals[..., None] * self.normals[:, :, None]
+            fixed = fixed + slides[:, None, None, None] * across
 
         def padded(x: Input, axes: int) -> Any:
             widths = [(0, 1)] + [(0, 0)] * (x.ndim - 1 - axes) + [(0, hidden)] * axes

@@ -77,9 +77,7 @@ class CellMap:
             numbers = np.broadcast_to(labels[:, 3:], (len(simplices), len(labels), 1))
             return np.concatenate([simplices[:, labels[:, :3]], numbers], axis=2).reshape(-1, 4)
 
-        self._bent = np.flatnonzero(np.isin(corners, facets).sum(axis=1) > 1)[
-            : len(x) ** 2 * (dim > 1)
-        ]
+        self._bent = np.flatnonzero((np.isin(corners, facets).sum(axis=1) > 1) & (dim > 1))
         known = named(np.take_along_axis(facets, order, axis=1), facet_labels)
         keys = keys_of(np.r_[known, named(corners[self._bent], cell_labels)])
         _, firsts, which = np.unique(keys, return_index=True, return_inverse=True)
@@ -97,7 +95,7 @@ class CellMap:
         xp, base, boundary = namespace(x), self.simplices.nodes, self.simplices.region.boundary
         lift = boundary.lift_at(self._nodes)
         if x is not base:
-            (nodes, values), shifts = boundary.values_at(self._nodes, [], False), x - base
+            (nodes, values), shifts = boundary.values_at(self._nodes), x - base
             lift = lift + xp.matmul(values, shifts[nodes])
             lift = lift - xp.matmul(self._nodes, shifts[boundary.facets])
         factors = xp.pad(xp.matmul(self._fit, lift).reshape(-1, x.shape[1]), ((0, 1), (0, 0)))

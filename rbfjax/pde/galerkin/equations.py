@@ -61,7 +61,7 @@ def _boundary_values(fields: tuple[Field, ...], rim: Rim, joined: list) -> tuple
 
 
 class GalerkinEquations(Equations):
-    """`numbers`, `free` and `known` are as in `unknowns`, and `by_node` is its pattern in nodes."""
+    """`masses` has a row for each site, whose columns are the nodes `by_node`."""
 
     shown: Int[AnyArray, " n *components"]
     node_set: NodeSet = eqx.field(static=True)
@@ -77,9 +77,8 @@ class GalerkinEquations(Equations):
 
     @property
     def _positions(self) -> Any:
-        return (
-            self.node_set.nodes if self.form.space.moved is None else on_host(self.form.space.moved)
-        )
+        moved = self.form.space.moved
+        return self.node_set.nodes if moved is None else on_host(moved)
 
     def _data(self, g: Input) -> tuple[Any, Any]:
         count = self._count(len(self.fields))
@@ -94,13 +93,11 @@ class GalerkinEquations(Equations):
         for own, given in zip(sources, self.unknowns.given, strict=True):
             unread = given & (not self.form.kind.continuum)
             samplers = CellSampler.by_group(
-                self.node_set, layout, unread, self._positions, places, False
+                self.node_set, layout, unread, self._positions, places, rim=False
             )
             by_field.append([sample("f", own, material=False) for sample in samplers])
-        return [
-            namespace(f).stack(namespace(f).broadcast_arrays(*f), -1)
-            for f in zip(*by_field, strict=True)
-        ]
+        xp = namespace(by_field)
+        return [xp.stack(xp.broadcast_arrays(*f), -1) for f in zip(*by_field, strict=True)]
 
     def _integrated(self, sources: list[Datum]) -> tuple[Any, Any]:
         """∫ f v at the sites for sources that are known between the nodes, and the largest |f|."""
@@ -144,9 +141,8 @@ class GalerkinEquations(Equations):
     def placed(self, f: Datum, g: Input) -> Placed:
         (data, given), unknowns = self._data(g), self.unknowns
         (loads, sizes), held = self._all_loads(f, data, given), unknowns.given & ~unknowns.loose
-        known = updated(
-            np.zeros(len(loads), given.dtype), unknowns.at_nodes[: len(held)][held], given[held]
-        )
+        zeros = np.zeros(len(loads), given.dtype)
+        known = updated(zeros, unknowns.at_nodes[: len(held)][held], given[held])
         return Placed(loads[~unknowns.known, None], known[unknowns.known, None], sizes, given)
 
     def solution(self, z: Any, given: Any = None) -> Any:
@@ -158,10 +154,9 @@ class GalerkinEquations(Equations):
 
     def all_masses(self) -> Rows:
         fields, masses = len(self.unknowns.numbers), on_host(self.masses)
-        by_field = namespace(masses).broadcast_to(
-            masses, (len(masses), len(self.fields), masses.shape[2])
-        )
-        padded = namespace(masses).pad(by_field, ((0, 0), (0, fields - len(self.fields)), (0, 0)))
+        xp, (sites, _, width), loaded = namespace(masses), masses.shape, len(self.fields)
+        by_field = xp.broadcast_to(masses, (sites, loaded, width))
+        padded = xp.pad(by_field, ((0, 0), (0, fields - loaded), (0, 0)))
         return self.unknowns.rows(padded[:, :, None] * np.eye(fields)[..., None])
 
     def mass(self) -> Rows:
@@ -186,20 +181,15 @@ class GalerkinEquations(Equations):
             ~(gaps <= 1e-9 * abs(detached(columns[: len(given)])).max()).all(),
             "`u` does not have the system's Dirichlet values. Pass the `g` that `solve` got.",
         )
-        loads = self._all_loads(0.0, data, given)[0]
-        return *recovered(
-            unknowns, elimination, on_host(self.held), self.all_masses(), values, loads
-        ), data
+        loads, masses = self._all_loads(0.0, data, given)[0], self.all_masses()
+        return *recovered(unknowns, elimination, on_host(self.held), masses, values, loads), data
 
     def reaction(self, elimination: Elimination, u: Input, part: Input, g: Input) -> Any:
         names, known = [part] if isinstance(part, str) else list(part), self.fields[0].data.names
         if not names or any(name not in known for name in names):
             raise ValueError(f"`part` is {part!r}, but those with a condition are {list(known)}.")
-        (z, residuals, data), rim, unknowns = (
-            self._state(elimination, u, g),
-            on_host(self.rim),
-            self.unknowns,
-        )
+        z, residuals, data = self._state(elimination, u, g)
+        rim, unknowns = on_host(self.rim), self.unknowns
         xp, simplices, count = namespace(z, data, rim), unknowns.layout.simplices, len(rim.outer)
         by_site = xp.pad(z[unknowns.numbers], ((0, 0), (0, 1)))[:, rim.columns].swapaxes(0, 1)
         by_point = xp.moveaxis(xp.asarray(data)[rim.outer], 3, 1)
@@ -211,13 +201,9 @@ class GalerkinEquations(Equations):
         found = []
         for c, field in enumerate(on_host(self.fields)):
             chosen = np.isin(field.data.names, names)
-            is_own = xp.asarray(np.repeat(np.r_[chosen, False], [*map(len, field.data.nodes), 1]))[
-                field.given
-            ]
-            found.append(
-                1.0 * chosen @ field.shares @ fluxes[:, c]
-                + (is_own * residuals[unknowns.at_nodes[c]]).sum()
-            )
+            by_datum = np.repeat(np.r_[chosen, False], [*map(len, field.data.nodes), 1])
+            at_nodes = xp.asarray(by_datum)[field.given] * residuals[unknowns.at_nodes[c]]
+            found.append(1.0 * chosen @ field.shares @ fluxes[:, c] + at_nodes.sum())
         return xp.stack(found) if np.ndim(self.shown) > 1 else found[0]
 
     def stress(self, elimination: Elimination, u: Input, g: Input, region: str | None) -> Any:

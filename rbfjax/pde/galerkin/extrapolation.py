@@ -14,9 +14,9 @@ from ...integrals.regression import Regression
 from .layout import Layout
 
 # By dimension, the highest degree of the fits.
-_DEGREES = {1: 6, 2: 5, 3: 4}
+_DEGREES = {1: 6, 2: 6, 3: 4}
 # The degree is lowered until Σ |weights| is at most this, so that rough data stay harmless.
-_AMPLIFICATION = 50.0
+_AMPLIFICATION = 100.0
 # Estimates that leave out so many further rings of nodes tell how far the first can be trusted.
 _CHECKS = 2
 

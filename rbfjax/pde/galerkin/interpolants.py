@@ -118,11 +118,7 @@ def interpolants_of(layout: Layout, x: Input, basis: Basis | None) -> Interpolan
     """For the nodes at x. Without a basis they are polynomials, which do not depend on ε."""
     if "ellipsoids" not in (notes := notes_for(layout)):
         notes["ellipsoids"] = _ellipsoids(layout)
-    base, (centers, axes), (_, size) = (
-        layout.simplices.nodes,
-        notes["ellipsoids"],
-        layout.indices.shape,
-    )
+    base, (centers, axes), size = layout.simplices.nodes, notes["ellipsoids"], layout.request.size
     xp, dim, stencils = namespace(x), base.shape[1], layout.nodes[layout.indices]
     ball, to_coefficients = _samples(dim, generic_degree(dim, size) + (dim < 3))
     fixed = offsets = base[stencils] - base[layout.nodes, None]

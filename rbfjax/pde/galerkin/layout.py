@@ -81,10 +81,11 @@ class Layout:
         nodes //= materials.max() + 1
         order = np.argsort(np.diff(nodes, prepend=-1) == 0, kind="stable")
         self.nodes, self.sites = nodes[order], np.argsort(order)[sites.reshape(keys.shape)]
+        self.materials = materials
         self.count, self.ladder = len(nodes), ladder_for(request, dim)
         self.stars = Stars.of(simplices.nodes[self.nodes], self.sites)
         with one_blas_thread():
-            indices, self.sizes = choose_supports(self.stars, self.ladder)
+            indices, self.sizes = choose_supports(self.stars, simplices.walls, self.ladder)
         self.indices = np.where(
             np.arange(request.size) < self.sizes[:, None], indices, indices[:, :1]
         )
@@ -117,10 +118,8 @@ class Layout:
             some, count = some[scipy.spatial.KDTree(centers).indices], len(some)
             chunks = math.ceil(count / _CHUNK[corners - 1])
             places = np.arange(chunks * math.ceil(count / chunks)).reshape(chunks, -1)
-            own, members = (
-                some[np.minimum(places, count - 1)],
-                _graph(some[np.minimum(places, count - 1)], cells),
-            )
+            own = some[np.minimum(places, count - 1)]
+            members = _graph(own, cells)
             owners = _padded(members @ incidence)
 
             def local(sites: np.ndarray) -> np.ndarray:

@@ -41,24 +41,16 @@ def recovered(
     unknowns: Unknowns, elimination: Elimination, held: Rows, masses: Rows, u: Any, loads: Any
 ) -> tuple[Any, Any]:
     """All of z, and the residual of each of its rows, which is 0 unless the row is `held`."""
-    count, loaded, free = (
-        unknowns.numbers.size,
-        len(unknowns.given),
-        np.flatnonzero(~unknowns.known),
-    )
+    count, loaded = unknowns.numbers.size, len(unknowns.given)
+    free = np.flatnonzero(~unknowns.known)
     columns, at_nodes = u.reshape(len(u), -1).T, unknowns.at_nodes
     shown = np.pad(~unknowns.loose, ((0, len(columns) - loaded), (0, 0)), constant_values=True)
-    z = updated(
-        np.zeros(count, np.result_type(u.dtype, loads.dtype)),
-        at_nodes[: len(columns)][shown],
-        columns[shown],
-    )
+    zeros = np.zeros(count, np.result_type(u.dtype, loads.dtype))
+    z = updated(zeros, at_nodes[: len(columns)][shown], columns[shown])
     hidden, sourced = ~unknowns.known, np.zeros(count, bool)
     hidden[at_nodes[: len(columns)][shown]], sourced[at_nodes[:loaded]] = False, True
-    given, fixed = (
-        at_nodes[:loaded][unknowns.given],
-        at_nodes[:loaded][unknowns.given & ~unknowns.loose],
-    )
+    given = at_nodes[:loaded][unknowns.given]
+    fixed = at_nodes[:loaded][unknowns.given & ~unknowns.loose]
     if not (hidden.any() or len(given)):
         return z, 0 * z
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Input, detached, is_traced, namespace
+from ...arrays import Input, detached, is_traced, namespace, total
 from ...geometry.nodeset import Mask, NodeSet
 from ..data import Datum, is_constant, values_at, values_everywhere
 from ..equation import Sampler, as_tensor, constant
@@ -89,12 +89,8 @@ class CellSampler(Sampler):
         for group, own in zip(layout.groups, places, strict=True):
             count = None if rim and group.outer is not None else layout.rule.inner
             offsets = own.points[:, :, :count]
-            offsets = (
-                offsets
-                + _INWARDS
-                * (own.corners.mean(axis=2, keepdims=True) - offsets)
-                * (np.arange(offsets.shape[2]) >= layout.rule.inner)[:, None]
-            )
+            steps = _INWARDS * (np.arange(offsets.shape[2]) >= layout.rule.inner)[:, None]
+            offsets = offsets + steps * (own.corners.mean(axis=2, keepdims=True) - offsets)
             points = x[layout.simplices.corners[group.cells, :1]] + offsets
 
             def from_nodes(*array: Any, cells: Any = group.cells, count: Any = count) -> Any:
@@ -116,14 +112,11 @@ class CellSampler(Sampler):
         nodes, corners = layout.nodes[sites], layout.simplices.corners
         cells = np.unique(layout.sites, return_index=True)[1][sites] // corners.shape[1]
         points = x[nodes] + _INWARDS * (x[corners[cells]].mean(axis=1) - x[nodes])
-        return CellSampler(
-            node_set,
-            layout,
-            unread,
-            cells[None],
-            points[None, :, None],
-            lambda _, values, material: values[nodes][None, :, None],
-        )
+
+        def from_nodes(datum: Input, values: Any, material: bool) -> Any:
+            return values[nodes][None, :, None]
+
+        return CellSampler(node_set, layout, unread, cells[None], points[None, :, None], from_nodes)
 
     def _of_function(self, name: str, datum: Input, tensor: bool, inside: Any = ...) -> Number:
         points = self.points[inside]
@@ -144,8 +137,8 @@ class CellSampler(Sampler):
                 values = self(label, own, material=material, tensor=tensor)
             parts.append((inside, values))
         if any(values.ndim > LEADING for _, values in parts):
-            return sum(as_tensor(x, dim) * inside[..., None, None, None] for inside, x in parts)  # pyright: ignore
-        return sum(values * inside[..., None] for inside, values in parts)  # pyright: ignore
+            return total(as_tensor(x, dim) * inside[..., None, None, None] for inside, x in parts)
+        return total(values * inside[..., None] for inside, values in parts)
 
     def __call__(self, name: str, datum: Datum, *, material: bool, tensor: bool = False) -> Number:
         x = self.node_set.nodes

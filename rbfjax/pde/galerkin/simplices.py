@@ -11,6 +11,7 @@ from ...geometry.facets import among, as_sets, keys_of, simplices_of
 from ...geometry.nodeset import NodeSet
 from ...geometry.search import closest
 from ...geometry.shells import components, twins
+from ...geometry.visibility import Walls
 from ...integrals.region import Region
 from ...integrals.simplex import determinant, edges
 
@@ -51,7 +52,8 @@ class Simplices:
                 f"No cell of `node_set` reaches the node at {x[missed[0]].round(6).tolist()}. Put "
                 "more nodes where it is narrow or sharp, or read a mesh with rj.read_nodes."
             )
-        self.layouts: dict = {}
+        self.walls = Walls.of(x, node_set.on_boundary, node_set.normals)
+        self.layouts: dict = {}  # The latest ones of these cells, which `layout_of` keeps
         self.pairs = [_images(node_set, pair) for pair in periodic]
         pieces = components(count, np.concatenate([np.zeros((0, 2), int), *self.pairs]))
         self.images = np.unique(pieces, return_index=True)[1][pieces]

@@ -8,13 +8,14 @@ taken, unless the array clearly tends to something else, as it does with a sourc
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from jaxtyping import Inexact
 
 from ...arrays import AnyArray, detached, namespace, updated
 from .extrapolation import Extrapolation
 
-# From this c h² / κ on, an equation may be a time step: it is one of a wave across 14 spacings.
-STEP_LIKE = 0.02
+# A time step reaches no further than this many spacings.
+_LONGEST_STEP = 7.0
 # An extrapolation is clear if it exceeds so many times its differences from cruder ones.
 _CLEAR = 2.0
 
@@ -25,6 +26,19 @@ class Step(NamedTuple):
 
     factors: Inexact[AnyArray, "nodes fields"]
     strong: Any
+
+    @staticmethod
+    def of(
+        jacobians: Inexact[AnyArray, "nodes a j b"], field: int, spacing: Any, depth: float
+    ) -> "Step":
+        """From the equation's Jacobians. A step of c u − κ Δu reaches √(κ / c), and one that
+        reaches beyond the `depth` of the domain leaves nothing to grow."""
+        own, axes = detached(jacobians[:, :, field]), np.arange(1, jacobians.shape[1])
+        reaction = own[:, 0, 0] * np.minimum(_LONGEST_STEP * spacing, depth) ** 2
+        diffusion = own[:, axes, axes].mean(axis=1)
+        # A wave's term in u has the opposite sign, and one of Schrödinger's is turned by 90°.
+        opposed = (reaction * diffusion.conj()).real < -1e-9 * abs(reaction * diffusion)
+        return Step(jacobians[:, 0, :, 0], ((abs(reaction) > abs(diffusion)) & ~opposed).any())
 
 
 def filled_source(fill: Extrapolation, step: Step | None, read: Any, given: Any) -> Any:

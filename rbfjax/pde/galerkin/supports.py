@@ -22,6 +22,7 @@ from ...geometry.unisolvence import (
     polynomial_count,
     vandermonde,
 )
+from ...geometry.visibility import Walls
 
 Matrices = Float[np.ndarray, "sites dim dim"]
 
@@ -29,8 +30,8 @@ Matrices = Float[np.ndarray, "sites dim dim"]
 _STRETCHED = 2.5
 # The candidates for a stencil, over its size; and their reach, over that of the nearest stencil.
 _POOL, _FURTHEST = 2.5, 4.0
-# The largest Lebesgue constant on a site's cells. A smaller stencil costs more than one this wild.
-_TAME = 300.0
+# The largest Lebesgue constant on a site's cells. Wilder stencils let rough data overshoot.
+_TAME = 50.0
 # The cells on which that constant is measured, and the sites that a thread takes at a time.
 _PROBES, _PART = 8, 256
 
@@ -150,16 +151,19 @@ def ladder_for(request: Request, dim: int) -> list[Rung]:
     return [Rung(n, pivots[n]) for n in sorted(pivots, reverse=True)]
 
 
-def _choose(stars: Stars, ladder: list[Rung], sites: Places) -> tuple[Indices, np.ndarray]:
+def _choose(
+    stars: Stars, walls: Walls, ladder: list[Rung], sites: Places
+) -> tuple[Indices, np.ndarray]:
     """The candidates in their order of choice, and the largest size that is tame."""
     size, pivots = ladder[0]
     pool, present = stars.pools(sites, int(_POOL * size), np.ones(len(stars.x), bool))
     y = np.concatenate([stars.offsets(sites, pool), stars.rounded(sites, stars.probes[sites])], 1)
     rows, count = np.arange(len(sites))[:, None], pool.shape[1]
     distances = np.linalg.norm(y[:, :count], axis=2)
-    present &= distances <= _FURTHEST * np.maximum(
-        distances[:, :size].max(axis=1, keepdims=True), 1
-    )
+    present &= distances <= _FURTHEST * distances[:, :size].max(axis=1, keepdims=True, initial=1)
+    # Rings lead round the tip of a slot, across which a solution jumps.
+    seen = ~walls.hide(stars.x, stars.x[sites], np.where(present, pool, pool[:, :1]))
+    present &= seen | stars.ring[sites[:, None], pool].toarray()
     with np.errstate(all="ignore"):
         chosen, newton = _newton_basis(y, present, pivots)
         inverse = _unit_lower_inverse(np.nan_to_num(newton[rows, chosen]).clip(-1e9, 1e9))
@@ -174,8 +178,11 @@ def _choose(stars: Stars, ladder: list[Rung], sites: Places) -> tuple[Indices, n
     return np.where(present[rows, order], pool[rows, order], pool[:, :1]), sizes
 
 
-def choose_supports(stars: Stars, ladder: list[Rung]) -> tuple[Indices, Int[np.ndarray, " sites"]]:
+def choose_supports(
+    stars: Stars, walls: Walls, ladder: list[Rung]
+) -> tuple[Indices, Int[np.ndarray, " sites"]]:
     """Stencil i is the first sizes[i] of its indices, its own site first."""
-    found = map_in_parts(partial(_choose, stars, ladder), np.arange(len(stars.x)), _PART)
+    walls = walls.exposed(stars.x, ladder[0].size)
+    found = map_in_parts(partial(_choose, stars, walls, ladder), np.arange(len(stars.x)), _PART)
     indices, sizes = map(np.concatenate, zip(*found, strict=True))
     return indices.astype(np.int32), sizes

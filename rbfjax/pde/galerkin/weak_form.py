@@ -37,21 +37,18 @@ def _loads(kind: Kind, functions: Functions, _: None, own: tuple) -> dict:
     if kind.convects:
         tests = Form(kind, functions, jacobians).tests()
     else:
-        tests = (functions.values[:, : functions.rule.inner] * functions.measure[..., None])[
-            :, :, None
-        ]
+        values = functions.values[:, : functions.rule.inner, None]
+        tests = values * functions.measure[..., None, None]
     places = xp.searchsorted(chunk.nodes, chunk.columns)
     by_field = (tests * f[..., None]).sum(axis=1).swapaxes(0, 1)
-    return {
-        "loads": (chunk.nodes, xp.stack([summed(x, places, len(chunk.nodes)) for x in by_field], 1))
-    }
+    loads = xp.stack([summed(x, places, len(chunk.nodes)) for x in by_field], axis=1)
+    return {"loads": (chunk.nodes, loads)}
 
 
 def _energy(kind: Kind, functions: Functions, shared: tuple, own: tuple) -> dict:
     (facets, u, data), (coefficients, f) = shared, own
-    energy = _form(kind, functions, facets, coefficients).energy(
-        u[functions.chunk.columns], data, f
-    )
+    form = _form(kind, functions, facets, coefficients)
+    energy = form.energy(u[functions.chunk.columns], data, f)
     return {"energy": (np.zeros(1, int), energy[None])}
 
 
@@ -82,17 +79,13 @@ class WeakForm(eqx.Module):
         jacobians = [own.jacobians if self.kind.convects else None for own in self.coefficients]
         lengths, by_group = (
             {"loads": self.space.layout.count + 1},
-            list(zip(jacobians, f, strict=True)),
+            [*zip(jacobians, f, strict=True)],
         )
         return self.space.summed(Static(_loads, self.kind), lengths, None, by_group)["loads"][:-1].T
 
     def energy(self, u: Inexact[AnyArray, "sites+1 fields"], data: Any, f: list) -> Any:
         """½ a(u, u) − ∫ f u − ∮ g u."""
-        function, by_group = (
-            Static(_energy, self.kind),
-            list(zip(self.coefficients, f, strict=True)),
-        )
-        shared = self.facets, u, data
-        return self.space.summed(function, {"energy": 1}, shared, by_group, self.has_pressure)[
-            "energy"
-        ][0]
+        function, shared = Static(_energy, self.kind), (self.facets, u, data)
+        by_group = [*zip(self.coefficients, f, strict=True)]
+        sums = self.space.summed(function, {"energy": 1}, shared, by_group, self.has_pressure)
+        return sums["energy"][0]
