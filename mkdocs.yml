@@ -11,6 +11,7 @@ nav:
   - meshes.md
   - boundary-value-problems.md
   - systems.md
+  - schemes.md
   - surfaces.md
   - time-stepping.md
   - transforms.md

@@ -1,4 +1,4 @@
-"""The errors of quadrature, solids, flows, a nonlinear problem and surfaces, as nodes get finer."""
+"""The errors of published benchmarks, other problems, quadrature and surfaces on finer nodes."""
 
 import sys
 from pathlib import Path
@@ -13,6 +13,7 @@ jax.config.update("jax_enable_x64", True)
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 import continua  # noqa: E402
+import published  # noqa: E402
 import surfaces  # noqa: E402
 from domains import nodes_in  # noqa: E402
 
@@ -39,11 +40,6 @@ def hole(count):
     return len(u), continua.STEEL.stress(plate, u, FLAT)[:, 0, 0].max() - 3
 
 
-def cook(spacing):
-    found, deflection = continua.cooks_membrane(spacing)
-    return len(found.nodes), deflection - 23.96
-
-
 def couette(spacing):
     arguments, exact = continua.couette_flow(spacing)
     return len(exact), abs(rj.solve_bvp(*arguments, FLAT)[:, :2] - exact).max()
@@ -64,7 +60,25 @@ def torus(count):
     return [(len(u), error) for error in (errors[1:].max(), errors[0], abs(solved - u).max())]
 
 
+def benchmarks():
+    rows = {
+        "NAFEMS T4: T(0.6, 0.2) = 18.25376": (published.nafems_t4, (0.08, 0.04, 0.02)),
+        "NAFEMS LE1 on a mesh: σ_yy(2, 0) = 92.66 MPa": (published.nafems_le1, (13, 19, 27)),
+        "Cook's membrane in plane stress: 23.9677": (published.cook_in_plane_stress, (4, 2.8, 2)),
+        "The same at ν = 0.4999: 7.7713": (published.cook_nearly_incompressible, (2.8, 2, 1.4)),
+        "The L-shape's first four eigenvalues": (published.l_shape, (0.14, 0.1, 0.07)),
+        "Conductivities 1 and 100 in a cube: u": (published.two_materials, (7, 9, 13)),
+    }
+    found = {name: map(*row) for name, row in rows.items()}
+    counts, forces = zip(*map(published.cylinder, (0.035, 0.028, 0.022)), strict=True)
+    names = "Cylinder at Re 20: the drag, 5.579535", "Its lift, 0.010619"
+    for name, errors in zip(names, np.transpose(forces), strict=True):
+        found[name] = zip(counts, errors, strict=True)
+    table("Benchmark", found)
+
+
 def main():
+    benchmarks()
     fine, plate = (0.1, 0.05, 0.025), 8 / 3 - np.pi * 0.4**4 / 2
     integrals = {
         "Square less a disc, spacings 0.1, 0.05, 0.025": integral("plate", fine, plate),
@@ -74,7 +88,6 @@ def main():
     table("Domain", integrals)
     problems = {
         "Plate with a hole: the stress concentration, 3": map(hole, (21, 41, 81)),
-        "Cook's membrane: the deflection, 23.96": map(cook, (4, 2, 1)),
         "Couette flow between cylinders: the velocity, up to 0.5": map(couette, (0.08, 0.04, 0.02)),
         "Bratu's problem on a disc: u, up to 0.58": map(bratu, fine),
     }

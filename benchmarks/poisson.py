@@ -1,9 +1,10 @@
 """Poisson's equation at scale, and the time to an error beside scikit-fem's quadratic elements.
 
-Run `python benchmarks/poisson.py [scale] [peer]`. The nodes are a jittered grid in the unit square
-or cube, the solution is sin(8x + 5y + 3z + 0.3), and errors are rms at the nodes.
+Run `python benchmarks/poisson.py [schemes] [scale] [peer]`. The nodes are a jittered grid in the
+unit square or cube, the solution is sin(8x + 5y + 3z + 0.3), and errors are rms at the nodes.
 """
 
+import resource
 import subprocess
 import sys
 import time
@@ -22,6 +23,8 @@ from domains import jittered_square, rms
 WAVE = np.array([8.0, 5.0, 3.0])
 # The dimension, and the nodes along a side at a tenth of the size and at all of it.
 SIZES = [(2, 316, 1000), (3, 27, 59)]
+# The same for about 10³, 10⁴ and 10⁵ nodes.
+DECADES = [(2, 32), (2, 100), (2, 316), (3, 10), (3, 22), (3, 46)]
 TARGETS = 1e-4, 1e-6, 1e-8
 
 
@@ -34,10 +37,10 @@ def timed(function, *arguments):
     return function(*arguments), time.perf_counter() - start
 
 
-def ours(node_set, solver=None):
+def ours(node_set, solver=None, scheme=None):
     x = node_set.nodes
     u, f = exact(x), -np.sum(WAVE[: x.shape[1]] ** 2) * exact(x)
-    options = {"solver": solver, "oversample": 1}
+    options = {"solver": solver, "scheme": scheme or rj.Collocation(), "oversample": 1}
     return rms(
         rj.solve_bvp(node_set, rj.Laplacian(), f, rj.Dirichlet(u), rj.Gaussian(1), **options) - u
     )
@@ -79,6 +82,30 @@ def scale(dim, *sides):
         show(f"{side**dim:,} in {dim}-D", *cells)
 
 
+def direct(name, dim, side):
+    """The cells of one scheme with the sparse LU, within 16 GiB of address space."""
+    resource.setrlimit(resource.RLIMIT_AS, (16 << 30, 16 << 30))
+    error, seconds = timed(ours, jittered_square(side, dim), None, getattr(rj, name)())
+    print(f"{seconds:.1f} | {peak_gibibytes()} | {error:.0e}", end="")
+
+
+def schemes():
+    head("Nodes", "Galerkin, s", "GiB", "Error", "Collocation, s", "GiB", "Error")
+    for dim, side in DECADES:
+        cells = []
+        for name in ("Galerkin", "Collocation"):
+            try:
+                cells.append(in_new_process(f"direct({name!r}, {dim}, {side})", 240))
+            except subprocess.SubprocessError:
+                cells.append("too large | |")
+        show(f"{side**dim:,} in {dim}-D", *cells)
+
+
+def in_new_process(code, timeout):
+    command = [sys.executable, "-c", f"from poisson import *; {code}"]
+    return subprocess.check_output(command, cwd=Path(__file__).parent, timeout=timeout, text=True)
+
+
 def fewest(solve):
     """For each error, the side of the fewest nodes that reach it, in steps of √2, and the time."""
     sides, error = iter(np.round(12 * 2 ** (np.arange(25) / 4)).astype(int)), np.inf
@@ -91,10 +118,8 @@ def fewest(solve):
 
 def twice(side):
     """In a new process, the seconds of our first call and of our second."""
-    code = f"from poisson import *; s = jittered_square({side})\n"
-    code += "print(timed(ours, s)[1], timed(ours, s)[1])"
-    here = Path(__file__).parent
-    return subprocess.check_output([sys.executable, "-c", code], cwd=here, timeout=600).split()
+    code = f"s = jittered_square({side}); print(timed(ours, s)[1], timed(ours, s)[1])"
+    return in_new_process(code, 600).split()
 
 
 def peer():
@@ -104,9 +129,11 @@ def peer():
 
 
 if __name__ == "__main__":
-    tables = sys.argv[1:] or ["scale", "peer"]
+    tables = sys.argv[1:] or ["schemes", "scale", "peer"]
     if tables[0].isdigit():
         scale(*map(int, tables))
+    if "schemes" in tables:
+        schemes()
     if "scale" in tables:
         head(
             "Nodes",

@@ -93,10 +93,14 @@ def node_sets(path):
         z, angle = 1 - k / 100, k * np.pi * (3 - 5**0.5)
         x = np.c_[np.sqrt(1 - z**2)[:, None] * np.c_[np.cos(angle), np.sin(angle)], z]
         found["tangent stencils"] = rj.NodeSet(x, {}, x, surface=True).stencils(13)
+    if hasattr(found["mesh"], "regions"):
+        found["regions"] = rj.NodeSet(LINE, {}, regions={"soft": LINE < 0})
     return found
 
 
 def error(name, found):
+    if name == "regions":
+        return abs(found.nodes[found.regions["soft"], 0] - LINE[:2]).max()
     if name == "mesh":
         left = found.nodes[found.parts["1"]] - [[0, 0], [0, 1], [0, 2]]
         return abs(left).max() + len(found.groups) + found.surface

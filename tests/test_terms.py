@@ -85,7 +85,7 @@ def test_regions_come_from_the_file(kind, tmp_path):
     meshio.Mesh(x, [("triangle", cells)], **options).write(
         path, "gmsh22" if kind == "msh" else None
     )
-    names = ["mat_id_1", "mat_id_2"] if kind == "vtk" else ["soft", "stiff"]
+    names = ["1", "2"] if kind == "vtk" else ["soft", "stiff"]
     for mesh in (rj.read_nodes(path), rj.read_nodes(path).refine()):
         s = mesh.nodes[:, 0] - 0.5
         np.testing.assert_array_equal([mesh.regions[name] for name in names], [s <= 0, s >= 0])

@@ -34,8 +34,8 @@ Members = dict[str, Bool[np.ndarray, " facets"]]
 class Mesh:
     """Cells by type, with blocks of facets (`tags`) and of any other cells (`sets`) by name.
 
-    `regions` are named sets of the cells themselves. Every point is a corner. `numbers` and `labels` are those of `NodeSet`, and `plane` is where a
-    flat mesh lay in its file.
+    `regions` are named sets of the cells themselves. Every point is a corner. `numbers` and
+    `labels` are those of `NodeSet`, and `plane` is where a flat mesh lay in its file.
     """
 
     points: HostNodes

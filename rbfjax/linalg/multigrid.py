@@ -17,7 +17,7 @@ Vector = Float[Array, " n"]
 
 # A coupling is strong above this share of the diagonal.
 _STRONG = 0.05
-# Rows longer than this, which are Galerkin's, are smoothed by local inverses on so many unknowns.
+# Rows longer than this, as Galerkin's are, get a smoother of local inverses on so many unknowns.
 _LONG, _LOCAL = 64, 32
 # A level of this size is inverted. The damping ω is this over the spectral radius of S A.
 _COARSEST, _DAMPING, _POWER_STEPS = 500, 4 / 3, 12
@@ -26,7 +26,7 @@ _TRIAL_GAIN, _TRIAL_STEPS = 1e-2, 15
 
 
 class Level(eqx.Module):
-    """`smoother` is ω S for a local inverse S, and `prolongation` leads here from the next level."""
+    """`smoother` is ω S for a local inverse S. `prolongation` leads here from the next level."""
 
     matrix: Any
     smoother: Any
@@ -124,11 +124,11 @@ def _level(matrix: Any, local: int) -> Level:
 
     matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
     matrix.sum_duplicates()
-    smoothers = {size: _damped(_local_inverse(matrix, size), matrix) for size in {1, local}}
+    smoother = _damped(_local_inverse(matrix, local), matrix)
     couplings = strength.symmetric_strength_of_connection(matrix, _STRONG)  # pyright: ignore
     tentative = aggregation.standard_aggregation(couplings)[0].astype(float)
-    prolongation = tentative - smoothers[1] @ (matrix @ tentative)
-    return Level(matrix, smoothers[local], scipy.sparse.csr_array(prolongation))
+    prolongation = tentative - smoother @ (matrix @ tentative)
+    return Level(matrix, smoother, scipy.sparse.csr_array(prolongation))
 
 
 def _on_host(matrix: Any, ghosts: int) -> Multigrid:

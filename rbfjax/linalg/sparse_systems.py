@@ -42,6 +42,10 @@ class SolveMemoryError(SolveError, MemoryError):
     """The factors did not fit."""
 
 
+def _parts(values: Any) -> tuple[Any, Any]:
+    return values.real, values.imag
+
+
 def _interleaved(first: Any, second: Any, axis: int) -> Any:
     shape = [2 * size if k == axis else size for k, size in enumerate(first.shape)]
     return namespace(first, second).stack([first, second], axis + 1).reshape(shape)
@@ -138,7 +142,7 @@ class SparseMatrix(eqx.Module):
 
     def _in_real_numbers(self) -> "SparseMatrix":
         """Each complex row and unknown as two real ones."""
-        real, imag = self.weights.real, self.weights.imag
+        real, imag = _parts(self.weights)
         weights = _interleaved(_interleaved(real, -imag, 1), _interleaved(imag, real, 1), 0)
         indices = _interleaved(2 * self.indices, 2 * self.indices + 1, 1)
         return SparseMatrix(
@@ -155,10 +159,10 @@ class SparseMatrix(eqx.Module):
         Derivatives follow the implicit rule. Their solves reuse the LU, and raise if they fail.
         """
         if np.iscomplexobj(b) and not np.iscomplexobj(self.weights):
-            parts, status = self.attempt(namespace(b).concatenate([b.real, b.imag], axis=1))
+            parts, status = self.attempt(namespace(b).concatenate(_parts(b), axis=1))
             return parts[:, : b.shape[1]] + 1j * parts[:, b.shape[1] :], status
         if np.iscomplexobj(self.weights) and (self._tall or self.solver is not None):
-            parts, status = self._in_real_numbers().attempt(_interleaved(b.real, b.imag, 0))
+            parts, status = self._in_real_numbers().attempt(_interleaved(*_parts(b), 0))
             return parts[::2] + 1j * parts[1::2], status
         padding, b = len(self.weights) * self._tall, b.astype(self.weights.dtype)
         rhs = namespace(b).pad(b, ((0, self.columns * self._tall), (0, 0)))

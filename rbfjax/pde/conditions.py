@@ -20,7 +20,7 @@ _WHOLE = Pressure | Sliding | Periodic
 
 
 class Part(NamedTuple):
-    """One field's condition on the nodes of `mask`. Where parts meet, it wins on those `governed`."""
+    """One field's condition on the nodes of `mask`. Among parts it wins on those `governed`."""
 
     condition: Condition
     mask: Mask
@@ -161,8 +161,8 @@ def warn_of_idle_parts(parts: Parts, idle: list[str], dim: int) -> None:
 
 def _same(first: Condition, second: Condition) -> bool:
     """As far as can be told: functions and traced data count as the same."""
-    a, b = getattr(first, "g", 0), getattr(second, "g", 0)
-    unknown = callable(a) or callable(b) or is_traced(a, b)
+    a, b = (vars(condition).get("g", 0) for condition in (first, second))
+    unknown = any(map(callable, (a, b))) or is_traced(a, b)
     return type(first) is type(second) and (unknown or np.array_equal(a, b))
 
 

@@ -60,13 +60,16 @@ def _times(rows: Rows, x: Any) -> Any:
 
 
 def _mode_change(pencil: Rows, peak: int, residual: Any) -> Any:
-    """The dx with (K − λ M) dx = residual and dx[peak] = 0, or NaN if λ is a multiple eigenvalue."""
+    """The dx with (K − λ M) dx = residual and dx[peak] = 0, or NaN for a multiple λ."""
     (weights, indices), others = pencil, np.arange(len(residual)) != peak
     weights = np.where(others[:, None], weights * (indices != peak), np.eye(1, weights.shape[1]))
     indices = np.where(others[:, None], indices, peak)
-    solves = (lambda _, b, t=t: host_solve(t, len(others), weights, indices, b)[0] for t in "NT")
-    product = partial(_times, Rows(weights, indices))
-    return lax.custom_linear_solve(product, (residual * others)[:, None], *solves)[:, 0]
+
+    def solve(trans: str, _: Any, b: Any) -> Any:
+        return host_solve(trans, len(others), weights, indices, b)[0]
+
+    product, rhs = partial(_times, Rows(weights, indices)), (residual * others)[:, None]
+    return lax.custom_linear_solve(product, rhs, partial(solve, "N"), partial(solve, "T"))[:, 0]
 
 
 @eqx.filter_custom_jvp
@@ -99,7 +102,7 @@ def _(primals: tuple, tangents: tuple, *, pairs: Eigenpairs, left: Any) -> tuple
 def nearest_eigenpairs(stiffness: Rows, mass: Rows, count: int, shift: Any) -> Eigenpairs:
     """For square matrices, of which K has rows of about unit length. They may carry gradients."""
     size = len(stiffness.indices)
-    k, m = (to_csr(*on_host(detached(rows)), size) for rows in (stiffness, mass))
+    k, m = (to_csr(w, i, size) for w, i in on_host(detached((stiffness, mass))))
     sums = abs(m).sum(axis=1)
     moved = np.result_type(k.dtype, shift).type(shift + _NUDGE / np.median(sums[sums > 0]))
     lu = factorise(k - moved * m)

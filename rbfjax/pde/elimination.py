@@ -54,7 +54,7 @@ class Elimination(eqx.Module):
     @staticmethod
     def of(
         weights: Any,
-        indices: np.ndarray,
+        indices: AnyArray,
         known: Mask,
         solver: Any,
         emphasis: Any = 1.0,

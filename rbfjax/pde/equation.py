@@ -64,7 +64,7 @@ def _table(derivative: Derivative, dim: int) -> np.ndarray:
 class Entry(NamedTuple):
     """`factor` times `term`, which acts on the field `column` in the equation `row`."""
 
-    factor: Datum
+    factor: Input
     term: Operator | Diffusion | Continuum
     row: int = 0
     column: int = 0
@@ -90,8 +90,8 @@ class Entry(NamedTuple):
         c = sample("coefficient", self.factor, material=False)
         varies = self.has_order(2) and not is_constant(self.factor)
         slope = sample.slope(c) if varies else constant(np.zeros(dim))
-        factors = map(constant, Factors.of(self.term, dim))
-        return Derivatives(c, slope, *factors, self.row, self.column)
+        zeroth, first, second = map(constant, Factors.of(self.term, dim))
+        return Derivatives(c, slope, zeroth, first, second, self.row, self.column)
 
 
 def _summands(equation: Input, dim: int) -> list[tuple[Datum, Any]]:
@@ -153,7 +153,8 @@ class Equation(NamedTuple):
     @staticmethod
     def of(equation: Input, dim: int) -> "Equation":
         if isinstance(equation, list) and any(isinstance(row, list) for row in equation):
-            return Equation(_matrix_entries(equation, dim), *[len(equation)] * 3)
+            count = len(equation)
+            return Equation(_matrix_entries(equation, dim), count, count, count)
         entries = [Entry(*summand) for summand in _summands(equation, dim)]
         first, *others = sorted(entries, key=lambda entry: not isinstance(entry.term, Continuum))
         if not isinstance(first.term, Continuum):

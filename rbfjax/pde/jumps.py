@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.core import eval_jaxpr
 
 from ..arrays import HostNodes, Input, detached, is_traced
 from ..execution.threads import outside_jit
@@ -29,7 +30,7 @@ def concrete_values(function: Callable[[], Any], stand_ins: bool) -> np.ndarray 
     if is_traced(closed := detached(program.consts)) and not stand_ins:
         return None
     consts = [random.uniform(1, 2, x.shape).astype(x.dtype) if is_traced(x) else x for x in closed]
-    return outside_jit(lambda: np.asarray(jax.core.eval_jaxpr(program.jaxpr, consts)[0]))
+    return outside_jit(lambda: np.asarray(eval_jaxpr(program.jaxpr, consts)[0]))
 
 
 def _values(function: Callable, points: HostNodes) -> np.ndarray:

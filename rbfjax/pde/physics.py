@@ -121,7 +121,7 @@ class Stress(PointTerm):
         last = self.factor * np.eye(dim + 1)[dim]
         return Jet(
             -last * (jnp.trace(gradient) + self.compliance * pressure),
-            self.factor * jnp.pad(stress, ((0, 1), (0, 0))),
+            jnp.pad(self.factor * stress, ((0, 1), (0, 0))),
             -last[:, None] * _STABILISATION / self.mu * u.extra,
         )
 
@@ -153,7 +153,7 @@ def _jacobians(form: Callable, terms: Any, shape: tuple[int, int], dim: int) -> 
 
 
 def jacobians(form: Callable, terms: Any, shape: tuple[int, int], dim: int) -> AnyArray:
-    """The derivative of form(terms, jet, dim) in a jet of this shape, at each point of the terms."""
+    """The derivative of form(terms, jet, dim) in a jet of this shape, at the terms' points."""
     if is_traced(terms):
         return _jacobians(form, terms, shape, dim)
     return outside_jit(lambda: on_host(_jacobians(form, terms, shape, dim)))

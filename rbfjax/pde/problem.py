@@ -67,6 +67,11 @@ class Problem:
         return np.array([given_in(parts, len(self.positions)) for parts in self.parts])
 
     @property
+    def all_given(self) -> Flags:
+        """The nodes where every field has one."""
+        return np.asarray(self.given.all(axis=0))
+
+    @property
     def periodic(self) -> tuple[tuple[str, str], ...]:
         """Each pair of joined parts, once."""
         conditions = {name: part.condition for name, part in self.parts[0].items()}
@@ -102,7 +107,7 @@ class Problem:
     def reacts_to(self, field: int) -> bool:
         """Whether some term may be in that field's value itself."""
         factors = (e.factor for e in self.equation.entries if e.column == field and e.has_order(0))
-        free = np.flatnonzero(~self.given.all(axis=0))
+        free = np.flatnonzero(~self.all_given)
         return any(
             isinstance(c, Mapping)
             or may_be_nonzero(values_at("coefficient", c, self.positions, free))
@@ -163,7 +168,7 @@ class Basis(NamedTuple):
         spline = bool(kernel.smoothness < np.inf)
         if size is not None:
             return Request(checked_size(size, count), degree, Rule.NEAREST, spline)
-        # With fewer than twice as many nodes as polynomials, the weights near a boundary grow large.
+        # With fewer than twice as many nodes as polynomials, weights near a boundary grow large.
         size = max(defaults[dim], 2 * polynomial_count(dim, max(degree, 0)) + 2)
         return Request(min(size, count, MAX_STENCIL_SIZE), degree, Rule.TAME, spline)
 

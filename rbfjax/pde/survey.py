@@ -42,7 +42,7 @@ class Survey:
         self.problem, self.equation, self.nodes = problem, problem.equation, problem.node_set.nodes
         known = detached(problem.positions)
         self.x = self.nodes if is_traced(known) else np.asarray(known)
-        self.free = ~problem.given.any(axis=0)
+        self.free = problem.given.sum(axis=0) == 0
         self.rows = sample_of(np.flatnonzero(self.free))
 
     def _factors(self, field: int) -> Factors:

@@ -34,8 +34,8 @@ class Field(NamedTuple):
             places[nodes] = data.places(name, nodes)
             if not (parts[name].is_dirichlet or normals[nodes].any(axis=1).all()):
                 raise ValueError(
-                    f"The part {name!r} has no normals. Pass `normals` to rj.NodeSet, or if it lies "
-                    "inside the domain, give it rj.Dirichlet."
+                    f"The part {name!r} has no normals. Pass `normals` to rj.NodeSet, or if it "
+                    "lies inside the domain, give it rj.Dirichlet."
                 )
         warn_of_idle_parts(
             parts, [k for k, nodes in governed.items() if not len(nodes)], normals.shape[1]

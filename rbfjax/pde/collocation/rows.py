@@ -50,8 +50,8 @@ def rows_of_field(layout: Layout, given: np.ndarray) -> Places:
 def _strong_form(
     terms: tuple[list[PointTerm], list[list[PointTerm]]], columns: Array, dim: int
 ) -> Array:
-    """source − div flux, by the chain rule. The jet's extra values begin with ∇∇u, and the terms come
-    with their derivatives along each axis."""
+    """source − div flux, by the chain rule. The jet's extra values begin with ∇∇u, and the terms
+    come with their derivatives along each axis."""
     (own, slopes), u = terms, Jet.of(columns, dim)
     second, found = u.extra[:, : dim**2].reshape(-1, dim, dim), summed_terms(own, u).value
     for k in range(dim):
@@ -68,7 +68,7 @@ def _applied(weights: AnyArray, indices: AnyArray, values: AnyArray) -> AnyArray
 
 @numpy_or_jit
 def _combined(weights: Any, stencil: Any, site: Any, factors: Any, own: Any) -> AnyArray:
-    """Σ_o factors[row, field, o] × the weights of operator o. The first is the row's `own` value."""
+    """Σ_o factors[row, field, o] × the weights of operator o, which first is the `own` value."""
     xp = namespace(weights, factors)
     found = xp.einsum("rjo,ros->rjs", factors[..., 1:], weights[stencil, :, site])
     return (found + factors[..., :1] * own[:, None]).reshape(
@@ -116,7 +116,7 @@ class RowBuilder:
         weights, supports = self.weights[:, : self.dim], layout.selection.indices
         if len(layout.ghosts.owners):
             rule = Rule.INDEPENDENT if self.request.rule is Rule.TAME else self.request.rule
-            request, given = self.request._replace(rule=rule), problem.given.all(axis=0)
+            request, given = self.request._replace(rule=rule), problem.all_given
             inner = layout_of(problem.node_set, given, request, 1, None)
             at_sites, supports = inner._replace(sites=layout.sites), inner.selection.indices
             weights = site_weights(problem.node_set, self.x, self.first, at_sites, self.basis)

@@ -42,7 +42,7 @@ def _oversample(problem: Problem, request: Request, options: Options) -> int:
 
 def _layout(problem: Problem, request: Request, options: Options) -> Layout:
     oversample = _oversample(problem, request, options)
-    return layout_of(problem.node_set, problem.given.all(axis=0), request, oversample, request)
+    return layout_of(problem.node_set, problem.all_given, request, oversample, request)
 
 
 def _own_factors(problem: Problem, layout: Layout) -> tuple[Any, Any]:
@@ -162,7 +162,7 @@ class Collocation:
     ) -> Any:
         """The residuals of z in the rows of `larger` stencils, for each row of the `request`'s."""
         layout = _layout(problem, request, options)
-        finer = layout_of(problem.node_set, problem.given.all(axis=0), larger, 1, request)
+        finer = layout_of(problem.node_set, problem.all_given, larger, 1, request)
         rows = RowBuilder(problem, finer, larger, basis).rows()
         places = np.arange(len(rows.indices))
         if layout.sites.shape[1] > 1:

@@ -44,7 +44,7 @@ class Assembler:
         data = equation.materials + equation.by_region
         self.layout = layout_of(simplices, materials_of(node_set, simplices, self.x, data), request)
         self.space = Space.of(self.layout, self.x, basis)
-        self.unread = problem.given.all(axis=0) & (not equation.continuum)
+        self.unread = problem.all_given & (not equation.continuum)
         places = self.space.places()
         self.samplers = CellSampler.by_group(
             node_set, self.layout, self.unread, self.x, places, rim=True

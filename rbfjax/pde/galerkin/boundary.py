@@ -69,7 +69,7 @@ def shares_of(layout: Layout, parts: Parts) -> dict[str, Float[np.ndarray, " fac
 
 
 class Boundary:
-    """The `facets`, and for each loaded field its `data`, their `spreads` and the parts' `shares`."""
+    """The `facets`, and for each loaded field its `data`, `spreads` and the parts' `shares`."""
 
     def __init__(self, problem: Problem, layout: Layout, rim: Places):
         self.problem, self.layout, rule = problem, layout, layout.rule

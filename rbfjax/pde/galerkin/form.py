@@ -46,7 +46,7 @@ class Form:
 
     def transport(self, jacobians: Jacobians) -> Transport:
         xp, axes = self.xp, slice(1, 1 + self.dim)
-        own = xp.stack([jacobians[:, :, i, :, i].real for i in range(self.kind.loaded)], axis=2)
+        own = xp.stack([jacobians[:, :, i, :, i] for i in range(self.kind.loaded)], axis=2).real
         sign = xp.where(xp.trace(own[..., axes, axes], axis1=3, axis2=4) < 0, -1.0, 1.0)
         own = sign[..., None, None] * own
         return Transport(sign, own[..., 0, axes], own[..., axes, axes])

@@ -150,7 +150,7 @@ class Layout:
 
     @cached_property
     def roughness(self) -> Float[np.ndarray, "sites size"]:
-        """The weights, of unit length, of a site's value less the polynomial that fits its stencil."""
+        """Weights of unit length for a site's value less the polynomial that fits its stencil."""
         size, dim = self.request.size, self.stars.x.shape[1]
 
         def weights(sites: Places) -> np.ndarray:

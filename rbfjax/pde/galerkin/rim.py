@@ -1,7 +1,7 @@
 """The weak form on cells at a boundary or an interface, where it gains − ∮ v flux·n.
 
-On a facet with a Dirichlet condition, or on an interface, the weak gradient takes the value not from
-its own cell, but from the datum or from a mean of both sides. The difference is the gap. Test
+On a facet with a Dirichlet condition, or on an interface, the weak gradient takes the value not
+from its own cell, but from the datum or from a mean of both sides. The difference is the gap. Test
 functions do the same with a datum of 0. That is Nitsche's method with no penalty to choose: the
 matrix of a symmetric problem stays a sum of squares.
 
@@ -47,7 +47,7 @@ class RimForm(Form):
         return self.xp.repeat(by_face, len(self.functions.rule.facet.weights), axis=1)
 
     def _outflow(self) -> tuple[Float[AnyArray, "c f i"], Float[AnyArray, "c f i"]]:
-        """Where a field leaves through a Dirichlet facet: b·n dS, and how far the datum is released.
+        """Where a field leaves through a Dirichlet facet: b·n dS, and how far g is released.
 
         Convection takes the datum only where it enters. Diffusion lets go of it once the layer is
         thinner than the cell, since the functions could only oscillate about such a layer.

@@ -48,7 +48,7 @@ def cell_rule(dim: int, degree: int) -> CellRule:
         return vandermonde(points[None, :, 1:] - 1 / (dim + 1) + step, degree)[0]
 
     values = monomials(np.zeros(dim))
-    slopes = np.array([monomials(1e-100j * axis).imag * 1e100 for axis in np.eye(dim)])
+    slopes = np.imag([monomials(1e-100j * axis) for axis in np.eye(dim)]) * 1e100
     root = np.sqrt(inside.weights * math.factorial(dim))[:, None]
     to_orthonormal = np.linalg.inv(np.linalg.qr(root * values[:inner], mode="r"))
     psi, psi_slopes = (x @ to_orthonormal * math.factorial(dim) ** 0.5 for x in (values, slopes))

@@ -77,7 +77,7 @@ class Simplices:
         moved[pair[:, 0]] = pair[:, 1]
         own, other = (np.flatnonzero(self.region.shares(k, node_set.parts[k]) > 0.9) for k in names)
         keys = np.split(keys_of(as_sets(np.r_[moved[facets[own]], facets[other]])), [len(own)])
-        if not np.array_equal(*map(np.sort, keys)) or len(own) == 0:
+        if not np.array_equal(np.sort(keys[0]), np.sort(keys[1])) or len(own) == 0:
             raise ValueError(
                 f"rj.Periodic joins {names[0]!r} and {names[1]!r}, whose facets are not translates "
                 "of each other. Mesh them as periodic, and let both parts have their end nodes."
@@ -94,7 +94,7 @@ class Simplices:
     def in_region(self, node_set: NodeSet, name: str) -> np.ndarray:
         if node_set._mesh is not None and name in node_set._mesh.regions:
             return among(self.corners, simplices_of(node_set._mesh.regions[name]))
-        return node_set.regions[name][self.corners].all(axis=1)
+        return np.asarray(node_set.regions[name][self.corners].all(axis=1))
 
     def owners(self, node_set: NodeSet, name: str, datum: Mapping[str, Any]) -> Places:
         """For each cell, the place in the dict of the first region that has it."""

@@ -14,8 +14,8 @@ class Unknowns:
     The loaded fields have one value for all sites of a node and its periodic images, and the other
     entries of z are known to be 0. A pressure has its own at each site, since it may jump.
 
-    Each `given` node is known, unless it is `loose`: then the facets alone impose the datum, and the
-    solution shows that in place of the unknown.
+    Each `given` node is known, unless it is `loose`: then the facets alone impose the datum, and
+    the solution shows that in place of the unknown.
     """
 
     def __init__(self, layout: Layout, fields: int, given: Flags, loose: Flags):

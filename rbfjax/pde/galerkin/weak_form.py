@@ -53,7 +53,7 @@ def _energy(kind: Kind, functions: Functions, shared: tuple, own: tuple) -> dict
 
 
 class WeakForm(eqx.Module):
-    """Each list has an entry for each group of cells. A source `f` has its fields on a last axis."""
+    """Each list has an entry for each group of cells. `f` has its fields on a last axis."""
 
     kind: Kind = eqx.field(static=True)
     space: Space
