@@ -111,7 +111,7 @@ def _eliminate_piece(split: Split, index: int, dim: int, added: int) -> _Parts:
 
 
 @lru_cache(256)
-def _eliminate(split: Split, dim: int, added: int, n: int) -> Elimination | None:
+def eliminate(split: Split, dim: int, added: int, n: int) -> Elimination | None:
     """None if C has under n columns, or a zero among the a_m would bring a negative power of s."""
     pieces = [_eliminate_piece(split, i, dim, added) for i in range(len(split.pieces))]
     k, own = PolarTerms.of(dim, split.degree).degrees, pieces[0].degrees
@@ -143,7 +143,7 @@ def split_for(kernel: Kernel, dim: int, n: int, added: int) -> Split | None:
     """That of the least degree which serves n nodes, with its spare degrees, if there is one."""
     least = max(generic_degree(dim, n), 1) + _SPARE_DEGREES * isinstance(kernel, Bessel)
     for top in range(least, _HIGHEST_DEGREE + 1):
-        if (split := split_of(kernel, top)) is None or _eliminate(split, dim, added, n):
+        if (split := split_of(kernel, top)) is None or eliminate(split, dim, added, n):
             return split
     return None
 
@@ -152,7 +152,7 @@ def split_basis(problem: Problem, top: int, added: int, usable: Any) -> Basis:
     """The functions [T C], and the side conditions [Cᵀ −Λ]. Unless `usable`, ε is made harmless."""
     xp, frame, (n, dim) = namespace(problem), problem.frame, problem.nodes.shape
     split = split_of(problem.kernel, top)
-    found = split and _eliminate(split, dim, added, n)
+    found = split and eliminate(split, dim, added, n)
     assert split and found
     kernel = problem.kernel.with_eps(xp.where(usable, problem.kernel.eps, 0.1 / frame.radius))
     s, centers = (kernel.eps * frame.radius) ** 2, frame(problem.distinct_nodes)

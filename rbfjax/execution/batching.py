@@ -93,42 +93,22 @@ def on_wanted_rows(
     rows: Any,
     results: T,
     chunk: int | None = None,
-    loops: int = 1,
 ) -> T:
     """The results, with function(rows, results) in the wanted rows. It takes no gradient.
 
     The function sees one row, or a chunk of them, and runs no more often than the wanted rows need.
-    Several `loops` share them, which XLA can run at once.
     """
     count = len(wanted)
     width = min(chunk or 1, count)
-    room = -(-count // (width * loops))  # The chunks of one loop.
+    room = -(-count // width)
     # Unwanted rows get a place past the end, which the gathers clip and the scatters drop.
-    rank = jnp.where(wanted, jnp.cumsum(wanted, dtype=np.int32) - 1, room * width * loops)
-    order = jnp.full(room * width * loops, count).at[rank].set(jnp.arange(count), mode="drop")
-    chunks = -(-batch_max(jnp.sum(wanted)) // width)
-    order = order.reshape(room, loops, *[width] * (chunk is not None))
+    rank = jnp.where(wanted, jnp.cumsum(wanted, dtype=np.int32) - 1, room * width)
+    order = jnp.full(room * width, count).at[rank].set(jnp.arange(count), mode="drop")
+    order = order.reshape(room, *[width] * (chunk is not None))
 
-    def found(places: Array, results: T) -> T:
-        return function(*jax.tree.map(lambda x: x.at[places].get(mode="clip"), (rows, results)))
-
-    def in_place(i: Array, results: T) -> T:
-        places = order[i, 0]
-        new = found(places, results)
+    def step(i: Array, results: T) -> T:
+        places = order[i]
+        new = function(*jax.tree.map(lambda x: x.at[places].get(mode="clip"), (rows, results)))
         return jax.tree.map(lambda x, y: x.at[places].set(y, mode="drop"), results, new)
 
-    if loops == 1:
-        return lax.fori_loop(0, chunks, in_place, results)
-
-    def apart(loop: int) -> T:
-        def step(i: Array, parts: T) -> T:
-            return jax.tree.map(lambda x, y: x.at[i].set(y), parts, found(order[i, loop], results))
-
-        blank = jax.tree.map(lambda x: jnp.zeros((room, width, *x.shape[1:]), x.dtype), results)
-        return lax.fori_loop(0, (chunks + loops - 1 - loop) // loops, step, blank)
-
-    def placed(old: Array, *parts: Array) -> Array:
-        new = jnp.stack(parts, axis=1).reshape(-1, *old.shape[1:]).at[rank].get(mode="clip")
-        return jnp.where(by_row(wanted, old), new, old)
-
-    return jax.tree.map(placed, results, *map(apart, range(loops)))
+    return lax.fori_loop(0, -(-batch_max(jnp.sum(wanted)) // width), step, results)

@@ -18,8 +18,6 @@ class Tuning(enum.Enum):
     TINY = enum.auto()
     # Half the compile time, at little cost to programs that spend their time in LAPACK.
     LATENCY = enum.auto()
-    # Wide vectors, for programs that have the batch on the lanes.
-    LANES = enum.auto()
     DEFAULT = enum.auto()
 
 
@@ -35,11 +33,9 @@ _QUICK = {
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": 2,
 }
-_WIDE = {"xla_cpu_prefer_vector_width": 512}
 _OPTIONS = {
     Tuning.TINY: _ONE_THREAD | _QUICK | {"xla_backend_optimization_level": 0},
-    Tuning.LATENCY: _ONE_THREAD | _QUICK | _WIDE | {"xla_backend_optimization_level": 2},
-    Tuning.LANES: _ONE_THREAD | _WIDE,
+    Tuning.LATENCY: _ONE_THREAD | _QUICK | {"xla_backend_optimization_level": 2},
     Tuning.DEFAULT: {},
 }
 

@@ -23,11 +23,12 @@ _per_platform = Primitive("rbfjax_per_platform")
 _per_platform.multiple_results = True
 
 
-def per_platform(*arguments: Any, cpu: Callable[..., T], default: Callable[..., T]) -> T:
+def per_platform(*arguments: Any, cpu: Callable[..., T], default: Callable[..., T], exportable: bool = True) -> T:
     """cpu(*arguments) on the CPU, and default(*arguments) elsewhere.
 
     Under `vmap` the CPU takes one member of the batch at a time. The functions must not close over
-    traced values, and the result cannot be differentiated.
+    traced values, and the result cannot be differentiated. Unless the CPU's code is `exportable`,
+    `jax.export` takes the default there too.
     """
     leaves, tree = jax.tree.flatten(arguments)
     leaves = [jnp.asarray(leaf) for leaf in leaves]
@@ -39,7 +40,8 @@ def per_platform(*arguments: Any, cpu: Callable[..., T], default: Callable[..., 
     trace = jax.make_jaxpr(lambda *x: function(*tree.unflatten(x)), return_shape=True)
     jaxpr, shapes = trace(*leaves)
     codes = {"cpu": flat(cpu), "default": flat(default), likely: jaxpr_as_fun(jaxpr)}
-    results = _per_platform.bind(*leaves, **codes, shapes=tuple(jaxpr.out_avals))
+    avals = tuple(jaxpr.out_avals)
+    results = _per_platform.bind(*leaves, **codes, shapes=avals, exportable=exportable)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
@@ -49,7 +51,7 @@ def one_at_a_time(function: Callable[..., T]) -> Callable[..., T]:
     return partial(per_platform, cpu=traced_once, default=traced_once)
 
 
-def _batched(arguments: Any, axes: Any, *, cpu: Callable, default: Callable, shapes: Any) -> tuple:
+def _batched(arguments: Any, axes: Any, *, cpu: Callable, default: Callable, shapes: Any, exportable: bool) -> tuple:
     def in_turn(*arguments: Any) -> list:
         def member(mapped: dict[int, Any]) -> list:
             return cpu(*(mapped.get(i, x) for i, x in enumerate(arguments)))
@@ -57,12 +59,17 @@ def _batched(arguments: Any, axes: Any, *, cpu: Callable, default: Callable, sha
         batched = [i for i, axis in enumerate(axes) if axis is not None]
         return lax.map(member, {i: jnp.moveaxis(arguments[i], axes[i], 0) for i in batched})
 
-    results = per_platform(*arguments, cpu=in_turn, default=jax.vmap(default, tuple(axes)))
+    at_once = jax.vmap(default, tuple(axes))
+    results = per_platform(*arguments, cpu=in_turn, default=at_once, exportable=exportable)
     return results, [0] * len(results)
 
 
 def _lowering(name: str) -> Callable:
-    return lambda context, *x, **params: mlir.lower_fun(params[name])(context, *x)
+    def lower(context: Any, *x: Any, exportable: bool, **codes: Any) -> Any:
+        barred = not exportable and context.module_context.lowering_parameters.for_export
+        return mlir.lower_fun(codes["default" if barred else name])(context, *x)
+
+    return lower
 
 
 _per_platform.def_impl(lambda *x, **params: jax.jit(partial(_per_platform.bind, **params))(*x))

@@ -45,8 +45,10 @@ def _numbers(*paths: Path) -> list[int]:
 
 @cache
 def cores() -> int:
-    """Those that the process may run on, as far as its quota of time allows."""
+    """Those that the process may run on, as far as its quota and OMP_NUM_THREADS allow."""
     counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()]
+    if (asked := os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()).isdigit():
+        counts.append(int(asked))
     for group in _groups("cpu"):
         old = _numbers(group / "cpu.cfs_quota_us", group / "cpu.cfs_period_us")
         if len(pair := _numbers(group / "cpu.max") or old) == 2:
@@ -82,15 +84,10 @@ def accelerator_entries() -> int:
 
 
 @cache
-def _pools(kind: str) -> Any:
+def _blas() -> Any:
     import threadpoolctl
 
-    return threadpoolctl.ThreadpoolController().select(user_api=kind)
-
-
-def library_threads(kind: str, count: int) -> contextlib.AbstractContextManager:
-    """A context in which the "blas" or "openmp" libraries use so many threads."""
-    return _pools(kind).limit(limits=count)
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
 @contextlib.contextmanager
@@ -100,7 +97,7 @@ def one_blas_thread() -> Iterator[None]:
         yield
         return
     try:
-        with library_threads("blas", 1):
+        with _blas().limit(limits=1):
             yield
     finally:
         _limiting.release()

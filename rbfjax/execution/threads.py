@@ -2,8 +2,9 @@
 
 import dataclasses
 import math
+import os
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any, TypeVar
 
@@ -63,10 +64,6 @@ class RowProgram:
         filled = -(-len(places) * self.tiles // self._capacity)
         return devices.run_eagerly(self, rows, common, filled, tuning=self.tuning)
 
-    def compile_aside(self, take: Callable[[Places], Any], common: Any) -> Future:
-        """Start to compile on another thread."""
-        return _workers().submit(_with_settings(self._start), take, np.arange(0), common)
-
     def run(
         self,
         take: Callable[[Places], Any],
@@ -94,7 +91,8 @@ class RowProgram:
             map_in_parts(finish, places, size)
             return
         common = jax.device_put(common)
-        self.compile_aside(take, common).result()  # Each thread would compile it otherwise.
+        # Each thread would compile it otherwise.
+        _workers().submit(_with_settings(self._start), take, np.arange(0), common).result()
         with resources.one_blas_thread():
             map_in_parts(finish, places, size)
 
@@ -123,6 +121,10 @@ def outside_jit(function: Callable[[], T]) -> T:
 @cache
 def _workers() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(resources.cores(), "rbfjax")
+
+
+if hasattr(os, "register_at_fork"):  # A forked child has the pool, but none of its threads.
+    os.register_at_fork(after_in_child=_workers.cache_clear)
 
 
 def _with_settings(function: Callable) -> Callable:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..execution.resources import library_threads
+from ..execution.resources import one_blas_thread
 from ..execution.threads import Places, map_in_parts
 from .sight import Flags, Indices, Sight
 from .stretching import Cell, grid_cell
@@ -145,7 +145,7 @@ class Chooser:
         return Found(pool[every[:, None], chosen], *rated, blind), blind | ~carried | ~wide
 
     def choose(self, centers: Places) -> Found:
-        with library_threads("blas", 1):  # Its threads would take the cores from ours.
+        with one_blas_thread():  # Its threads would take the cores from ours.
             return self._choose(centers)
 
     def _choose(self, centers: Places) -> Found:

@@ -66,10 +66,14 @@ class Split:
     def scale(self) -> float:
         return self.pieces[0].end
 
+    @property
+    def starts(self) -> list[float]:
+        """The 4s from which each piece after the first takes over."""
+        return [_TAYLOR_RANGE * self.scale, *(piece.end for piece in self.pieces[1:])][:-1]
+
     def piece_for(self, s: Scalar) -> PieceIndex:
         """That for nodes in the unit ball, between which q is at most 4s."""
-        starts = [_TAYLOR_RANGE * self.scale, *(piece.end for piece in self.pieces[1:])]
-        return (4 * s > np.array(starts[:-1])).sum(dtype=np.int32)
+        return (4 * s > np.array(self.starts)).sum(dtype=np.int32)
 
     def table(self, field: str, piece: PieceIndex) -> Array:
         return module_of(piece).asarray([getattr(each, field) for each in self.pieces])[piece]
@@ -91,7 +95,7 @@ def _pick(piece: PieceIndex, numbers: np.ndarray) -> Any:
 
 
 @lru_cache(256)
-def _tail_series(split: Split, order: int) -> np.ndarray:
+def tail_series(split: Split, order: int) -> np.ndarray:
     """A column for each piece. They are rounded only after they are differentiated."""
     columns = [chebyshev.chebder(each.series, order, 2 / each.end) for each in split.pieces]
     table = np.transpose(columns).astype(float)
@@ -101,7 +105,7 @@ def _tail_series(split: Split, order: int) -> np.ndarray:
 
 def _tail(q: Array, piece: PieceIndex, *, split: Split, order: int) -> Array:
     """Clenshaw's recurrence."""
-    series, xp = _tail_series(split, order), module_of(q, piece)
+    series, xp = tail_series(split, order), module_of(q, piece)
     x = q * _pick(piece, np.array([2 / each.end for each in split.pieces])) - 1
 
     def steps(state: tuple[Array, Array], rows: Any) -> tuple[tuple[Array, Array], None]:

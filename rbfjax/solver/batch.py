@@ -15,7 +15,7 @@ from .derivatives import Repeat, tangent_of, with_derivatives
 from .host import solve_on_host
 from .job import Job
 from .ladder import Outcome
-from .multipliers import suitable_multipliers
+from .native import recipes_for
 from .plan import Plan, Planner, needs_pivoting, on_tensor_grid
 from .report import Choice, Report
 from .stencil import Batch, BatchWeights
@@ -41,9 +41,7 @@ def _differentiable(batch: Batch, *, job: Job) -> tuple[BatchWeights, Report]:
 
 
 def _repeat(job: Job, report: Report, with_slope: bool) -> Repeat:
-    unused = not is_traced(report) and Choice.MULTIPLIERS not in np.asarray(report.choice)
-    multipliers = () if unused else job.multipliers[-1:]
-    again = Job(job.plan.taken(report), multipliers, job.mesh, with_slope)
+    again = Job(job.plan.taken(report), (), job.mesh, with_slope)
     return Repeat(devices.Static(repeat_traced, again), job.throw)
 
 
@@ -101,7 +99,6 @@ def solve_batch(
     same_eps: bool = False,
     known: dict | None = None,
     layout: Layout | None = None,
-    single: bool = False,
     throw: bool = True,
     progress: bool = False,
 ) -> tuple[BatchWeights, Report]:
@@ -117,11 +114,10 @@ def solve_batch(
         kept, places = distinct
         fewer = batch._replace(rows=jax.tree.map(lambda x: x[kept], batch.rows))
         found = solve_batch(
-            planner, fewer, needed_degree, single=single, throw=throw, progress=progress
+            planner, fewer, needed_degree, throw=throw, progress=progress
         )
         return jax.tree.map(lambda x: x[places], found)
 
-    multipliers = suitable_multipliers(planner, batch, single)
     by_rows = layout is None and devices.on_cpu() and devices.is_eager(detached(batch))
     on_lattice = (needed_degree or 0) > generic_degree(planner.dim, planner.n)
     split = batch._replace(rows=layout.split(batch.rows)) if layout else batch
@@ -132,7 +128,7 @@ def solve_batch(
             plan = plan.for_many(planner.dim, planner.n, needed_degree or 0, on_grid)
         job = Job(
             plan if by_rows else _without_needless_pivoting(plan, batch),
-            () if plan.paths[0].choice == Choice.PRODUCT else multipliers,
+            () if plan.paths[0].choice == Choice.PRODUCT else recipes_for(planner, plan, batch),
             layout and layout.mesh,
             throw=throw,
             find_translates=may_repeat and many and not (concrete and layout is None),

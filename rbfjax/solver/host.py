@@ -6,7 +6,6 @@ Its program then serves any number of rows, and every operator of order at most 
 
 import dataclasses
 from collections.abc import Callable
-from concurrent.futures import Future
 from functools import partial
 from typing import Any
 
@@ -14,20 +13,20 @@ import jax
 import numpy as np
 
 from ..checks.optional import progress_bar
-from ..execution.devices import Static, Tuning, tuning_for
+from ..execution.devices import Static, tuning_for
 from ..execution.threads import Places, RowProgram, map_in_parts
 from ..operators.second_order import SecondOrder
 from .diagnosis import diagnose, needs_diagnosis
 from .job import Job
 from .ladder import Outcome, attempt, better
-from .multipliers import Multipliers
+from .native import solve_in_numpy
 from .paths import LatticePath, OrthogonalPath, Path, PivotedPath, ProductPath, Scales
 from .plan import SAMPLE, needs_pivoting, sample_of
 from .report import Choice, Fault, Report
 from .stencil import Batch, Common, Stencil
 
 # The work of one call: enough to hide Python, and little enough to share evenly.
-_TILES, _ROWS, _WEIGHTS, _SCALED_ROWS = 128, 128, 1 << 15, 2048
+_ROWS, _WEIGHTS, _SCALED_ROWS = 128, 1 << 15, 2048
 # Tuples of operators are padded to a multiple of this, so that short ones share a program.
 # On more rows the zero operators would take longer than compiling does.
 _OPERATORS, _PADDED_ROWS = 4, 20_000
@@ -71,8 +70,7 @@ class _Solver:
     def __init__(self, job: Job, batch: Batch, advance: Callable[[int], Any]):
         self.job, self.batch, self.advance = job, batch, advance
         count, ops, points, _ = batch.shape
-        slope = np.zeros(batch.shape) if job.with_slope else None
-        self.outcome = Outcome(np.zeros(batch.shape), slope, Report.unsolved(count))
+        self.outcome = solve_in_numpy(job.recipes, batch, job.with_slope, advance)
         self.common = batch.common
         if isinstance(self.common.ops, SecondOrder) and points == 1 and count <= _PADDED_ROWS:
             padded = self.common.ops.padded(-ops % _OPERATORS)
@@ -93,20 +91,6 @@ class _Solver:
 
     def _unsolved(self) -> Places:
         return np.flatnonzero(self.outcome.report.choice == Choice.NONE)
-
-    def by_multipliers(self, solver: Multipliers) -> None:
-        def store(places: Places, found: Outcome) -> None:
-            _assign(self.outcome, places, found)
-            self.advance(np.sum(found.report.choice != Choice.NONE))
-
-        program = RowProgram(
-            solver, (solver.tile,), -(-_TILES // self.batch.shape[2]), Tuning.LANES
-        )
-        program.run(self.batch.take, self._unsolved(), self.batch.common, store)
-
-    def compile_aside(self, choice: Choice) -> Future:
-        (path,) = self.job.plan.only({choice}).paths
-        return self._attempts(path).compile_aside(self.batch.take, self.common)
 
     def _scales(self, places: Places) -> Scales:
         """Those of the given rows, in arrays over all rows."""
@@ -195,11 +179,5 @@ def solve_on_host(job: Job, batch: Batch) -> Outcome:
     """The outcome in NumPy, for a batch in NumPy."""
     with progress_bar(job.progress, total=batch.shape[0], unit=" stencils") as advance:
         solver = _Solver(job, batch, advance)
-        if job.multipliers:
-            # So many rows nearly always leave some to the LU, which can compile meanwhile.
-            compiled = solver.compile_aside(job.multipliers[0].path.choice)
-            for each in job.multipliers:
-                solver.by_multipliers(each)
-            compiled.result()
         solver.by_ladder()
     return solver.outcome

@@ -4,16 +4,16 @@ import dataclasses
 
 from jax.sharding import Mesh
 
-from .multipliers import Multipliers
+from ..native.recipes import Recipe
 from .plan import Plan
 
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """The method of multipliers in each of some precisions, and the plan for what they leave."""
+    """The `recipes` for the native kernel, and the plan for the rows that it leaves."""
 
     plan: Plan
-    multipliers: tuple[Multipliers, ...] = ()
+    recipes: tuple[Recipe, ...] = ()
     mesh: Mesh | None = None
     with_slope: bool = False
     throw: bool = True
@@ -23,5 +23,4 @@ class Job:
     progress: bool = dataclasses.field(default=False, compare=False)
 
     def asking_slope(self, with_slope: bool) -> "Job":
-        solvers = tuple(dataclasses.replace(s, with_slope=with_slope) for s in self.multipliers)
-        return dataclasses.replace(self, multipliers=solvers, with_slope=with_slope)
+        return dataclasses.replace(self, with_slope=with_slope)

@@ -51,11 +51,16 @@ def _with_margin(error: Scalar, above: float, margin: float) -> Scalar:
     return error * jnp.clip(error / above, 1, margin)
 
 
+def tolerance_for(size: int) -> float:
+    """The error that is as good as this many nodes allow."""
+    return min(1e-12 * max(size / 56, 1) ** 5, 1e-9)
+
+
 class Scales(NamedTuple):
     """What decides, beside the error so far, whether a path is worth trying.
 
     `reach` is εR. `coarseness` is the rounding of the coordinates relative to their range, in
-    units of float64's. `tolerance` is the error that is as good as this many nodes allow.
+    units of float64's.
     """
 
     reach: Float[Array | np.ndarray, "*stencils"]
@@ -67,7 +72,7 @@ class Scales(NamedTuple):
         """The problem may hold a batch of node sets in NumPy, with an ε for each."""
         nodes, eps = problem.nodes, problem.kernel.eps
         xp = namespace(nodes, eps, problem.rounding)
-        tolerance = min(1e-12 * max(nodes.shape[-2] / 56, 1) ** 5, 1e-9)
+        tolerance = tolerance_for(nodes.shape[-2])
         if problem.sphere:
             return Scales(eps, xp.ones_like(eps), tolerance)
         radius = problem.frame.radius

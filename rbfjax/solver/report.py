@@ -27,8 +27,7 @@ class Choice(enum.IntEnum):
     ECHELON = enum.auto()
     MONOMIAL = enum.auto()
     PIVOTED = enum.auto()
-    MULTIPLIERS = enum.auto()
-    ORTHOGONAL = enum.auto()
+    ORTHOGONAL = 6  # Stored fits hold these numbers.
     PRODUCT = enum.auto()
     SPLIT = enum.auto()
 

@@ -3,7 +3,6 @@
 Each stage works on the rows that want it and no others, so that work follows their number.
 """
 
-import dataclasses
 from functools import partial
 from typing import Any
 
@@ -15,7 +14,7 @@ from jaxtyping import Array, Bool
 
 from ..arrays import Nodes
 from ..execution import devices, resources
-from ..execution.batching import in_chunks, on_wanted_rows, where_needed
+from ..execution.batching import in_chunks, on_wanted_rows
 from ..execution.platforms import per_platform
 from ..execution.sharding import over_devices, replicated
 from ..geometry.congruence import traced_translates
@@ -23,7 +22,7 @@ from . import ladder
 from .diagnosis import diagnose
 from .job import Job
 from .ladder import Outcome
-from .multipliers import Multipliers
+from .native import solve_in_program
 from .paths import LatticePath, Path, Scales
 from .report import Choice, Report
 from .stencil import Batch, BatchWeights, Common, Rows, Stencil
@@ -34,10 +33,6 @@ Wanted = Bool[Array, " m"]
 _CPU_ENTRIES = 1 << 14
 # The paths for lattices take chunks this much smaller: few rows may want them, and each is large.
 _FEWER_HARD_ROWS = 16
-# XLA runs loops that share nothing at once. Each adds to the time that it takes to compile.
-_MOST_LOOPS = 4
-# A GPU waits for each step of a loop with a computed end, so there the refinement takes this many.
-_FIXED_STEPS = 12
 
 
 def _chunk(batch: Batch, entries: int) -> int:
@@ -50,44 +45,28 @@ def _blank(job: Job, batch: Batch) -> Outcome:
     return Outcome(zeros, zeros if job.with_slope else None, report)
 
 
-def _unsolved(outcome: Outcome) -> Wanted:
-    return outcome.report.choice == Choice.NONE
-
-
-def _tiles(solver: Multipliers, batch: Batch, rows: Rows, _: Outcome) -> Outcome:
-    return solver(Stencil.of(batch.nodes, rows), batch.common)
-
-
 def _posed(batch: Batch, row: Rows) -> tuple[Any, Any]:
     stencil = Stencil.of(batch.nodes, row)
     return batch.common.problem(stencil), batch.common.task(stencil)
 
 
 def _on_cpu(job: Job, batch: Batch, wanted: Wanted | None) -> Outcome:
-    """Tiles of rows by the method of multipliers, and then one row at a time up the ladder."""
+    """The native kernel, and then one row at a time up the ladder."""
 
     def climb(row: Rows, _: Any = None) -> Outcome:
         return ladder.solve(job.plan, *_posed(batch, row), job.with_slope)
 
-    if wanted is None and not job.multipliers:
+    if wanted is None and not job.recipes:
         return lax.map(climb, batch.rows)
-    best, left = _blank(job, batch), np.ones(batch.shape[0], bool) if wanted is None else wanted
-    for solver in job.multipliers:
-        loops = min(resources.cores(), _MOST_LOOPS) if job.mesh is None else 1
-        tiles = jax.jit(partial(_tiles, solver), inline=True)
-        best = on_wanted_rows(partial(tiles, batch), left, batch.rows, best, solver.tile, loops)
-        left &= _unsolved(best)
-    return on_wanted_rows(climb, left, batch.rows, best)
+    left = np.ones(batch.shape[0], bool) if wanted is None else wanted
+    best = solve_in_program(job.recipes, batch, job.with_slope, left)
+    return on_wanted_rows(climb, left & (best.report.choice == Choice.NONE), batch.rows, best)
 
 
 def _on_accelerator(job: Job, batch: Batch, wanted: Wanted | None) -> Outcome:
     """One path after the other, each on large chunks."""
     chunk, best = _chunk(batch, resources.accelerator_entries()), _blank(job, batch)
     left = np.ones(batch.shape[0], bool) if wanted is None else wanted
-    for solver in job.multipliers[:-1]:  # In float64 a batched LU is the better use of a GPU.
-        tiles = partial(_tiles, dataclasses.replace(solver, steps=_FIXED_STEPS), batch)
-        best = on_wanted_rows(tiles, left, batch.rows, best, chunk)
-        left &= _unsolved(best)
 
     def scales_of(row: Rows) -> Scales:
         return Scales.of(_posed(batch, row)[0])
@@ -133,20 +112,7 @@ def _repeat_chunk(job: Job, batch: Batch, choice: Array) -> BatchWeights:
     def by_ladder(stencil: Stencil, choice: Array) -> Array:
         return ladder.repeat(job.plan, common.problem(stencil), common.task(stencil), choice)
 
-    if not job.multipliers:
-        return by_ladder(stencils, choice)
-
-    def only(wanted: Array) -> tuple[Stencil, Array]:
-        """A wanted row stands in for the others, whose NaN would spoil the derivatives."""
-        places = jnp.where(wanted, jnp.arange(len(wanted)), jnp.argmax(wanted))
-        return jax.tree.map(lambda x: x[places], (stencils, choice))
-
-    solver, accepted = job.multipliers[0], choice == Choice.MULTIPLIERS
-    solver = solver if devices.on_cpu() else dataclasses.replace(solver, steps=_FIXED_STEPS)
-    found = where_needed(
-        accepted, lambda: solver.repeat(only(accepted)[0], common), jnp.zeros(batch.shape)
-    )
-    return where_needed(~accepted, lambda: by_ladder(*only(~accepted)), found)
+    return by_ladder(stencils, choice)
 
 
 def repeat_traced(job: Job, batch: Batch, choice: Array) -> BatchWeights:
@@ -154,7 +120,7 @@ def repeat_traced(job: Job, batch: Batch, choice: Array) -> BatchWeights:
     if not devices.on_cpu():
         size = _chunk(batch, resources.accelerator_entries() // _FEWER_HARD_ROWS)
     else:
-        size = job.multipliers[0].tile if job.multipliers else _chunk(batch, _CPU_ENTRIES)
+        size = _chunk(batch, _CPU_ENTRIES)
 
     def shard(items: tuple[Rows, Array], shared: tuple[Nodes, Common]) -> BatchWeights:
         nodes, common = shared

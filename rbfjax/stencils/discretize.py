@@ -44,7 +44,6 @@ def stencil_weights(
     any_operator: bool = False,
     limit: float = WEIGHTS_LIMIT,
     layout: Layout | None = None,
-    single: bool = False,
     throw: bool = True,
     progress: bool = False,
 ) -> BatchWeights:
@@ -79,7 +78,6 @@ def stencil_weights(
         same_eps=np.ndim(kernel.eps) == 0,
         known=known,
         layout=layout,
-        single=single,
         throw=throw,
         progress=progress,
     )
@@ -254,8 +252,7 @@ def discretize(
         degree: the degree of added polynomials. None is the least the kernel needs.
         method: None picks the most accurate of RBF-QR and a direct solve.
         mesh: devices over which to split the stencils, and the rows of the result.
-        dtype: that of the weights. float32 also solves in float32, for three digits or more,
-            where the error estimate allows it.
+        dtype: that of the weights. They are computed in float64, and float32 rounds them.
         progress: show a progress bar, outside `jit` on the CPU. It needs tqdm.
         throw: False gives NaN for a failed or badly conditioned row, in place of an error or a
             warning. The program then has no host callback, and can be cached and exported.
@@ -279,7 +276,6 @@ def discretize(
         any_operator=True,
         limit=_SINGLE_LIMIT if single else WEIGHTS_LIMIT,
         layout=layout,
-        single=single,
         throw=throw,
         progress=progress,
     )

@@ -1,0 +1,222 @@
+// Stencil weights with their error estimate, and perhaps their slope in ε.
+#pragma once
+#include "system.h"
+
+// The best so far for each row. A row is tried if its error is above the tolerance, and replaced
+// only by a result that is better and can be trusted.
+struct Outcome {
+  Array<double> weights, slope, error;
+  Array<int32_t> choice;
+
+  Outcome(Arguments& in, const Batch& batch) {
+    weights = in.take<double>({batch.count, batch.operator_count, batch.point_count, batch.size});
+    slope = in.take<double>({ANY, batch.operator_count, batch.point_count, batch.size});
+    require(slope.size == 0 || slope.size == weights.size, "the slope has the wrong shape");
+    choice = in.take<int32_t>({batch.count});
+    error = in.take<double>({batch.count});
+  }
+};
+
+template <class X> class Solver {
+ public:
+  Solver(const Batch& batch, const Recipe& recipe, const Outcome& outcome)
+      : batch_(batch), recipe_(recipe), outcome_(outcome), n_(batch.size),
+        count_(batch.operator_count * batch.point_count), width_(std::min(count_, BLOCK) + PROBES),
+        stencils_(batch), system_(batch, recipe, width_), lu_(system_.size),
+        data_(n_, recipe, width_), moved_(n_, recipe, width_), x_(system_.size, width_),
+        slope_(system_.size, width_), r_(system_.size, width_), forcing_(system_.size, width_),
+        sizes_(system_.size), draws_(PROBES * (system_.size + recipe.terms)),
+        weights_(int64_t(count_) * n_) {
+    uint64_t state = 1;
+    for (double& draw : draws_) {  // Fixed numbers in ±[¼, 1] that look random
+      state = state * 6364136223846793005u + 1442695040888963407u;
+      draw = (state >> 63 ? 1 : -1) * (0.25 + 0.75 * (state >> 40 & 0xffff) / 0xffff);
+    }
+  }
+
+  void operator()(int64_t begin, int64_t end) {
+    int64_t rows[LANES];
+    int filled = 0;
+    for (int64_t row = begin; row < end; ++row) {
+      if (outcome_.error[row] > recipe_.tolerance && batch_.has_valid_indices(row)) rows[filled++] = row;
+      if (filled == LANES || (filled && row + 1 == end)) {
+        std::fill(rows + filled, rows + LANES, rows[0]);
+        solve_tile(rows);
+        filled = 0;
+      }
+    }
+  }
+
+ private:
+  // Right-hand sides go in blocks. Two probes measure the error, and a third the LU's own.
+  static constexpr int BLOCK = 12, PROBES = 3, MOST_STEPS = 6;
+  // A step of refinement is taken to leave this many times what the third probe suggests.
+  static constexpr double CAUTION = 30, SLOWEST = 0.3;
+  // As in solver/paths.py, bases/problem.py and geometry/unisolvence.py
+  static constexpr double LATTICE_SUSPICION = 1e-3, HIDDEN_ROUNDING = 2e-14, MARGIN = 30, THINNEST = 1e-7;
+
+  const Batch& batch_;
+  const Recipe& recipe_;
+  const Outcome& outcome_;
+  const int n_, count_, width_;
+  Stencils stencils_;
+  System<X> system_;
+  LU lu_;
+  Data data_, moved_;
+  Matrix x_, slope_, r_, forcing_;
+  std::vector<V> sizes_;
+  std::vector<double> draws_;
+  std::vector<X> weights_;
+  V matrix_size_, error_, contraction_;
+
+  void solve_tile(const int64_t* rows) {
+    stencils_.gather(batch_, rows);
+    const V radius = stencils_.radius, reach = stencils_.eps * radius, furthest = stencils_.furthest;
+    Mask usable = (reach >= recipe_.least_reach) & (reach < recipe_.most_reach) & (furthest <= recipe_.furthest);
+    if (!any(usable)) return;
+    X s = where(usable, reach * reach, V{});
+    if constexpr (System<X>::WITH_SLOPE) s.slope = 2 * reach * radius;
+    stencils_.furthest = where(usable, furthest, splat(1));
+    const Pieces pieces(recipe_, value_of(s));
+    usable &= value_of(s) * (1 + furthest) * (1 + furthest) <= pieces.end;
+
+    system_.build(stencils_, s, pieces, lu_.a);
+    matrix_size_ = error_ = contraction_ = V{};
+    for (int i = 0; i < n_; ++i) matrix_size_ = max(max(matrix_size_, abs(lu_.a(i, i))), abs(lu_.a(i, 0)));
+    lu_.factorise(system_.size, system_.size);
+    for (int first = 0; first < count_ && any(usable); first += BLOCK)
+      usable &= solve_block(first, std::min(BLOCK, count_ - first), usable);
+    usable &= error_ <= recipe_.accepted;
+
+    // On a lattice the ladder has better paths, and knows whether added polynomials can be carried.
+    const V suspect = recipe_.family == Family::GAUSSIAN_TAIL ? error_ : max(error_, contraction_);
+    const Mask doubtful = (error_ > recipe_.tolerance) | (suspect * stencils_.coarseness > LATTICE_SUSPICION);
+    if (any(usable & doubtful)) usable &= ~doubtful | in_general_position();
+    store(rows, usable);
+  }
+
+  // Returns where the refinement has converged, to finite numbers.
+  Mask solve_block(int first, int columns, Mask usable) {
+    for (int c = 0; c < columns; ++c)
+      system_.sample(stencils_, (first + c) / batch_.point_count, (first + c) % batch_.point_count, c, data_, moved_);
+    for (int k = 0; k < recipe_.columns; ++k) std::fill_n(&data_.b(k, 0), columns, V{});
+    system_.residual(system_.blocks, data_.t, data_.v, data_.b, x_, 0, columns, x_);
+    lu_.solve(x_, columns);
+    V scales[BLOCK], noise = {}, rate = {}, left = splat(INFINITY), previous = left;
+    for (int c = 0; c < columns; ++c) scales[c] = 1 / max(splat(1e-300), largest_weight(x_, c));
+    add_probes(columns, scales);
+    for (int step = 0; step < MOST_STEPS; ++step) {
+      refine(data_.t, data_.v, data_.b, x_, columns, step ? 0 : PROBES);
+      V change = {};
+      for (int c = 0; c < columns; ++c) change = max(change, largest_weight(r_, c) * scales[c]);
+      if (step == 0) {
+        noise = max(largest_weight(r_, columns), largest_weight(r_, columns + 1));
+        contraction_ = max(contraction_, largest_weight(r_, columns + 2));
+        rate = CAUTION * max(contraction_, change);
+      }
+      left = change * min(splat(1), max(rate, change / previous)), previous = change;
+      usable &= rate < SLOWEST;
+      if (!any(usable & (left > noise) & (left > 0.01 * recipe_.tolerance))) break;
+    }
+    error_ = max(error_, max(noise, left));
+    if (System<X>::WITH_SLOPE) solve_slope(columns, largest(where(usable, rate, V{})));
+
+    V total = {};
+    for (int c = 0; c < columns; ++c)
+      for (int i = 0; i < n_; ++i) {
+        X w = x_(i, c);
+        if constexpr (System<X>::WITH_SLOPE) w.slope = slope_(i, c);
+        w = weights_[int64_t(first + c) * n_ + i] = system_.units[i] * w;
+        total += abs(value_of(w)) + abs(slope_of(w));
+      }
+    return usable & (total < INFINITY);
+  }
+
+  void refine(View t, View v, View b, View x, int columns, int probes) {
+    system_.residual(system_.blocks, t, v, b, x, columns, columns + probes, r_);
+    lu_.solve(r_, columns + probes);
+    for (int i = 0; i < system_.size; ++i)
+      for (int c = 0; c < columns; ++c) x(i, c) += r_(i, c);
+  }
+
+  // A x′ = (the right-hand side)′ − A′ x. That has the form of the system, with other data.
+  void solve_slope(int columns, double rate) {
+    system_.residual(system_.slopes, moved_.t, data_.v, data_.b, x_, columns, columns, forcing_);
+    const View t = forcing_, b = forcing_.from(n_, 0);
+    system_.residual(system_.blocks, t, moved_.v, b, slope_, 0, columns, slope_);
+    lu_.solve(slope_, columns);
+    for (double left = rate / CAUTION; left > 1e-11; left *= rate) refine(t, moved_.v, b, slope_, columns, 0);
+  }
+
+  // It is infinite if any is NaN.
+  V largest_weight(View x, int c) const {
+    V found = {}, total = {};
+    for (int i = 0; i < n_; ++i) {
+      const V size = abs(value_of(system_.units[i]) * x(i, c));
+      found = max(found, size), total += size;
+    }
+    return where(total == total, found, splat(INFINITY));
+  }
+
+  // Random data of the size that rounding leaves in a residual, relative to the largest weight. The
+  // last probe has the size of the LU's rounding, which reaches every mode.
+  void add_probes(int columns, const V* scales) {
+    V total = {};
+    for (int i = 0; i < system_.size; ++i) {
+      sizes_[i] = V{};
+      for (int c = 0; c < columns; ++c) sizes_[i] = max(sizes_[i], abs(x_(i, c)) * scales[c] * DBL_EPSILON);
+    }
+    for (int i = 0; i < n_; ++i) total += sizes_[i];
+    const double* draw = draws_.data();
+    auto fill = [&](V* row, V size, V last) {
+      for (int p = 0; p < PROBES; ++p) row[columns + p] = (p + 1 < PROBES ? size : last) * *draw++;
+    };
+    for (int k = 0; k < recipe_.terms; ++k) fill(&data_.v(k, 0), absolute_product(&system_.terms(k, 0)), V{});
+    V multipliers = {};
+    for (int k = 0; k < recipe_.columns; ++k) {
+      multipliers = max(multipliers, sizes_[n_ + k]);
+      fill(&data_.b(k, 0), V{}, total / double(n_));
+    }
+    for (int i = 0; i < n_; ++i)
+      fill(&data_.t(i, 0), absolute_product(&system_.blocks.tail(i, 0)) + multipliers, matrix_size_ * total / 4);
+  }
+
+  V absolute_product(const V* row) const {
+    V even = {}, odd = {};
+    for (int j = 0; j + 1 < n_; j += 2) even += abs(row[j]) * sizes_[j], odd += abs(row[j + 1]) * sizes_[j + 1];
+    return even + odd + (n_ % 2 ? abs(row[n_ - 1]) * sizes_[n_ - 1] : V{});
+  }
+
+  // Whether the nodes are not thin, and the first terms independent on them. This spends the LU.
+  Mask in_general_position() {
+    if (recipe_.tested_terms == 0) return ~Mask{};
+    for (int i = 0; i < n_; ++i)
+      for (int k = 0; k < recipe_.tested_terms; ++k) lu_.a(i, k) = system_.terms(k, i);
+    lu_.factorise(n_, recipe_.tested_terms);
+    Mask general = power(stencils_.thinness(batch_.dim), recipe_.tested_degree) > THINNEST * THINNEST;
+    for (int k = 0; k < recipe_.tested_terms; ++k)
+      general &= abs(lu_.a(k, k)) * MARGIN * (stencils_.rounding + HIDDEN_ROUNDING) < 1;
+    return general;
+  }
+
+  void store(const int64_t* rows, Mask usable) {
+    const int64_t length = weights_.size();
+    EACH_LANE(l) {
+      if (!usable[l] || !(error_[l] < outcome_.error[rows[l]])) continue;
+      outcome_.error[rows[l]] = error_[l], outcome_.choice[rows[l]] = recipe_.choice;
+      for (int64_t k = 0; k < length; ++k) {
+        outcome_.weights[rows[l] * length + k] = value_of(weights_[k])[l];
+        if (System<X>::WITH_SLOPE) outcome_.slope[rows[l] * length + k] = slope_of(weights_[k])[l];
+      }
+    }
+  }
+};
+
+inline void weights(Arguments in) {
+  const Batch batch(in);
+  const Recipe recipe(in, batch.size);
+  const Outcome outcome(in, batch);
+  const int64_t piece = 16 * LANES;
+  if (outcome.slope.size) in_parallel(batch.count, piece, [&] { return Solver<Dual>(batch, recipe, outcome); });
+  else in_parallel(batch.count, piece, [&] { return Solver<V>(batch, recipe, outcome); });
+}

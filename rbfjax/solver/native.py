@@ -1,0 +1,166 @@
+"""The native kernel as a first pass over a batch. The ladder takes the rows that it leaves.
+
+It solves the systems of the saddle, split and direct paths, and reports them as those paths. So
+every derivative but the slope in ε comes from the JAX code.
+"""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..arrays import namespace
+from ..execution.platforms import per_platform
+from ..geometry.unisolvence import generic_degree
+from ..kernels.base import Kernel
+from ..kernels.piecewise import Polyharmonic, ThinPlate
+from ..kernels.smooth import Gaussian, InverseMultiquadric, InverseQuadratic, Multiquadric
+from ..kernels.splitting import split_of
+from ..native.library import Library, library
+from ..native.recipes import Family, Limits, Recipe, direct_recipe, gaussian_recipe, split_recipe
+from ..operators.base import derivatives_in
+from ..operators.cartesian import Identity, Laplacian, Partial
+from ..operators.second_order import SecondOrder
+from .ladder import Outcome
+from .paths import DirectPath, Path, SaddlePath, SplitPath, tolerance_for
+from .plan import LARGE, Plan, Planner
+from .report import Choice, Report
+from .stencil import Batch
+
+# A subclass may be another function, so these are exact types.
+_FAMILIES = {
+    Gaussian: Family.GAUSSIAN,
+    **dict.fromkeys([Multiquadric, InverseMultiquadric, InverseQuadratic], Family.QUADRIC),
+    **dict.fromkeys([Polyharmonic, ThinPlate], Family.POLYHARMONIC),
+}
+# Up to this error the paths take an estimate as it stands, and look no further on scattered nodes.
+_ACCEPTED = 2e-8
+# Beyond this εR the series of the Gaussian's tail cancels.
+_MOST_REACH = 3.0
+# In radii: the points that need no more of the Gaussian's series, and none of the split's remedy.
+_FURTHEST_GAUSSIAN, _FURTHEST_SPLIT = 3.0, 1.25
+# Stencils × size² in one call outside `jit`: a fraction of a second, after which Ctrl-C is seen.
+_WORK = 1 << 25
+
+
+def _recipe(path: Path, planner: Planner, is_last: bool) -> Recipe | None:
+    kernel: Any = planner.kernel
+    dim, size, tolerance = planner.dim, planner.n, tolerance_for(planner.n)
+    if isinstance(path, DirectPath):
+        family = _FAMILIES[type(kernel)]
+        power = getattr(kernel, "power", None) or int(2 * getattr(kernel, "exponent", 0))
+        # At ε = 0 a logarithm's scale, or the whole kernel matrix, is singular.
+        least = 0.0 if family == Family.POLYHARMONIC and power % 2 else max(path.flat_below, 1e-300)
+        limits = Limits(least, np.inf, np.inf, tolerance, _ACCEPTED if is_last else tolerance)
+        return direct_recipe(path.choice, limits, dim, path.added, family, power)
+    if isinstance(path, SaddlePath) and path.added < 0:
+        # In 1-D the pivoted path is better on any nodes.
+        accepted = _ACCEPTED if dim > 1 else tolerance
+        limits = Limits(0.0, _MOST_REACH, _FURTHEST_GAUSSIAN, tolerance, accepted)
+        return gaussian_recipe(path.choice, limits, dim, size, path.degree)
+    if isinstance(path, SplitPath) and path.degree == generic_degree(dim, size):
+        limits = Limits(0.0, path.useless_above, _FURTHEST_SPLIT, tolerance, _ACCEPTED)
+        split = split_of(kernel, path.degree)
+        return split_recipe(path.choice, limits, dim, size, path.added, split)
+    return None
+
+
+def _is_served(kernel: Kernel, ops: Any, added: int) -> bool:
+    order = min(kernel.smoothness, 2)
+    plain = isinstance(ops, SecondOrder) or all(
+        isinstance(d, Identity | Partial | Laplacian) and d.order <= order
+        for d in derivatives_in(ops)
+    )
+    return plain and type(kernel) in _FAMILIES and added >= kernel.least_degree
+
+
+def recipes_for(planner: Planner, plan: Plan, batch: Batch) -> tuple[Recipe, ...]:
+    """Those of the paths that the kernel serves, the likeliest first."""
+    common = batch.common
+    if (
+        planner.method is not None
+        or planner.dim > 3
+        or not 1 < planner.n <= LARGE
+        or common.sphere
+        or common.hermite
+        or batch.rows.smoothing is not None
+        or not _is_served(planner.kernel, common.ops, planner.added)
+        or library() is None
+    ):
+        return ()
+    found = (_recipe(path, planner, path is plan.paths[-1]) for path in reversed(plan.paths))
+    return tuple(recipe for recipe in found if recipe is not None)
+
+
+def _inputs(batch: Batch) -> list:
+    """Those of `Batch` in native/src/stencils.h."""
+    common, rows, dim = batch.common, batch.rows, batch.nodes.shape[1]
+    ops = common.ops if isinstance(common.ops, SecondOrder) else SecondOrder.of(common.ops, dim)
+    period = np.zeros(dim) if common.period is None else common.period
+    floats = rows.points, rows.eps, ops.coefficients, common.rounding, period
+    return [(batch.nodes, float), (rows.indices, np.int32), *((x, float) for x in floats)]
+
+
+def _blank(batch: Batch, with_slope: bool, error: Any) -> list:
+    """Those of `Outcome` in native/src/weights.h."""
+    xp, (count, *shape) = namespace(batch, error), batch.shape
+    slope, choice = xp.zeros((count * with_slope, *shape)), xp.full(count, Choice.NONE, np.int32)
+    return [xp.zeros(batch.shape), slope, choice, error]
+
+
+def _outcome(results: list, with_slope: bool) -> Outcome:
+    weights, slope, choice, error = results
+    error = namespace(error).where(choice == np.int32(Choice.NONE), np.inf, error)
+    report = Report.unsolved(len(choice))._replace(choice=choice, error=error)
+    return Outcome(weights, slope if with_slope else None, report)
+
+
+def solve_in_numpy(
+    recipes: tuple[Recipe, ...], batch: Batch, with_slope: bool, advance: Callable[[int], Any]
+) -> Outcome:
+    count, ops, points, size = batch.shape
+    results, kernel = _blank(batch, with_slope, np.full(count, np.inf)), library()
+    if kernel is not None and recipes:
+        nodes, indices, at, eps, *shared = (np.require(x, t, "CA") for x, t in _inputs(batch))
+        step = max(_WORK // (size * (size + 8 * ops * points)), 64)
+        for rows in (slice(start, start + step) for start in range(0, count, step)):
+            inputs, own = (nodes, indices[rows], at[rows], eps[rows]), [x[rows] for x in results]
+            for recipe in recipes:
+                kernel.call("weights", *inputs, *shared, *recipe.arrays, *own)
+            advance(np.sum(own[2] != Choice.NONE))
+    return _outcome(results, with_slope)
+
+
+@cache
+def _target(kernel: Library) -> str:
+    name = f"rbfjax_weights_1_{kernel.name}"
+    handler = jax.ffi.pycapsule(kernel.functions.rbfjax_weights_handler)
+    jax.ffi.register_ffi_target(name, handler, platform="cpu")
+    return name
+
+
+def _call(kernel: Library, inputs: list, results: list) -> list:
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in results]
+    aliases = {len(inputs) + k: k for k in range(len(results))}
+    call = jax.ffi.ffi_call(_target(kernel), shapes, input_output_aliases=aliases)
+    return list(call(*inputs, *results))
+
+
+def solve_in_program(
+    recipes: tuple[Recipe, ...], batch: Batch, with_slope: bool, wanted: Any
+) -> Outcome:
+    """On the `wanted` rows. An exported program solves none, since it must run without rbfjax."""
+    results, kernel = _blank(batch, with_slope, jnp.where(wanted, np.inf, 0.0)), library()
+    inputs = [jnp.asarray(x, dtype) for x, dtype in _inputs(batch)]
+    for recipe in recipes if kernel is not None else ():
+        results = per_platform(
+            [*inputs, *recipe.arrays],
+            results,
+            cpu=partial(_call, kernel),
+            default=lambda _, results: results,
+            exportable=False,
+        )
+    return _outcome(results, with_slope)
