@@ -66,6 +66,7 @@ def _recipe(
     tested: tuple[int, int] = (0, 0),
     pieces: np.ndarray | None = None,
     series: np.ndarray | None = None,
+    pivots: bool = True,
 ) -> Recipe:
     """`blocks` are S, F and Λ. A doubtful result is kept only if the first terms are independent on
     the nodes, and `tested` gives their number and degree. Each of the `pieces` has its least 4s,
@@ -77,7 +78,7 @@ def _recipe(
     ]
     numbers = [block.numbers[:, used].T for block, used in zip(blocks, places, strict=True)]
     arrays = [
-        (np.int32, [family, choice, *degrees, *blocks[1].exponents.shape, *tested]),
+        (np.int32, [family, choice, *degrees, *blocks[1].exponents.shape, *tested, pivots]),
         (float, limits),
         (np.int32, table[:, :3]),
         (float, table[:, 3]),
@@ -121,14 +122,18 @@ def _constant(numbers: np.ndarray) -> Graded:
 
 
 @lru_cache(256)
-def gaussian_recipe(choice: int, limits: Limits, dim: int, size: int, last: int) -> Recipe:
-    """The terms below degree P have Λ = d_P / d_α. Those from P to `last` have S = d_α / d_P."""
+def gaussian_recipe(
+    choice: int, limits: Limits, dim: int, size: int, last: int, pivots: bool
+) -> Recipe:
+    """The terms below degree P have Λ = d_P / d_α, which the kernel shares between S and Λ. Those
+    from P to `last` have S = d_α / d_P."""
     top, k = generic_degree(dim, size), taylor_exponents(dim, last).sum(axis=1)
-    ratios, low = np.exp(log_scale(k) - log_scale(np.array(top))), k < top
-    fold = Graded(np.diag(ratios * ~low)[None], np.diag(k - top))
-    slack = Graded(np.diag(1 / ratios[low])[None], np.diag(top - k[low]))
+    ratios, low = np.exp(np.sign(k - top) * (log_scale(k) - log_scale(np.array(top)))), k < top
+    fold = Graded(np.diag(ratios)[None], np.diag(abs(k - top)))
+    slack = Graded(np.diag(ratios[low])[None], np.diag(top - k[low]))
     blocks, steps = (fold, _constant(np.eye(len(k), low.sum())), slack), _monomial_steps(dim, last)
-    return _recipe(Family.GAUSSIAN_TAIL, choice, limits, (top, last), steps, blocks, (size, top))
+    family, tested = Family.GAUSSIAN_TAIL, (size, top)
+    return _recipe(family, choice, limits, (top, last), steps, blocks, tested, pivots=pivots)
 
 
 @lru_cache(256)

@@ -4,7 +4,7 @@ It solves the systems of the saddle, split and direct paths, and reports them as
 every derivative but the slope in ε comes from the JAX code.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache, partial
 from typing import Any
 
@@ -46,7 +46,7 @@ _FURTHEST_GAUSSIAN, _FURTHEST_SPLIT = 3.0, 1.25
 _WORK = 1 << 25
 
 
-def _recipe(path: Path, planner: Planner, is_last: bool) -> Recipe | None:
+def _recipes(path: Path, planner: Planner, is_last: bool) -> Iterator[Recipe]:
     kernel: Any = planner.kernel
     dim, size, tolerance = planner.dim, planner.n, tolerance_for(planner.n)
     if isinstance(path, DirectPath):
@@ -55,17 +55,17 @@ def _recipe(path: Path, planner: Planner, is_last: bool) -> Recipe | None:
         # At ε = 0 a logarithm's scale, or the whole kernel matrix, is singular.
         least = 0.0 if family == Family.POLYHARMONIC and power % 2 else max(path.flat_below, 1e-300)
         limits = Limits(least, np.inf, np.inf, tolerance, _ACCEPTED if is_last else tolerance)
-        return direct_recipe(path.choice, limits, dim, path.added, family, power)
+        yield direct_recipe(path.choice, limits, dim, path.added, family, power)
     if isinstance(path, SaddlePath) and path.added < 0:
         # In 1-D the pivoted path is better on any nodes.
         accepted = _ACCEPTED if dim > 1 else tolerance
         limits = Limits(0.0, _MOST_REACH, _FURTHEST_GAUSSIAN, tolerance, accepted)
-        return gaussian_recipe(path.choice, limits, dim, size, path.degree)
+        for pivots in (False, True):
+            yield gaussian_recipe(path.choice, limits, dim, size, path.degree, pivots)
     if isinstance(path, SplitPath) and path.degree == generic_degree(dim, size):
         limits = Limits(0.0, path.useless_above, _FURTHEST_SPLIT, tolerance, _ACCEPTED)
         split = split_of(kernel, path.degree)
-        return split_recipe(path.choice, limits, dim, size, path.added, split)
-    return None
+        yield split_recipe(path.choice, limits, dim, size, path.added, split)
 
 
 def _is_served(kernel: Kernel, ops: Any, added: int) -> bool:
@@ -91,8 +91,8 @@ def recipes_for(planner: Planner, plan: Plan, batch: Batch) -> tuple[Recipe, ...
         or library() is None
     ):
         return ()
-    found = (_recipe(path, planner, path is plan.paths[-1]) for path in reversed(plan.paths))
-    return tuple(recipe for recipe in found if recipe is not None)
+    paths = reversed(plan.paths)
+    return tuple(x for path in paths for x in _recipes(path, planner, path is plan.paths[-1]))
 
 
 def _inputs(batch: Batch) -> list:

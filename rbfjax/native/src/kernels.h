@@ -5,6 +5,9 @@
 
 #include "recipe.h"
 
+// So many sums run at once, to hide each other's latency. Arrays have room for a whole last group.
+constexpr int GROUP = LANES == 8 ? 8 : 4;
+
 template <class X> class Kernel {
  public:
   explicit Kernel(const Recipe& recipe) : recipe_(recipe) {}
@@ -27,47 +30,53 @@ template <class X> class Kernel {
     if (recipe_.family == Family::SPLIT_TAIL) split_tail(u, count, orders, out);
   }
 
-  // The Gaussian's degrees from P to the last explicit one: V S Vᵀ = Σ_k (d_k / d_P) u^k.
-  void add_leading(const V* u, int count, V* out) const {
-    for (int i = 0; i < count; ++i) {
-      V sum = {};
-      for (int k = recipe_.last_degree - recipe_.degree; k >= 0; --k)
-        sum = sum * u[i] + value_of(ratios_[k]);
-      out[i] += sum * power(u[i], recipe_.degree);
+  // T + V S Vᵀ for the Gaussian, whose terms of degree k have Σ m_α(x) m_α(y) = u^k.
+  void add_explicit(const V* u, int count, const std::vector<V>& by_degree, V* out) const {
+    for (int i = 0; i < count; i += GROUP) {
+      V sums[GROUP] = {};
+      for (auto c = by_degree.rbegin(); c != by_degree.rend(); ++c)
+        for (int g = 0; g < GROUP; ++g) sums[g] = sums[g] * u[i + g] + *c;
+      for (int g = 0; g < GROUP && i + g < count; ++g) out[i + g] += sums[g];
     }
   }
 
  private:
-  static constexpr int GROUP = 4;  // Independent sums, which hide each other's latency
   const Recipe& recipe_;
   X s_, factor_, stretch_;
   Mask is_taylor_;
-  std::vector<X> ratios_, tail_[3];
+  std::vector<X> tail_[3];
   std::vector<V> series_;
 
   // d_k / d_P = (2s)^(k − P) P! / k!, until the terms are below rounding next to the tail's first.
   void prepare_gaussian(double z) {
-    ratios_.assign(1, splat(1));
     for (auto& each : tail_) each.clear();
+    X ratio = splat(1);
     double share = 1;
     for (int k = recipe_.degree + 1; share > 1e-17 && k < Recipe::MOST; ++k) {
-      ratios_.push_back(ratios_.back() * s_ * (2.0 / k));
+      ratio = ratio * s_ * (2.0 / k);
       if (k <= recipe_.last_degree) continue;
-      tail_[0].push_back(ratios_.back());
-      tail_[1].push_back(ratios_.back() * double(k));
-      tail_[2].push_back(ratios_.back() * double(k * (k - 1)));
+      tail_[0].push_back(ratio);
+      tail_[1].push_back(ratio * double(k));
+      tail_[2].push_back(ratio * double(k * (k - 1)));
       share *= z / k;
     }
   }
 
-  // T = Σ_(k > last) (d_k / d_P) u^k. The arrays have room for a whole last group.
+  // T = Σ_(k > last) (d_k / d_P) u^k.
   void gaussian_tail(const V* u, int count, int order, X* out) const {
     const int lowest = std::max(recipe_.last_degree + 1 - order, 0);
     for (int i = 0; i < count; i += GROUP) {
       X sums[GROUP] = {};
+      V powers[GROUP];  // The sums take u^lowest by repeated squaring.
+      for (int g = 0; g < GROUP; ++g) powers[g] = u[i + g];
       for (auto c = tail_[order].rbegin(); c != tail_[order].rend(); ++c)
-        for (int g = 0; g < GROUP; ++g) sums[g] = sums[g] * u[i + g] + *c;
-      for (int g = 0; g < GROUP; ++g) out[i + g] = sums[g] * power(u[i + g], lowest);
+        for (int g = 0; g < GROUP; ++g) sums[g] = sums[g] * powers[g] + *c;
+      for (int bits = lowest; bits; bits /= 2) {
+        if (bits % 2)
+          for (int g = 0; g < GROUP; ++g) sums[g] = sums[g] * powers[g];
+        for (int g = 0; g < GROUP; ++g) powers[g] *= powers[g];
+      }
+      for (int g = 0; g < GROUP; ++g) out[i + g] = sums[g];
     }
   }
 

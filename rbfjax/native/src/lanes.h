@@ -8,6 +8,7 @@
 #endif
 
 typedef double V __attribute__((vector_size(8 * LANES)));
+typedef uint64_t Bits __attribute__((vector_size(8 * LANES)));
 using Mask = decltype(V{} < V{});
 
 #define EACH_LANE(l) for (int l = 0; l < LANES; ++l)
@@ -35,9 +36,14 @@ inline V sqrt(V x) {
   EACH_LANE(l) x[l] = std::sqrt(x[l]);
   return x;
 }
+// e^x = 2^k e^r with |r| ≤ ½ log 2, by Taylor's series. It is 0 below the normal range.
 inline V exp(V x) {
-  EACH_LANE(l) x[l] = std::exp(x[l]);
-  return x;
+  constexpr double ROUNDER = 0x1.8p52, LOG_2 = 0x1.62e42feep-1, LOG_2_REST = 0x1.a39ef35793c76p-33;
+  const V shifted = min(x, splat(709)) * 1.4426950408889634 + ROUNDER, k = shifted - ROUNDER;
+  const V r = x - k * LOG_2 - k * LOG_2_REST;
+  V sum = splat(1);
+  for (int j = 13; j > 0; --j) sum = 1 + r * (1.0 / j) * sum;
+  return where(x < -708, V{}, sum * V((Bits(shifted) + 1023) << 52));
 }
 inline V log(V x) {
   EACH_LANE(l) x[l] = std::log(x[l]);

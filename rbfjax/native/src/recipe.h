@@ -12,6 +12,7 @@ struct Recipe {
   struct Piece { double start, end, scale; };
 
   Family family;
+  bool pivots;
   int choice, degree, last_degree, terms, columns, tested_terms, tested_degree;
   double least_reach, most_reach, furthest, tolerance, accepted;
   std::vector<Step> steps;
@@ -22,10 +23,11 @@ struct Recipe {
   static constexpr int MOST = 1000;
 
   Recipe(Arguments& in, int64_t size) {
-    const auto whole = in.take<int32_t>({8});
+    const auto whole = in.take<int32_t>({9});
     require(whole[0] >= 0 && whole[0] < int(Family::COUNT), "an unknown family of kernels");
     family = Family(whole[0]), choice = whole[1], degree = whole[2], last_degree = whole[3];
     terms = whole[4], columns = whole[5], tested_terms = whole[6], tested_degree = whole[7];
+    pivots = whole[8];
     for (int count : {degree + (family == Family::QUADRIC) * 2, last_degree, terms, columns,
                       tested_terms, tested_degree})
       require(count >= 0 && count <= MOST, "a count is out of range");

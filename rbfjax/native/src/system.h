@@ -4,8 +4,12 @@
 //     [   Fᵀ Vᵀ      −Λ  ] [z] = [   Fᵀ v    ].
 //
 // V holds polynomial terms at the nodes, and v and t are an operator on them and on T. S, F and Λ
-// are sparse, with a number times a power of s in each entry. The LU sees the sums, but a residual
-// keeps the factors apart, so that refinement regains the digits that the sums lose.
+// are sparse, with a number times a power of s in each entry. The matrix holds the sums, but a
+// residual keeps the factors apart, so that refinement regains the digits that the sums lose.
+//
+// For the Gaussian, a term with F = 1 adds 1 / Λ to the kernel. Writing that as
+// 1 / (1 + Λ) + 1 / (Λ (1 + Λ)), with the first part in S, makes both diagonal blocks definite.
+// Then the factorisation needs no pivoting, but squares the condition of V F.
 #pragma once
 #include <type_traits>
 
@@ -39,43 +43,43 @@ template <class X> class System {
   System(const Batch& batch, const Recipe& recipe, int width)
       : n(batch.size), size(n + recipe.columns), terms(recipe.terms, n), blocks(n, recipe),
         slopes(n * WITH_SLOPE, recipe), units(n, splat(1)), batch_(batch), recipe_(recipe),
-        kernel_(recipe), is_gaussian_(recipe.family == Family::GAUSSIAN_TAIL), u_(n + 4),
+        kernel_(recipe), is_gaussian_(recipe.family == Family::GAUSSIAN_TAIL), u_(n + GROUP),
+        coordinates_(4, n), by_degree_(recipe.last_degree + 1),
         jets_(recipe.terms), missed_(recipe.terms, width), factors_(recipe.terms, std::max(n, width)) {
-    for (auto& each : values_) each.resize(n + 4);
+    for (auto& each : values_) each.resize(n + GROUP);
   }
 
-  // Fills the blocks, and the whole `matrix`.
+  // Fills the blocks, and the lower triangle of `matrix`.
   void build(const Stencils& stencils, X s, const Pieces& pieces, View matrix) {
     s_ = s;
     kernel_.prepare(s, pieces, stencils.furthest);
     build_terms(stencils.x);
-    for (size_t e = 0; e < recipe_.entries.size(); ++e) {
-      const V number = pieces.pick(&recipe_.numbers[e * recipe_.pieces.size()]);
-      const X entry = power(s, recipe_.entries[e].power) * number;
-      blocks.entries[e] = value_of(entry), slopes.entries[e] = slope_of(entry);
-    }
+    build_entries(pieces);
     X* const out[] = {values_[0].data()};
     for (int i = 0; i < n; ++i) {
-      arguments(stencils.x[i], stencils.x, i + 1);
+      arguments(stencils.x[i], i + 1);
       kernel_.evaluate(u_.data(), i + 1, 1, out);
+      V *whole = matrix.row(i), *tail = blocks.tail.row(i);
       for (int j = 0; j <= i; ++j) {
-        matrix(i, j) = blocks.tail(i, j) = blocks.tail(j, i) = value_of(out[0][j]);
-        if (WITH_SLOPE) slopes.tail(i, j) = slopes.tail(j, i) = slope_of(out[0][j]);
+        whole[j] = tail[j] = value_of(out[0][j]);
+        if (WITH_SLOPE) slopes.tail.row(i)[j] = slope_of(out[0][j]);
       }
+      mirror(blocks.tail, i, i - i % STRIP);
+      if (WITH_SLOPE) mirror(slopes.tail, i, i - i % STRIP);
       if (!is_gaussian_) continue;
-      kernel_.add_leading(u_.data(), i + 1, &matrix(i, 0));
+      kernel_.add_explicit(u_.data(), i + 1, by_degree_, whole);
       units[i] = exp(s * u_[i]);
     }
     add_sparse_blocks(matrix);
   }
 
-  // Column c of the data and of their slopes, for the operator c + b·∇ + a:∇∇ at a point.
+  // Column c of the data and of their slopes, for the operator c + b·∇ + a:∇∇ at a point. The
+  // operators of a point come in turn, and share the kernel's values.
   void sample(const Stencils& stencils, int op, int point, int c, Data& data, Data& slope) {
     const Point& y = stencils.points[point];
     const Operator L = operator_at(op, y, stencils.radius);
     X* const f[] = {values_[0].data(), values_[1].data(), values_[2].data()};
-    arguments(y, stencils.x, n);
-    kernel_.evaluate(u_.data(), n, 3, f);
+    if (op == 0) arguments(y, n), kernel_.evaluate(u_.data(), n, 3, f);
     for (int i = 0; i < n; ++i) {  // L f(u) = c f + (b·∇u + a:∇∇u) f′ + (∇u·a ∇u) f″
       const Point offset = y - stencils.x[i];
       const Point du = is_gaussian_ ? stencils.x[i] : Point{{2 * offset[0], 2 * offset[1], 2 * offset[2]}};
@@ -95,24 +99,26 @@ template <class X> class System {
   // The residuals r of so many columns, where the unknowns x are 0 from the column `solved` on:
   //     d = v − Vᵀ w,    r₁ = t − T w − V (F z − S d),    r₂ = b + Fᵀ d + Λ z.
   void residual(const Blocks& own, View t, View v, View b, View x, int solved, int columns, View r) {
-    for (int k = 0; k < recipe_.terms; ++k)
-      for (int c = 0; c < columns; ++c) missed_(k, c) = v(k, c), factors_(k, c) = V{};
-    for (int i = 0; i < size; ++i)
-      for (int c = 0; c < columns; ++c) r(i, c) = i < n ? t(i, c) : b(i - n, c);
+    for (int c = 0; c < columns; ++c) {
+      for (int k = 0; k < recipe_.terms; ++k) missed_.row(k)[c] = v.row(k)[c], factors_.row(k)[c] = V{};
+      for (int i = 0; i < n; ++i) r.row(i)[c] = t.row(i)[c];
+      for (int i = n; i < size; ++i) r.row(i)[c] = b.row(i - n)[c];
+    }
     subtract(missed_, terms, x, recipe_.terms, solved, n);
+    const View z = x.from(n, 0), second = r.from(n, 0);
     for (size_t e = 0; e < own.entries.size(); ++e) {
       const auto [block, row, column, _] = recipe_.entries[e];
       const V entry = own.entries[e];
       if (block == Recipe::FOLD) {
-        for (int c = 0; c < columns; ++c) factors_(row, c) -= entry * missed_(column, c);
+        add_times(factors_.row(row), -entry, missed_.row(column), columns);
       } else if (block == Recipe::LIFT) {
-        for (int c = 0; c < solved; ++c) factors_(row, c) += entry * x(n + column, c);
-        for (int c = 0; c < columns; ++c) r(n + column, c) += entry * missed_(row, c);
+        add_times(factors_.row(row), entry, z.row(column), solved);
+        add_times(second.row(column), entry, missed_.row(row), columns);
       } else {
-        for (int c = 0; c < solved; ++c) r(n + row, c) += entry * x(n + column, c);
+        add_times(second.row(row), entry, z.row(column), solved);
       }
     }
-    subtract(r, own.tail, x, n, solved, n);
+    subtract_symmetric(r, own.tail, x, n, solved);
     subtract(r, terms.transposed(), factors_, n, columns, recipe_.terms);
   }
 
@@ -139,22 +145,52 @@ template <class X> class System {
   const bool is_gaussian_;
   X s_;
   std::vector<V> u_;
+  Matrix coordinates_;        // Of the nodes. The fourth is |x|².
+  std::vector<V> by_degree_;  // The Gaussian's S
   std::vector<X> values_[3];
   std::vector<Jet> jets_;
   Matrix missed_, factors_;
 
-  void arguments(const Point& y, const std::vector<Point>& x, int count) {
-    for (int j = 0; j < count; ++j) u_[j] = is_gaussian_ ? dot(y, x[j]) : dot(y - x[j], y - x[j]);
+  void arguments(Point y, int count) {
+    const V *a = coordinates_.row(0), *b = coordinates_.row(1), *c = coordinates_.row(2);
+    for (int j = 0; j < count; ++j) {
+      const Point x{{a[j], b[j], c[j]}};
+      u_[j] = is_gaussian_ ? dot(y, x) : dot(y - x, y - x);
+    }
   }
 
-  // Term 0 is 1. Each step adds an earlier term times a coordinate, of which the fourth is |x|².
+  void build_entries(const Pieces& pieces) {
+    X raised = splat(1);
+    int degree = 0, raised_to = 0;
+    for (size_t e = 0; e < recipe_.entries.size(); ++e) {
+      const auto [block, row, column, exponent] = recipe_.entries[e];
+      if (exponent != raised_to) raised = power(s_, raised_to = exponent);
+      X entry = raised * pieces.pick(&recipe_.numbers[e * recipe_.pieces.size()]);
+      if (is_gaussian_ && block != Recipe::LIFT && row < recipe_.columns) {
+        const X sum = entry + splat(1);
+        if (recipe_.pivots) entry = block == Recipe::FOLD ? X{} : entry;
+        else entry = block == Recipe::FOLD ? inverse(sum) : entry * sum;
+      }
+      blocks.entries[e] = value_of(entry), slopes.entries[e] = slope_of(entry);
+      if (!is_gaussian_ || block != Recipe::FOLD) continue;
+      // The diagonal of S has another power of s in each degree.
+      degree += e > 0 && exponent != recipe_.entries[e - 1].power;
+      by_degree_[std::min(degree, recipe_.last_degree)] = value_of(entry);
+    }
+  }
+
+  // Term 0 is 1. Each step adds an earlier term times a coordinate.
   void build_terms(const std::vector<Point>& x) {
-    for (int k = 0; k < recipe_.terms; ++k) std::fill_n(&terms(k, 0), n, splat(k == 0));
+    for (int i = 0; i < n; ++i) {
+      for (int d = 0; d < 3; ++d) coordinates_(d, i) = x[i][d];
+      coordinates_(3, i) = dot(x[i], x[i]), terms(0, i) = splat(1);
+    }
     for (size_t k = 0; k < recipe_.steps.size(); ++k) {
       const auto [term, parent, d] = recipe_.steps[k];
-      const V factor = splat(recipe_.factors[k]), *from = &terms(parent, 0);
-      V* to = &terms(term, 0);
-      for (int i = 0; i < n; ++i) to[i] += factor * (d < 3 ? x[i][d] : dot(x[i], x[i])) * from[i];
+      const bool adds = k > 0 && recipe_.steps[k - 1].term == term;
+      const V factor = splat(recipe_.factors[k]), *from = terms.row(parent), *by = coordinates_.row(d);
+      V* to = terms.row(term);
+      for (int i = 0, end = n; i < end; ++i) to[i] = factor * by[i] * from[i] + (adds ? to[i] : V{});
     }
   }
 
@@ -209,15 +245,14 @@ template <class X> class System {
       if (block == Recipe::SLACK) {
         matrix(n + row, n + column) = -entry;
       } else if (block == Recipe::LIFT) {
-        for (int i = 0; i < n; ++i) matrix(n + column, i) += entry * terms(row, i);
+        add_times(matrix.row(n + column), entry, terms.row(row), n);
       } else if (!is_gaussian_) {
         first = std::min(first, row);
-        for (int i = 0; i < n; ++i) factors_(row, i) -= entry * terms(column, i);
+        add_times(factors_.row(row), -entry, terms.row(column), n);
       }
     }
-    if (first < recipe_.terms)
-      subtract(matrix, terms.transposed().from(0, first), factors_.from(first, 0), n, n, recipe_.terms - first);
-    for (int i = 0; i < size; ++i)
-      for (int j = 0; j < i; ++j) matrix(j, i) = matrix(i, j);
+    for (int j = 0; j < n && first < recipe_.terms; j += PANEL)
+      subtract(matrix.from(j, j), terms.transposed().from(j, first), factors_.from(first, j), n - j,
+               std::min(PANEL, n - j), recipe_.terms - first);
   }
 };

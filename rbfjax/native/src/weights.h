@@ -1,5 +1,8 @@
 // Stencil weights with their error estimate, and perhaps their slope in ε.
 #pragma once
+#include <memory>
+
+#include "factors.h"
 #include "system.h"
 
 // The best so far for each row. A row is tried if its error is above the tolerance, and replaced
@@ -22,10 +25,10 @@ template <class X> class Solver {
   Solver(const Batch& batch, const Recipe& recipe, const Outcome& outcome)
       : batch_(batch), recipe_(recipe), outcome_(outcome), n_(batch.size),
         count_(batch.operator_count * batch.point_count), width_(std::min(count_, BLOCK) + PROBES),
-        stencils_(batch), system_(batch, recipe, width_), lu_(system_.size),
+        stencils_(batch), system_(batch, recipe, width_), factors_(system_.size),
         data_(n_, recipe, width_), moved_(n_, recipe, width_), x_(system_.size, width_),
         slope_(system_.size, width_), r_(system_.size, width_), forcing_(system_.size, width_),
-        sizes_(system_.size), draws_(PROBES * (system_.size + recipe.terms)),
+        sizes_(system_.size), products_(n_), draws_(PROBES * (system_.size + recipe.terms)),
         weights_(int64_t(count_) * n_) {
     uint64_t state = 1;
     for (double& draw : draws_) {  // Fixed numbers in ±[¼, 1] that look random
@@ -34,16 +37,11 @@ template <class X> class Solver {
     }
   }
 
-  void operator()(int64_t begin, int64_t end) {
-    int64_t rows[LANES];
-    int filled = 0;
-    for (int64_t row = begin; row < end; ++row) {
-      if (outcome_.error[row] > recipe_.tolerance && batch_.has_valid_indices(row)) rows[filled++] = row;
-      if (filled == LANES || (filled && row + 1 == end)) {
-        std::fill(rows + filled, rows + LANES, rows[0]);
-        solve_tile(rows);
-        filled = 0;
-      }
+  void solve(const int64_t* begin, const int64_t* end) {
+    for (; begin < end; begin += std::min<int64_t>(LANES, end - begin)) {
+      int64_t rows[LANES];
+      EACH_LANE(l) rows[l] = begin[l < end - begin ? l : 0];
+      solve_tile(rows);
     }
   }
 
@@ -61,10 +59,10 @@ template <class X> class Solver {
   const int n_, count_, width_;
   Stencils stencils_;
   System<X> system_;
-  LU lu_;
+  Factors factors_;
   Data data_, moved_;
   Matrix x_, slope_, r_, forcing_;
-  std::vector<V> sizes_;
+  std::vector<V> sizes_, products_;
   std::vector<double> draws_;
   std::vector<X> weights_;
   V matrix_size_, error_, contraction_;
@@ -80,10 +78,10 @@ template <class X> class Solver {
     const Pieces pieces(recipe_, value_of(s));
     usable &= value_of(s) * (1 + furthest) * (1 + furthest) <= pieces.end;
 
-    system_.build(stencils_, s, pieces, lu_.a);
+    system_.build(stencils_, s, pieces, factors_.a);
     matrix_size_ = error_ = contraction_ = V{};
-    for (int i = 0; i < n_; ++i) matrix_size_ = max(max(matrix_size_, abs(lu_.a(i, i))), abs(lu_.a(i, 0)));
-    lu_.factorise(system_.size, system_.size);
+    for (int i = 0; i < n_; ++i) matrix_size_ = max(max(matrix_size_, abs(factors_.a(i, i))), abs(factors_.a(i, 0)));
+    recipe_.pivots ? factors_.lu() : factors_.cholesky(n_);
     for (int first = 0; first < count_ && any(usable); first += BLOCK)
       usable &= solve_block(first, std::min(BLOCK, count_ - first), usable);
     usable &= error_ <= recipe_.accepted;
@@ -97,11 +95,12 @@ template <class X> class Solver {
 
   // Returns where the refinement has converged, to finite numbers.
   Mask solve_block(int first, int columns, Mask usable) {
+    const int ops = batch_.operator_count;
     for (int c = 0; c < columns; ++c)
-      system_.sample(stencils_, (first + c) / batch_.point_count, (first + c) % batch_.point_count, c, data_, moved_);
+      system_.sample(stencils_, (first + c) % ops, (first + c) / ops, c, data_, moved_);
     for (int k = 0; k < recipe_.columns; ++k) std::fill_n(&data_.b(k, 0), columns, V{});
     system_.residual(system_.blocks, data_.t, data_.v, data_.b, x_, 0, columns, x_);
-    lu_.solve(x_, columns);
+    factors_.solve(x_, columns);
     V scales[BLOCK], noise = {}, rate = {}, left = splat(INFINITY), previous = left;
     for (int c = 0; c < columns; ++c) scales[c] = 1 / max(splat(1e-300), largest_weight(x_, c));
     add_probes(columns, scales);
@@ -122,19 +121,21 @@ template <class X> class Solver {
     if (System<X>::WITH_SLOPE) solve_slope(columns, largest(where(usable, rate, V{})));
 
     V total = {};
-    for (int c = 0; c < columns; ++c)
+    for (int c = 0; c < columns; ++c) {
+      X* out = &weights_[int64_t((first + c) % ops * batch_.point_count + (first + c) / ops) * n_];
       for (int i = 0; i < n_; ++i) {
         X w = x_(i, c);
         if constexpr (System<X>::WITH_SLOPE) w.slope = slope_(i, c);
-        w = weights_[int64_t(first + c) * n_ + i] = system_.units[i] * w;
+        w = out[i] = system_.units[i] * w;
         total += abs(value_of(w)) + abs(slope_of(w));
       }
+    }
     return usable & (total < INFINITY);
   }
 
   void refine(View t, View v, View b, View x, int columns, int probes) {
     system_.residual(system_.blocks, t, v, b, x, columns, columns + probes, r_);
-    lu_.solve(r_, columns + probes);
+    factors_.solve(r_, columns + probes);
     for (int i = 0; i < system_.size; ++i)
       for (int c = 0; c < columns; ++c) x(i, c) += r_(i, c);
   }
@@ -144,7 +145,7 @@ template <class X> class Solver {
     system_.residual(system_.slopes, moved_.t, data_.v, data_.b, x_, columns, columns, forcing_);
     const View t = forcing_, b = forcing_.from(n_, 0);
     system_.residual(system_.blocks, t, moved_.v, b, slope_, 0, columns, slope_);
-    lu_.solve(slope_, columns);
+    factors_.solve(slope_, columns);
     for (double left = rate / CAUTION; left > 1e-11; left *= rate) refine(t, moved_.v, b, slope_, columns, 0);
   }
 
@@ -171,31 +172,39 @@ template <class X> class Solver {
     auto fill = [&](V* row, V size, V last) {
       for (int p = 0; p < PROBES; ++p) row[columns + p] = (p + 1 < PROBES ? size : last) * *draw++;
     };
-    for (int k = 0; k < recipe_.terms; ++k) fill(&data_.v(k, 0), absolute_product(&system_.terms(k, 0)), V{});
+    for (int k = 0; k < recipe_.terms; ++k) fill(&data_.v(k, 0), absolute_product(system_.terms.row(k), n_), V{});
     V multipliers = {};
-    for (int k = 0; k < recipe_.columns; ++k) {
-      multipliers = max(multipliers, sizes_[n_ + k]);
-      fill(&data_.b(k, 0), V{}, total / double(n_));
+    for (int k = 0; k < recipe_.columns; ++k) multipliers = max(multipliers, sizes_[n_ + k]);
+    // Cholesky's factor fills the second diagonal block with numbers of size 1.
+    const V filled = recipe_.pivots ? V{} : multipliers;
+    for (int k = 0; k < recipe_.columns; ++k) fill(data_.b.row(k), V{}, total / double(n_) + filled);
+    for (int i = 0; i < n_; ++i) {  // |T| times the sizes, from its lower triangle
+      const V *row = system_.blocks.tail.row(i), own = sizes_[i];
+      for (int j = 0; j < i; ++j) products_[j] += abs(row[j]) * own;
+      products_[i] = absolute_product(row, i + 1);
     }
     for (int i = 0; i < n_; ++i)
-      fill(&data_.t(i, 0), absolute_product(&system_.blocks.tail(i, 0)) + multipliers, matrix_size_ * total / 4);
+      fill(data_.t.row(i), products_[i] + multipliers, matrix_size_ * total / 4);
   }
 
-  V absolute_product(const V* row) const {
-    V even = {}, odd = {};
-    for (int j = 0; j + 1 < n_; j += 2) even += abs(row[j]) * sizes_[j], odd += abs(row[j + 1]) * sizes_[j + 1];
-    return even + odd + (n_ % 2 ? abs(row[n_ - 1]) * sizes_[n_ - 1] : V{});
+  V absolute_product(const V* row, int count) const {
+    V sums[4] = {};
+    int j = 0;
+    for (; j + 4 <= count; j += 4)
+      for (int g = 0; g < 4; ++g) sums[g] += abs(row[j + g]) * sizes_[j + g];
+    for (; j < count; ++j) sums[0] += abs(row[j]) * sizes_[j];
+    return sums[0] + sums[1] + (sums[2] + sums[3]);
   }
 
   // Whether the nodes are not thin, and the first terms independent on them. This spends the LU.
   Mask in_general_position() {
     if (recipe_.tested_terms == 0) return ~Mask{};
     for (int i = 0; i < n_; ++i)
-      for (int k = 0; k < recipe_.tested_terms; ++k) lu_.a(i, k) = system_.terms(k, i);
-    lu_.factorise(n_, recipe_.tested_terms);
+      for (int k = 0; k < recipe_.tested_terms; ++k) factors_.a(i, k) = system_.terms(k, i);
+    factors_.lu_of_block(n_, recipe_.tested_terms);
     Mask general = power(stencils_.thinness(batch_.dim), recipe_.tested_degree) > THINNEST * THINNEST;
     for (int k = 0; k < recipe_.tested_terms; ++k)
-      general &= abs(lu_.a(k, k)) * MARGIN * (stencils_.rounding + HIDDEN_ROUNDING) < 1;
+      general &= abs(factors_.a(k, k)) * MARGIN * (stencils_.rounding + HIDDEN_ROUNDING) < 1;
     return general;
   }
 
@@ -212,11 +221,21 @@ template <class X> class Solver {
   }
 };
 
+template <class X> void solve_rows(const Batch& batch, const Recipe& recipe, const Outcome& outcome) {
+  std::vector<int64_t> rows;
+  for (int64_t row = 0; row < batch.count; ++row)
+    if (outcome.error[row] > recipe.tolerance && batch.has_valid_indices(row)) rows.push_back(row);
+  if (rows.empty()) return;
+  in_parallel(rows.size(), 8 * LANES, [&] {
+    return [&, solver = std::make_unique<Solver<X>>(batch, recipe, outcome)](int64_t begin, int64_t end) {
+      solver->solve(rows.data() + begin, rows.data() + end);
+    };
+  });
+}
+
 inline void weights(Arguments in) {
   const Batch batch(in);
   const Recipe recipe(in, batch.size);
   const Outcome outcome(in, batch);
-  const int64_t piece = 16 * LANES;
-  if (outcome.slope.size) in_parallel(batch.count, piece, [&] { return Solver<Dual>(batch, recipe, outcome); });
-  else in_parallel(batch.count, piece, [&] { return Solver<V>(batch, recipe, outcome); });
+  (outcome.slope.size ? solve_rows<Dual> : solve_rows<V>)(batch, recipe, outcome);
 }
