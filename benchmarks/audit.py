@@ -1,22 +1,18 @@
 """Laplacian weights on every family of tests/families.py, against ball arithmetic.
 
-Run `python benchmarks/audit.py [--multipliers]`. It fails if a lattice is off by more than 1e-10,
-or any stencil by more than 1e-6 without a warning. The exact weights take most of the first run,
-and are kept in build/audit.
+Run `python benchmarks/audit.py`, with RBFJAX_NATIVE=0 for the JAX code alone. It fails if a lattice
+is off by more than 1e-10, or any stencil by more than 1e-6 without a warning. The exact weights
+take most of the first run, and are kept in build/audit.
 """
 
-import argparse
 import hashlib
 import multiprocessing
 import sys
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 from pathlib import Path
 
 import jax
 import numpy as np
-
-from rbfjax.solver import multipliers
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from families import CLOUDS, LATTICE_ERROR, LATTICE_SIZES, LATTICES, SILENT_ERROR, Case, sizes  # noqa: E402
@@ -36,22 +32,17 @@ def errors_of(case):
     return case.errors(np.load(path))
 
 
-def errors_at(size, by_multipliers):
+def errors_at(size):
     """For each family that has stencils of this size. They share their programs."""
     jax.config.update("jax_enable_x64", True)
-    if by_multipliers:
-        multipliers.LEAST_COUNT = 1
     found = {name: errors_of(Case(name, size)) for name in CLOUDS if size in sizes(name)}
     jax.clear_caches()
     return found
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--multipliers", action="store_true", help="solve as large batches are")
-    job = partial(errors_at, by_multipliers=parser.parse_args().multipliers)
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        results = list(pool.map(job, LATTICE_SIZES))
+        results = list(pool.map(errors_at, LATTICE_SIZES))
     print("| Nodes | Stencils | Median error | Largest error | Warn or raise |")
     print("| --- " * 5 + "|")
     failed = []

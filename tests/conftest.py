@@ -107,9 +107,8 @@ def choices(monkeypatch):
 
 
 @pytest.fixture
-def as_large_batch(monkeypatch):
-    """Any number of stencils goes to the method of multipliers first."""
-    monkeypatch.setattr("rbfjax.solver.multipliers.LEAST_COUNT", 1)
+def in_jax_alone(monkeypatch):
+    monkeypatch.setenv("RBFJAX_NATIVE", "0")
 
 
 @pytest.fixture

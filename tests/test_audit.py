@@ -29,7 +29,7 @@ def test_sample(dim, size):
 
 
 @SLOW
-def test_sample_as_a_large_batch(as_large_batch):
+def test_sample_without_the_native_kernel(in_jax_alone):
     assert_sample_is_right(2, 22)
 
 
@@ -65,12 +65,12 @@ def not_as_tiny_work(monkeypatch):
     monkeypatch.setattr("rbfjax.execution.devices._TINY_ENTRIES", 0)
 
 
-@pytest.mark.parametrize("large", [False, True])
+@pytest.mark.parametrize("native", [False, True])
 @SLOW
 @pytest.mark.optimised
-def test_the_value_at_a_node_beside_a_close_pair(large, request, not_as_tiny_work):
-    if large:
-        request.getfixturevalue("as_large_batch")
+def test_the_value_at_a_node_beside_a_close_pair(native, request, not_as_tiny_work):
+    if not native:
+        request.getfixturevalue("in_jax_alone")
     for gap in (1e-5, 2e-7, 1e-9, 1e-12, 1e-14):
         x = np.r_[scattered(2, 21), scattered(2, 21)[[5]] + gap]
         for eps in (0, 0.1, 1, 2.5, 5):

@@ -198,7 +198,7 @@ def test_a_program_finds_the_translates_that_the_host_finds():
 
 
 @pytest.mark.slow
-def test_a_grid_that_is_an_argument_of_jit_grad(as_large_batch):
+def test_a_grid_that_is_an_argument_of_jit_grad():
     nodes = np.r_[np.argwhere(np.ones((30, 30))) / 32, scattered(2, 50) + 3]
     stencils = rj.nearest(nodes, 13)
     found, slopes = jax.jit(lambda s: jax.jvp(lambda eps: weights(eps, s), (0.5,), (1.0,)))(

@@ -55,7 +55,7 @@ def test_weights_are_those_of_the_shared_support(name, choices):
 
 
 @pytest.mark.slow
-def test_transforms_periods_and_an_eps_for_each_row(as_large_batch):
+def test_transforms_periods_and_an_eps_for_each_row():
     stencils, eps = rj.nearest(CLOUD, 21, share=4), np.linspace(0, 1, 300)
 
     def operator(eps, stencils):

@@ -125,10 +125,11 @@ def _constant(numbers: np.ndarray) -> Graded:
 def gaussian_recipe(
     choice: int, limits: Limits, dim: int, size: int, last: int, pivots: bool
 ) -> Recipe:
-    """The terms below degree P have Λ = d_P / d_α, which the kernel shares between S and Λ. Those
-    from P to `last` have S = d_α / d_P."""
+    """The terms below degree P have Λ = d_P / d_α, and the others, to `last`, S = d_α / d_P. Without
+    `pivots` the kernel moves a part of Λ into S. With them it keeps degree P in Λ too."""
     top, k = generic_degree(dim, size), taylor_exponents(dim, last).sum(axis=1)
-    ratios, low = np.exp(np.sign(k - top) * (log_scale(k) - log_scale(np.array(top)))), k < top
+    ratios = np.exp(np.sign(k - top) * (log_scale(k) - log_scale(np.array(top))))
+    low = k < top + pivots
     fold = Graded(np.diag(ratios)[None], np.diag(abs(k - top)))
     slack = Graded(np.diag(ratios[low])[None], np.diag(top - k[low]))
     blocks, steps = (fold, _constant(np.eye(len(k), low.sum())), slack), _monomial_steps(dim, last)
