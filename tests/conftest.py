@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import pytest
 
+from rbfjax.linalg.fronts import FrontalLU
 from rbfjax.solver.report import Report
 
 ROOT = Path(__file__).parents[1]
@@ -103,6 +104,14 @@ def choices(monkeypatch):
     """For each solve, the path that each of its stencils took."""
     seen, enforce = [], Report.enforce
     monkeypatch.setattr(Report, "enforce", lambda r, *a: seen.append(r.choice) or enforce(r, *a))
+    return seen
+
+
+@pytest.fixture
+def factorisations(monkeypatch):
+    """For each sparse LU, the dissection that it used."""
+    seen, factorise = [], FrontalLU.__init__
+    monkeypatch.setattr(FrontalLU, "__init__", lambda *a: seen.append(a[1]) or factorise(*a))
     return seen
 
 

@@ -25,15 +25,6 @@ def march(system, u):
     return jax.lax.scan(lambda u, _: (system.solve(u), None), u, length=10)[0]
 
 
-@pytest.fixture
-def factorisations(monkeypatch):
-    calls, splu = [], scipy.sparse.linalg.splu
-    monkeypatch.setattr(
-        scipy.sparse.linalg, "splu", lambda *a, **k: calls.append(1) or splu(*a, **k)
-    )
-    return calls
-
-
 def test_systems_keep_their_factors_under_jit_scan_and_grad(factorisations):
     steps = [0.011, 0.012, 0.013, 0.014, 0.015]
     systems = [heat(step) for step in steps]
@@ -130,16 +121,11 @@ def test_failures_name_their_cause(monkeypatch):
         heat(1, solver=lineax.CG(1e-9, 1e-9))
     with pytest.raises(TypeError, match="`solver` is 'gmres'"):
         heat(1, solver="gmres")
-    for failure in (MemoryError(), RuntimeError("SUPERLU_MALLOC fails for buf in intCalloc()")):
-
-        def splu(*arguments, failure=failure, **options):
-            raise failure
-
-        monkeypatch.setattr(scipy.sparse.linalg, "splu", splu)
-        with pytest.raises(MemoryError, match="out of memory"):
-            heat(0.123)
+    monkeypatch.setattr("rbfjax.execution.resources.host_memory", lambda: 1000)
+    with pytest.raises(MemoryError, match="out of memory"):
+        heat(0.123, oversample=3)
     with pytest.raises(RuntimeError, match="out of memory"):
-        jax.jit(lambda step: heat(step).solve(1))(0.123).block_until_ready()
+        jax.jit(lambda step: heat(step, oversample=3).solve(1))(0.123).block_until_ready()
 
 
 @pytest.mark.slow

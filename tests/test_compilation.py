@@ -14,7 +14,7 @@ NODES = scattered(2, 200)
 STENCILS, U = rj.nearest(NODES, 11), np.sin(NODES[:, 0])
 
 
-def test_a_path_compiles_when_a_stencil_first_needs_it(compiled):
+def test_a_path_compiles_when_a_stencil_first_needs_it(compiled, in_jax_alone):
     rj.discretize(rj.Laplacian(), rj.nearest(NODES, 14), rj.Gaussian(1.0))
     compiled.clear()
     for eps, count in [(0, 200), (1e-8, 150), (np.float32(2), 120)]:
@@ -27,7 +27,7 @@ def test_a_path_compiles_when_a_stencil_first_needs_it(compiled):
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
-def test_one_program_serves_every_operator_of_order_two(dim, compiled):
+def test_one_program_serves_every_operator_of_order_two(dim, compiled, in_jax_alone):
     x, kernel = scattered(dim, 40), rj.Gaussian(0.5)
     stencils = rj.nearest(x, [6, 11, 12][dim - 1])
     rj.discretize(rj.Laplacian(), stencils, kernel)

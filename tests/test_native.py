@@ -129,6 +129,14 @@ def test_slope_in_eps(family, each_build, solved):
     assert not slope(0.0).any() and solved == [1] * 5
 
 
+def test_centres_apart_from_the_nodes_are_left_to_jax(solved):
+    nodes, centers = qmc.Halton(2, scramble=False).random(20).reshape(2, 10, 2)
+    options = {"kernel": rj.Gaussian(2.0), "centers": centers}
+    found = rj.differentiation_matrix(rj.Identity(), centers, nodes, **options)
+    u = np.exp(-4 * ((np.r_[nodes, centers] - centers[3]) ** 2).sum(axis=1))
+    assert error(found @ u[:10], u[10:]) < 1e-9 and solved == [0]
+
+
 def test_a_period(each_build, solved):
     nodes = qmc.Halton(2, scramble=False).random(200)
     found = rj.discretize(rj.Laplacian(), rj.nearest(nodes, 15, period=1.0), rj.Gaussian(1.0))

@@ -36,16 +36,12 @@ def test_flat_limit_solves_a_quadratic_exactly():
     np.testing.assert_allclose(u, (NODES**2).sum(axis=1), atol=1e-11)
 
 
-def test_gradients_match_differences_and_reuse_the_factors(monkeypatch):
+def test_gradients_match_differences_and_reuse_the_factors(factorisations):
     def loss(eps, f, g):
         return jnp.sum(rj.solve_poisson(NODES, BOUNDARY, f, g, rj.Gaussian(eps)) ** 3)
 
-    calls, splu = [], scipy.sparse.linalg.splu
-    monkeypatch.setattr(
-        scipy.sparse.linalg, "splu", lambda *a, **k: calls.append(1) or splu(*a, **k)
-    )
     gradients = jax.block_until_ready(jax.jit(jax.grad(loss, (0, 1, 2)))(1.7, F + 1, U))
-    assert len(calls) == 1
+    assert len(factorisations) == 1
     for i, step in enumerate([1e-4, 1e-4 * np.cos(NODES[:, 0]), 1e-5 * np.cos(NODES[:, 1])]):
         plus, minus = (
             [x + k * step * (j == i) for j, x in enumerate((1.7, F + 1, U))] for k in (1, -1)

@@ -1,9 +1,10 @@
 """Sparse LU factors on the host, which are kept for later solves and callable under `jit`."""
 
 import enum
+import threading
 import weakref
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache, partial
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,10 +16,12 @@ from jaxtyping import Float, Int
 
 from ..arrays import EPSILON
 from ..execution.devices import is_eager
+from .dissection import Dissection
+from .sparse_inverse import SparseInverse
 
 Columns = Float[np.ndarray, "rows k"]
 
-# JAX cannot hold SciPy's factors. Those of the latest matrices are kept, and those with an owner.
+# JAX cannot hold the factors. Those of the latest matrices are kept, and those with an owner.
 _LATEST = 3
 # Residuals relative to the solution, for rows of unit length: where refinement stops, and fails.
 _REFINED, ACCEPTED = 100 * EPSILON, 1e-11
@@ -42,16 +45,43 @@ def to_csr(weights: np.ndarray, indices: np.ndarray, columns: int) -> "scipy.spa
     return matrix
 
 
-def factorise(matrix: Any) -> "scipy.sparse.linalg.SuperLU":
-    """Stencils give a nearly symmetric pattern and a strong diagonal, which halves the work."""
-    try:
-        return scipy.sparse.linalg.splu(
-            matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True}
-        )
-    except (RuntimeError, SystemError) as error:
-        if "singular" in str(error):
-            raise np.linalg.LinAlgError from error
-        raise MemoryError from error  # SuperLU has several ways to say so.
+def _refined(matrix: Any, trans: str, b: Columns, solve: Callable) -> tuple[Columns, bool]:
+    matrix, u = matrix if trans == "N" else matrix.T, solve(b, trans)
+    residual = b - matrix @ u
+    for _ in range(_REFINEMENTS):
+        if not (abs(residual).max(axis=0) > _REFINED * abs(u).max(axis=0)).any():
+            break
+        u += solve(residual, trans)
+        residual = b - matrix @ u
+    sizes = abs(u).max(axis=0)
+    return u, bool(((abs(residual).max(axis=0) <= ACCEPTED * sizes) & (sizes < np.inf)).all())
+
+
+def _least_squares(matrix: Any, rhs: Columns, solve: Callable) -> tuple[Columns, bool]:
+    """r + A u = b and Aᵀ r = c, by the normal equations with refinement."""
+    b, c = np.split(rhs, [matrix.shape[0]])
+    r, u, change = b, np.zeros(c.shape), np.inf
+    for _ in range(_REFINEMENTS):
+        correction = solve(matrix.T @ r - c, "N")
+        u += correction
+        r, size = b - matrix @ u, np.maximum(abs(u).max(axis=0), abs(b).max(axis=0))
+        change = (abs(correction).max(axis=0) / np.maximum(size, 1e-300)).max()
+        if not change > _CORRECTED:
+            break
+    return np.r_[r, u], bool(change <= _STALLED)
+
+
+def _inverse(matrix: Any, may_iterate: bool) -> SparseInverse:
+    known = (each.inverse.dissection for each in _kept)
+    dissection = next((each for each in known if each.serves(matrix)), None)
+    return SparseInverse(matrix, dissection or Dissection(matrix), may_iterate)
+
+
+def solver_for(matrix: Any) -> Callable[[str, Columns], Columns]:
+    """For many solves with a square CSR matrix. They raise LinAlgError if it is singular."""
+    matrix = matrix / (size := abs(matrix).max())
+    inverse = _inverse(matrix, may_iterate=False)
+    return lambda trans, b: inverse.checked(partial(_refined, matrix, trans, b)) / size
 
 
 class _Factors:
@@ -62,48 +92,23 @@ class _Factors:
         self.matrix = to_csr(weights, indices, columns)
         self.matrix.eliminate_zeros()
         self.tall = len(weights) > columns
-        self.lu = factorise(self.matrix.T @ self.matrix if self.tall else self.matrix)
+        square = self.matrix.T.tocsr() @ self.matrix if self.tall else self.matrix
+        self.inverse = _inverse(square, may_iterate=not self.tall)
 
     def matches(self, weights: np.ndarray, indices: np.ndarray, columns: int) -> bool:
         pairs = (self.weights[:1], weights[:1]), (self.weights, weights), (self.indices, indices)
         return self.matrix.shape[1] == columns and all(np.array_equal(*pair) for pair in pairs)
 
-    def _square(self, trans: str, b: Columns) -> tuple[Columns, bool]:
-        matrix, u = self.matrix if trans == "N" else self.matrix.T, self.lu.solve(b, trans)
-        residual = b - matrix @ u
-        for _ in range(_REFINEMENTS):
-            if not (abs(residual).max(axis=0) > _REFINED * abs(u).max(axis=0)).any():
-                break
-            u += self.lu.solve(residual, trans)
-            residual = b - matrix @ u
-        return u, bool((abs(residual).max(axis=0) <= ACCEPTED * abs(u).max(axis=0)).all())
-
-    def _tall(self, rhs: Columns) -> tuple[Columns, bool]:
-        """r + A u = b and Aᵀ r = c, by the normal equations with refinement."""
-        b, c = np.split(rhs, [len(self.weights)])
-        r, u, change = b, np.zeros(c.shape), np.inf
-        for _ in range(_REFINEMENTS):
-            correction = self.lu.solve(self.matrix.T @ r - c)
-            u += correction
-            r, size = b - self.matrix @ u, np.maximum(abs(u).max(axis=0), abs(b).max(axis=0))
-            change = (abs(correction).max(axis=0) / np.maximum(size, 1e-300)).max()
-            if not change > _CORRECTED:
-                break
-        return np.r_[r, u], bool(change <= _STALLED)
-
-    def solve(self, trans: str, rhs: Columns) -> tuple[Columns, bool]:
+    def solve(self, trans: str, rhs: Columns) -> Columns:
         with np.errstate(all="ignore"):
-            return self._tall(rhs) if self.tall else self._square(trans, rhs)
+            if self.tall:
+                return self.inverse.checked(partial(_least_squares, self.matrix, rhs))
+            return self.inverse.checked(partial(_refined, self.matrix, trans, rhs))
 
 
-# The most recently used come last.
+# The most recently used come last. One thread at a time touches them.
 _kept: list[_Factors] = []
-
-
-@cache
-def _keeper() -> ThreadPoolExecutor:
-    """SciPy frees factors only in the thread that made them, so one thread alone touches them."""
-    return ThreadPoolExecutor(1, "rbfjax-lu")
+_keeping = threading.RLock()
 
 
 def _factors(weights: np.ndarray, indices: np.ndarray, columns: int) -> _Factors:
@@ -118,16 +123,14 @@ def _factors(weights: np.ndarray, indices: np.ndarray, columns: int) -> _Factors
     return found[0]
 
 
-def _solve_kept(
-    trans: str, columns: int, weights: np.ndarray, indices: np.ndarray, rhs: Columns
-) -> tuple[Columns, np.ndarray]:
+def _solve(trans: str, columns: int, *arrays: Any) -> tuple[Columns, np.ndarray]:
     """A callback must not raise, so a failure is a status and NaN."""
-    status = Status.RESIDUAL
+    (weights, indices, rhs), status = map(np.asarray, arrays), Status.RESIDUAL
     try:
-        if np.isfinite(weights).all():
-            u, solved = _factors(weights, indices, columns).solve(trans, rhs)
-            if solved:
-                return u, np.array(Status.SOLVED, np.int32)
+        if np.isfinite(weights).all() and np.isfinite(rhs).all():
+            with _keeping:
+                u = _factors(weights, indices, columns).solve(trans, rhs)
+            return u, np.array(Status.SOLVED, np.int32)
     except np.linalg.LinAlgError:
         pass
     except MemoryError:
@@ -135,20 +138,13 @@ def _solve_kept(
     return np.full(rhs.shape, np.nan, rhs.dtype), np.array(status, np.int32)
 
 
-def _solve(trans: str, columns: int, *arrays: Any) -> tuple[Columns, np.ndarray]:
-    return _keeper().submit(_solve_kept, trans, columns, *map(np.asarray, arrays)).result()
-
-
 def keep_factors(weights: Any, indices: Any, columns: int) -> None:
     """Keep the factors of a matrix that has been solved with, while this array of weights lives."""
     owner, values, places = weakref.ref(weights), np.asarray(weights), np.asarray(indices)
-
-    def mark() -> None:
+    with _keeping:
         for each in _kept:
             if each.matches(values, places, columns):
                 each.owners = [owner, *(other for other in each.owners if other() is not None)]
-
-    _keeper().submit(mark).result()
 
 
 def host_solve(

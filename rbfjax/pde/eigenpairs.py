@@ -13,7 +13,7 @@ from jaxtyping import Inexact
 
 from ..arrays import AnyArray, detached, is_traced, on_host
 from ..execution.settings import broadcasting
-from ..linalg.sparse_lu import factorise, host_solve, to_csr
+from ..linalg.sparse_lu import host_solve, solver_for, to_csr
 from .equations import Rows
 
 # The shift moves by this share of the spectral radius, since it may be an eigenvalue itself.
@@ -29,11 +29,11 @@ class Eigenpairs(NamedTuple):
     vectors: Inexact[AnyArray, "n *components count"]
 
 
-def _nearest(lu: Any, mass: Any, trans: str, count: int, shift: Any, moved: Any) -> Eigenpairs:
+def _nearest(solve: Any, mass: Any, trans: str, count: int, shift: Any, moved: Any) -> Eigenpairs:
     """By Arnoldi's method on (K − moved M)⁻¹ M, or on the same for the transposes."""
     mass, dtype = mass if trans == "N" else mass.T, np.result_type(mass.dtype, moved)
     inverse = scipy.sparse.linalg.LinearOperator(
-        mass.shape, lambda u: lu.solve(mass @ u, trans), dtype=dtype
+        mass.shape, lambda u: solve(trans, mass @ u), dtype=dtype
     )  # pyright: ignore
     start = np.random.default_rng(0).normal(size=mass.shape[0])
     inverses, vectors = scipy.sparse.linalg.eigs(inverse, count, v0=start)  # pyright: ignore
@@ -105,10 +105,10 @@ def nearest_eigenpairs(stiffness: Rows, mass: Rows, count: int, shift: Any) -> E
     k, m = (to_csr(w, i, size) for w, i in on_host(detached((stiffness, mass))))
     sums = abs(m).sum(axis=1)
     moved = np.result_type(k.dtype, shift).type(shift + _NUDGE / np.median(sums[sums > 0]))
-    lu = factorise(k - moved * m)
-    pairs = _nearest(lu, m, "N", count, shift, moved)
+    solve = solver_for(k - moved * m)
+    pairs = _nearest(solve, m, "N", count, shift, moved)
     if not is_traced(stiffness, mass):
         return pairs
-    left = _nearest(lu, m, "T", count, shift, moved).vectors
+    left = _nearest(solve, m, "T", count, shift, moved).vectors
     left = left @ np.linalg.inv((m @ pairs.vectors).T @ left)  # So that Yᵀ M X = I
     return _with_derivatives((stiffness, mass), pairs=pairs, left=left)

@@ -25,7 +25,7 @@ from ..operators.base import derivatives_in
 from ..operators.cartesian import Identity, Laplacian, Partial
 from ..operators.second_order import SecondOrder
 from .ladder import Outcome
-from .paths import DirectPath, Path, SaddlePath, SplitPath, tolerance_for
+from .paths import DirectPath, ExpandedPath, Path, SaddlePath, SplitPath, tolerance_for
 from .plan import LARGE, Plan, Planner
 from .report import Choice, Report
 from .stencil import Batch
@@ -46,7 +46,14 @@ _FURTHEST_GAUSSIAN, _FURTHEST_SPLIT = 3.0, 1.25
 _WORK = 1 << 25
 
 
-def _recipes(path: Path, planner: Planner, is_last: bool) -> Iterator[Recipe]:
+def _most_reach(path: Path) -> float:
+    """The εR up to which a path may outdo the direct one."""
+    if isinstance(path, ExpandedPath):
+        return path.family.useless_above
+    return path.useless_above if isinstance(path, SplitPath) else 0.0
+
+
+def _recipes(path: Path, planner: Planner, plan: Plan) -> Iterator[Recipe]:
     kernel: Any = planner.kernel
     dim, size, tolerance = planner.dim, planner.n, tolerance_for(planner.n)
     if isinstance(path, DirectPath):
@@ -54,8 +61,12 @@ def _recipes(path: Path, planner: Planner, is_last: bool) -> Iterator[Recipe]:
         power = getattr(kernel, "power", None) or int(2 * getattr(kernel, "exponent", 0))
         # At ε = 0 a logarithm's scale, or the whole kernel matrix, is singular.
         least = 0.0 if family == Family.POLYHARMONIC and power % 2 else max(path.flat_below, 1e-300)
-        limits = Limits(least, np.inf, np.inf, tolerance, _ACCEPTED if is_last else tolerance)
-        yield direct_recipe(path.choice, limits, dim, path.added, family, power)
+        # Where no other path applies, a larger error must do.
+        alone = max(least, *map(_most_reach, plan.paths))
+        for start, end, accepted in [(least, alone, tolerance), (alone, np.inf, _ACCEPTED)]:
+            if start < end:
+                limits = Limits(start, end, np.inf, tolerance, accepted)
+                yield direct_recipe(path.choice, limits, dim, path.added, family, power)
     if isinstance(path, SaddlePath) and path.added < 0:
         # In 1-D the pivoted path is better on any nodes.
         accepted = _ACCEPTED if dim > 1 else tolerance
@@ -86,13 +97,13 @@ def recipes_for(planner: Planner, plan: Plan, batch: Batch) -> tuple[Recipe, ...
         or not 1 < planner.n <= LARGE
         or common.sphere
         or common.hermite
+        or common.data is not None
         or batch.rows.smoothing is not None
         or not _is_served(planner.kernel, common.ops, planner.added)
         or library() is None
     ):
         return ()
-    paths = reversed(plan.paths)
-    return tuple(x for path in paths for x in _recipes(path, planner, path is plan.paths[-1]))
+    return tuple(x for path in reversed(plan.paths) for x in _recipes(path, planner, plan))
 
 
 def _inputs(batch: Batch) -> list:
