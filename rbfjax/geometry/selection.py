@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Int
 
 from ..checks.alarms import warn
-from ..execution.threads import Places
+from ..execution.threads import Places, map_in_parts
 from .growth import growing
 from .neighbors import Stencils, stencils_of
 from .sight import Flags, Indices, Sight
@@ -57,8 +57,9 @@ def _growing(found: Found) -> Flags:
     wild = found.ratings > _WILD_FLUX
     near = np.isin(found.indices[:, 0], found.indices[found.ratings > CLEARLY_TAME])
     if len(rows := np.flatnonzero(near & (found.ratings > 0) & ~wild)):
-        for weights in found.weights[rows].swapaxes(0, 1):
-            wild[rows] |= growing(weights, found.indices[rows])
+        weights, indices = found.weights[rows], found.indices[rows]
+        trials = map_in_parts(lambda k: growing(weights[:, k[0]], indices), np.arange(2), 1)
+        wild[rows] |= np.any(trials, axis=0)
     return wild
 
 
