@@ -1,10 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
-# `make test QUICK=` compiles with XLA's usual optimisations.
+# `make test` leaves out most of XLA's optimisations, and `make test QUICK=` keeps them.
 QUICK ?= 1
 BIN := $(VENV)/bin
-PYTEST := RBFJAX_QUICK_COMPILE=$(QUICK) OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 \
-	--dist loadfile --no-loadscope-reorder
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 .PHONY: demo test test-slow test-all test-oldest lint docs notebooks bench bench-gpu
 
@@ -12,7 +11,7 @@ demo: $(VENV)/.installed-test
 	$(BIN)/python -m rbfjax demo $(MESH)
 
 test: $(VENV)/.installed-test
-	$(PYTEST) -m "not slow"
+	RBFJAX_QUICK_COMPILE=$(QUICK) $(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.installed-test
 	$(PYTEST) -m slow
@@ -51,7 +50,7 @@ bench: $(VENV)/.installed-bench
 
 # Checks the weights on a GPU against ball arithmetic, and times them.
 bench-gpu: $(VENV)/.installed-bench $(VENV)/.installed-cuda
-	$(BIN)/python benchmarks/speed.py --device gpu kinds inside_jit single
+	$(BIN)/python benchmarks/speed.py --device gpu kinds transforms
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -26,7 +26,8 @@ template <int DIM> void laplacian(Cloud<DIM> cloud, int size, double eps, double
       tree.knnSearch(cloud.coordinates + DIM * row, size, found.data(), r2.data());
       for (int i = 0; i < size; ++i)
         for (int d = 0; d < DIM; ++d) x(i, d) = eps * cloud.kdtree_get_pt(found[i], d);
-      for (int i = 0; i < size; ++i) distances.col(i) = (x.rowwise() - x.row(i)).square().rowwise().sum();
+      for (int i = 0; i < size; ++i)
+        distances.col(i) = (x.rowwise() - x.row(i)).square().rowwise().sum();
       factors.compute((-distances).exp().matrix());
       r2 *= eps * eps;  // Δ exp(−ε²r²) = ε² (4ε²r² − 2 dim) exp(−ε²r²)
       Eigen::VectorXd::Map(weights + size * row, size) =
@@ -35,7 +36,10 @@ template <int DIM> void laplacian(Cloud<DIM> cloud, int size, double eps, double
   }
 }
 
-extern "C" void baseline(const double* nodes, size_t count, int dim, int size, double eps, double* weights) {
-  if (dim == 2) laplacian<2>({nodes, count}, size, eps, weights);
-  else laplacian<3>({nodes, count}, size, eps, weights);
+extern "C" void baseline(const double* nodes, size_t count, int dim, int size, double eps,
+                         double* weights) {
+  if (dim == 2)
+    laplacian<2>({nodes, count}, size, eps, weights);
+  else
+    laplacian<3>({nodes, count}, size, eps, weights);
 }

@@ -1,7 +1,7 @@
 """The time to a first answer: each job in a new process, after the imports, with no cache.
 
-Run `python benchmarks/cold.py [--repeat N] [JOB ...]`. The peer is treverhines-rbf for stencils and
-SciPy for interpolants.
+Run `python benchmarks/cold.py [--repeat N] [JOB ...]`. The peer is the first call of a direct solve
+for 64 stencils, written in plain JAX.
 """
 
 import argparse
@@ -19,101 +19,48 @@ import jax, jax.numpy as jnp, numpy as np
 jax.config.update("jax_enable_x64", True)
 import rbfjax as rj
 jax.jit(lambda x: x + 1)(1.0)
-random = np.random.default_rng(0)
+random, done = np.random.default_rng(0), jax.block_until_ready
 """
-PEER_SETUP = """
-import time
-import numpy as np
-from rbf.pde.fd import weight_matrix, weights
-from scipy.interpolate import RBFInterpolator
-random, second = np.random.default_rng(0), [[2, 0], [0, 2]]
+PEER = """
+def direct(x, eps):
+    def translates(y):
+        return jnp.exp(-(eps**2) * ((x - y) ** 2).sum(axis=1))
+    laplacians = jnp.trace(jax.hessian(translates)(x[0]), axis1=1, axis2=2)
+    return jnp.linalg.solve(jax.vmap(translates)(x), laplacians)
+done(jax.jit(jax.vmap(direct, (0, None)))(random.random((64, 28, 2)), 1.0))
 """
-
-
-def both(before, ours, peer):
-    return (before, ours), (before, peer)
-
-
-def on_stencils(nodes, size=28):
-    """Jobs for the first Laplacian on these nodes: ours and the peer's, each with its search."""
-    search = f"stencils = rj.nearest(x, {size})"
-    ours = f"{search}; done(rj.discretize(rj.Laplacian(), stencils, rj.Gaussian(1.0)))"
-    peer = f"weight_matrix(x, x, {size}, second, phi='ga', order=-1, eps=len(x) ** 0.5 / 3)"
-    return both(f"x = {nodes}", ours, peer)
+LAPLACIAN = "rj.discretize(rj.Laplacian(), rj.nearest(x, 28), rj.Gaussian(eps))"
+DISCRETIZE = f"eps = 1.0; done({LAPLACIAN})"
 
 
 def scattered(count):
-    return on_stencils(f"random.random(({count}, 2))")
+    return f"x = random.random(({count}, 2)); u = np.sin(x[:, 0])"
 
 
-FIRST = scattered(5000)
-# Each job has a title, and for us and for the peer the code before the clock and the timed code.
+# Each job has a title, the code before the clock, and the timed code.
 JOBS = {
-    "500": ("First `discretize`, 500 stencils", *scattered(500)),
-    "5000": ("First `discretize`, 5,000 stencils", *FIRST),
-    "30000": ("First `discretize`, 30,000 stencils", *scattered(30_000)),
-    "operator": (
-        "A further operator on the 5,000",
-        (
-            "\n".join(FIRST[0]),
-            "done(rj.discretize(2 * rj.Partial(1, 1) - rj.Identity(), stencils, rj.Gaussian(1.0)))",
-        ),
-        ("\n".join(FIRST[1]), FIRST[1][1].replace("second", "[[1, 1], [0, 0]], [2, -1]")),
-    ),
-    "grid": (
-        "First `discretize`, 50 × 50 grid",
-        *on_stencils("np.argwhere(np.ones((50, 50))) / 49"),
-    ),
-    "graded": (
-        "First `discretize`, 70 × 70 graded grid",
-        *on_stencils("(np.argwhere(np.ones((70, 70))) / 69) ** 1.5"),
+    "900": ("`discretize`, 900 stencils", scattered(900), DISCRETIZE),
+    "30000": ("`discretize`, 30,000 stencils", scattered(30_000), DISCRETIZE),
+    "grid": ("`discretize`, 50 × 50 grid", "x = np.argwhere(np.ones((50, 50))) / 49", DISCRETIZE),
+    "readme": (
+        "The README's example",
+        "",
+        re.findall(r"```python\n(.*?)```", README.read_text(), re.DOTALL)[0],
     ),
     "gradient": (
         "`jit(grad)` in ε, 500 stencils",
-        (
-            scattered(500)[0][0] + "; u = np.sin(x[:, 0])",
-            "stencils = rj.nearest(x, 28); "
-            "loss = lambda eps: jnp.sum((rj.discretize(rj.Laplacian(), stencils, rj.Gaussian(eps))"
-            " @ u + u) ** 2); done(jax.jit(jax.grad(loss))(1.0))",
-        ),
-        None,
-    ),
-    "readme": (
-        "The README's example",
-        ("", re.findall(r"```python\n(.*?)```", README.read_text(), re.DOTALL)[0]),
-        None,
-    ),
-    "weights": (
-        "First `weights`, 28 nodes",
-        *both(
-            "x = random.random((28, 2))",
-            "done(rj.weights(rj.Laplacian(), x[0], x, rj.Gaussian(1.0)))",
-            "weights(x[0], x, second, phi='ga', order=-1)",
-        ),
+        scattered(500),
+        f"done(jax.jit(jax.grad(lambda eps: jnp.sum(({LAPLACIAN} @ u + u) ** 2)))(1.0))",
     ),
     "multiquadric": (
-        "The same for the multiquadric",
-        *both(
-            "x = random.random((28, 2))",
-            "done(rj.weights(rj.Laplacian(), x[0], x, rj.Multiquadric(0.1)))",
-            "weights(x[0], x, second, phi='mq', order=-1)",
-        ),
+        "`weights` of the multiquadric",
+        scattered(28),
+        "done(rj.weights(rj.Laplacian(), x[0], x, rj.Multiquadric(0.1)))",
     ),
     "interpolate": (
-        "First Gaussian `interpolate`, 50 points, and its values",
-        *both(
-            "x = random.random((50, 2)); u = np.sin(x[:, 0])",
-            "done(rj.interpolate(x, u, rj.Gaussian(1.0))(x / 2))",
-            "RBFInterpolator(x, u, kernel='gaussian', epsilon=1.0, degree=-1)(x / 2)",
-        ),
-    ),
-    "scipy": (
-        "`RBFInterpolator`, 100 points, ten numbers of targets",
-        *both(
-            "x = random.random((100, 2)); u = np.sin(x[:, 0])",
-            "s = rj.RBFInterpolator(x, u); done([s(random.random((2**k, 2))) for k in range(10)])",
-            "s = RBFInterpolator(x, u); [s(random.random((2**k, 2))) for k in range(10)]",
-        ),
+        "`interpolate`, 50 points, and its values",
+        scattered(50),
+        "done(rj.interpolate(x, u, rj.Gaussian(1.0))(x / 2))",
     ),
 }
 
@@ -124,9 +71,9 @@ def python(code):
     return subprocess.check_output(command, env=settings, text=True, timeout=600)
 
 
-def seconds(setup, before, timed):
+def seconds(before, timed):
     clock = "start = time.perf_counter()", timed, "print(time.perf_counter() - start)"
-    return float(python("\n".join([setup, before, *clock])))
+    return float(python("\n".join([SETUP, before, *clock])))
 
 
 def import_seconds(module):
@@ -144,15 +91,15 @@ def main():
     def least(function, *inputs):
         return min(function(*inputs) for _ in range(arguments.repeat))
 
-    print("| Job | Seconds | Peer's seconds |\n| --- | --- | --- |")
+    print("| First call | Seconds | Ratio |\n| --- | --- | --- |")
+    peer = least(seconds, "", PEER)
     for name in arguments.jobs or JOBS:
-        title, ours, peer = JOBS[name]
-        mine = least(seconds, SETUP + "done = jax.block_until_ready", *ours)
-        theirs = f"{least(seconds, PEER_SETUP, *peer):.3f}" if peer else ""
-        print(f"| {title} | {mine:.2f} | {theirs} |", flush=True)
+        title, *code = JOBS[name]
+        mine = least(seconds, *code)
+        print(f"| {title} | {mine:.2f} | {mine / peer:.2f} |", flush=True)
     if not arguments.jobs:
         mine, theirs = least(import_seconds, "rbfjax"), least(import_seconds, "jax")
-        print(f"| `import rbfjax`, beside `import jax` | {mine:.2f} | {theirs:.2f} |")
+        print(f"| `import rbfjax`, over `import jax` | {mine:.2f} | {mine / theirs:.2f} |")
 
 
 if __name__ == "__main__":

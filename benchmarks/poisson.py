@@ -1,7 +1,8 @@
 """Poisson's equation at scale, and the time to an error beside scikit-fem's quadratic elements.
 
-Run `python benchmarks/poisson.py [schemes] [scale] [peer]`. The nodes are a jittered grid in the
-unit square or cube, the solution is sin(8x + 5y + 3z + 0.3), and errors are rms at the nodes.
+Run `python benchmarks/poisson.py [schemes] [scale] [lu] [peer]`. The nodes are a jittered grid
+in the unit square or cube, the solution is sin(8x + 5y + 3z + 0.3), and errors are
+rms at the nodes.
 """
 
 import resource
@@ -19,6 +20,7 @@ import scipy
 
 import rbfjax as rj
 from domains import jittered_square, rms
+from rbfjax.linalg import sparse_inverse, sparse_lu
 
 WAVE = np.array([8.0, 5.0, 3.0])
 # The dimension, and the nodes along a side at a tenth of the size and at all of it.
@@ -37,13 +39,10 @@ def timed(function, *arguments):
     return function(*arguments), time.perf_counter() - start
 
 
-def ours(node_set, solver=None, scheme=None):
-    x = node_set.nodes
-    u, f = exact(x), -np.sum(WAVE[: x.shape[1]] ** 2) * exact(x)
-    options = {"solver": solver, "scheme": scheme or rj.Collocation(), "oversample": 1}
-    return rms(
-        rj.solve_bvp(node_set, rj.Laplacian(), f, rj.Dirichlet(u), rj.Gaussian(1), **options) - u
-    )
+def ours(node_set, options=None):
+    u, square = exact(node_set.nodes), np.sum(WAVE[: node_set.nodes.shape[1]] ** 2)
+    problem = rj.Laplacian(), lambda x: -square * exact(x), rj.Dirichlet(exact)
+    return rms(rj.solve_bvp(node_set, *problem, rj.Gaussian(1), **options or {}) - u)
 
 
 def elements(node_set):
@@ -73,20 +72,20 @@ def scale(dim, *sides):
         jax.debug.callback(steps.append, solution.stats["num_steps"])
         return solution
 
-    lineax.linear_solve = counted
+    lineax.linear_solve, options = counted, {"solver": solver, "scheme": rj.Collocation()}
     for side in sides:
         node_set = jittered_square(side, dim)
-        (error, first), (_, second) = (timed(ours, node_set, solver) for _ in range(2))
+        (error, first), (_, second) = (timed(ours, node_set, options) for _ in range(2))
         micro = (f"{1e6 * t / side**dim:.0f}" for t in (first, second))
         cells = f"{first:.0f}", *micro, int(steps[-1]), f"{error:.0e}", peak_gibibytes()
         show(f"{side**dim:,} in {dim}-D", *cells)
 
 
 def direct(name, dim, side):
-    """The cells of one scheme with the sparse LU, within 16 GiB of address space."""
+    """The cells of one scheme with the default solver, within 16 GiB of address space."""
     resource.setrlimit(resource.RLIMIT_AS, (16 << 30, 16 << 30))
-    error, seconds = timed(ours, jittered_square(side, dim), None, getattr(rj, name)())
-    print(f"{seconds:.1f} | {peak_gibibytes()} | {error:.0e}", end="")
+    error, seconds = timed(ours, jittered_square(side, dim), {"scheme": getattr(rj, name)()})
+    print(f"{seconds:.1f} | {peak_gibibytes():.1f} | {error:.0e}", end="")
 
 
 def schemes():
@@ -99,6 +98,16 @@ def schemes():
             except subprocess.SubprocessError:
                 cells.append("too large | |")
         show(f"{side**dim:,} in {dim}-D", *cells)
+
+
+def beside_superlu():
+    """A whole solve by collocation on new nodes, and SuperLU alone on the same matrix."""
+    node_set = rj.generate_nodes(rj.Polygon([(0, 0), (1, 0), (1, 1), (0, 1)]), 1 / 237)
+    seconds = timed(ours, node_set, {"scheme": rj.Collocation()})[1]
+    rows = sparse_lu._kept[-1].matrix
+    square = rows.T @ rows if rows.shape[0] > rows.shape[1] else rows
+    peer_seconds = timed(sparse_inverse._superlu, square)[1]
+    show(len(node_set.nodes), seconds, seconds / peer_seconds)
 
 
 def in_new_process(code, timeout):
@@ -129,7 +138,7 @@ def peer():
 
 
 if __name__ == "__main__":
-    tables = sys.argv[1:] or ["schemes", "scale", "peer"]
+    tables = sys.argv[1:] or ["schemes", "scale", "lu", "peer"]
     if tables[0].isdigit():
         scale(*map(int, tables))
     if "schemes" in tables:
@@ -146,6 +155,9 @@ if __name__ == "__main__":
         )
         for size in SIZES:  # A new process, so that the memory is its own.
             subprocess.run([sys.executable, __file__, *map(str, size)], check=True, timeout=3600)
+    if "lu" in tables:
+        head("Nodes", "Seconds", "Over SuperLU's factorisation")
+        beside_superlu()
     if "peer" in tables:
         head("Error", "Nodes", "First call, s", "Second call, s", "Peer's vertices", "Peer's s")
         peer()

@@ -1,7 +1,8 @@
 """The warm figures of docs/performance.md, as ratios within one run.
 
 Run `make bench`, or `python benchmarks/speed.py [--device gpu] [--meshes 2D 3D] [TABLE ...]`.
-The table `kinds` also checks the weights against ball arithmetic, and fails if they are wrong.
+The peer is baseline.cpp. The table `kinds` also checks the weights against ball arithmetic, and
+fails if they are wrong.
 """
 
 import argparse
@@ -19,15 +20,15 @@ for setting in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 import jax  # noqa: E402
-import jax.numpy as jnp  # noqa: E402
 import numpy as np  # noqa: E402
-from rbf.pde.fd import weight_matrix  # noqa: E402
+from baseline import laplacian_weights  # noqa: E402
 from scipy.stats import qmc  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 
 import rbfjax as rj  # noqa: E402
 from domains import cube_mesh, jittered_square, refined_simplices  # noqa: E402
+from rbfjax.geometry.unisolvence import generic_degree, polynomial_count  # noqa: E402
 from reference import error, exact_weights, laplacian  # noqa: E402
 
 COUNT, LARGEST_ERROR = 30_000, 1e-7
@@ -88,79 +89,87 @@ class Case:
     def search(self):
         return rj.nearest(self.nodes, self.size, share=self.share)
 
-    def weights(self, reach=1.0, stencils=None, **options):
-        kernel = rj.Gaussian(reach / self.radius)
-        return rj.discretize(rj.Laplacian(), stencils or self.stencils, kernel, **options)
+    def weights(self, reach=1.0, stencils=None, family=rj.Gaussian):
+        kernel = family(reach / self.radius)
+        return rj.discretize(rj.Laplacian(), stencils or self.stencils, kernel)
 
-    def ours(self, reach=1.0):
-        return self.weights(reach, self.search())
+    def ours(self, reach=1.0, family=rj.Gaussian):
+        return self.weights(reach, self.search(), family)
 
-    def peer(self, reach=2.0, phi="ga", order=-1):
+    def peer(self, reach=2.0):
         """Its cost does not depend on ε, so it is timed where its matrices are regular."""
-        second, eps = 2 * np.eye(self.dim, dtype=int), reach / self.radius
-        return weight_matrix(
-            self.nodes, self.nodes, self.size, second, phi=phi, order=order, eps=eps
-        )
+        return laplacian_weights(self.nodes, self.size, reach / self.radius)
 
-    def error(self, matrix, reach):
-        """The worst of 24 stencils, boundary ones included, against ball arithmetic."""
-        matrix, worst = matrix.tocsr(), 0.0
+    def errors(self, reach):
+        """Ours and the peer's: the worst of 24 stencils, boundary ones included, against ball
+        arithmetic. Weights are sorted, since the two may order tied nodes differently."""
+        found, errors = (np.asarray(self.weights(reach).weights), self.peer(reach)), []
         for row in np.linspace(0, len(self.nodes) - 1, 24, dtype=int):
-            columns, found = matrix[[row]].indices, matrix[[row]].data
-            x, eps = self.nodes[columns], reach / self.radius
+            x, eps = self.nodes[np.asarray(self.stencils.indices[row])], reach / self.radius
             exact = exact_weights(laplacian(self.dim), self.nodes[row], x, eps)
-            worst = np.max([worst, error(found, exact)])
-        return worst
+            errors.append(
+                [error(found[0][row], exact), error(np.sort(found[1][row]), np.sort(exact))]
+            )
+        return np.max(errors, axis=0)
 
-    def peer_error(self, reach):
-        try:
-            return f"{self.error(self.peer(reach), reach):.0e}"
-        except (np.linalg.LinAlgError, ValueError):
-            return "singular"
+
+def uniform(dim):
+    return np.random.default_rng(0).random((COUNT, dim))
 
 
 KINDS = [
+    ("Halton", lambda: halton(2), 15, 2.0),
     ("Halton", lambda: halton(2), 28, 2.0),
     ("Halton", lambda: halton(3), 56, 2.0),
-    ("Halton", lambda: halton(2), 15, 2.0),
-    ("Halton", lambda: halton(2), 28, 0.0),
-    ("Uniform random", lambda: np.random.default_rng(0).random((COUNT, 2)), 28, 0.1),
+    ("Uniform random", lambda: uniform(2), 15, 0.1),
+    ("Uniform random", lambda: uniform(2), 28, 0.1),
+    ("Uniform random", lambda: uniform(3), 56, 0.1),
     ("Refined triangles", lambda: mesh(2), 28, 0.5),
     ("Refined tetrahedra", lambda: mesh(3), 56, 0.5),
     ("Grid graded as t^1.5", lambda: tensor(70, grading=1.5), 28, 0.5),
     ("Uniform grid", lambda: tensor(173), 28, 0.5),
 ]
-TWO = [(2, 28), (3, 56)]
+THREE = [(2, 15), (2, 28), (3, 56)]
 
 
 def kinds(name, nodes, size, eps):
     case = Case(nodes(), size)
     reach, count = eps * case.radius, len(case.nodes)
     ours, peer = race(lambda: case.ours(reach), case.peer, rounds=7)
-    worst, micro = case.error(case.ours(reach).to_scipy(), reach), f"{1e6 * ours / count:.1f}"
-    cells = count, f"{eps:g}", micro, ours / peer, f"{worst:.0e}", case.peer_error(reach)
+    worst, peers = case.errors(reach)
+    sizes = f"{worst:.0e}", f"{peers:.0e}" if np.isfinite(peers) else "singular"
+    cells = count, f"{eps:g}", f"{1e6 * ours / count:.1f}", ours / peer, *sizes
     show(f"{name}, {case.name}", *cells)
     if not worst <= LARGEST_ERROR:
         sys.exit(f"The weights are wrong by {worst:.0e} on this device.")
 
 
-def inside_jit(dim, size):
-    """The stencils are an argument. The gradient is in ε."""
-    case, grid = Case(halton(dim), size), Case(tensor(round(COUNT ** (1 / dim)), dim), size)
-    weights = jax.jit(lambda stencils, eps: case.weights(eps * case.radius, stencils))
-    slope = jax.jit(jax.grad(lambda eps, s: jnp.sin(weights(s, eps).weights[:, 1]).sum()))
-    ours, peer, scattered, on_grid = race(
-        lambda: weights(case.search(), 2.0),
+def kernels(dim, size):
+    """The quadrics are at εR = 0.1."""
+    case, quadrics = (
+        Case(halton(dim), size),
+        (rj.Multiquadric, rj.InverseMultiquadric, rj.InverseQuadratic),
+    )
+    peer, *ours = race(
         case.peer,
-        lambda: slope(0.5, case.stencils),
-        lambda: slope(0.5, grid.stencils),
+        lambda: rj.discretize(rj.Laplacian(), case.search(), rj.Polyharmonic(3), degree=3),
+        *(lambda family=family: case.ours(0.1, family) for family in quadrics),
     )
-    show(
-        case.name,
-        ours / peer,
-        f"{1e6 * scattered / COUNT:.1f}",
-        f"{1e6 * on_grid / len(grid.nodes):.1f}",
+    show(case.name, *(time / peer for time in ours))
+
+
+def transforms(dim, size):
+    """Inside `jit` the stencils and ε are arguments."""
+    case = Case(halton(dim), size)
+    weights = jax.jit(lambda stencils, reach: case.weights(reach, stencils))
+    reach = 2 * case.radius
+    outside, inside, with_slope = race(
+        lambda: case.ours(reach),
+        lambda: weights(case.search(), reach),
+        lambda: jax.jvp(lambda r: case.ours(r).weights, (reach,), (1.0,)),
+        rounds=7,
     )
+    show(case.name, with_slope / outside, inside / outside)
 
 
 def shared(dim, size, share):
@@ -179,86 +188,14 @@ def shared(dim, size, share):
     show(case.name, share, ours / peer, *errors, *spectrum)
 
 
-def variants(dim, size):
-    case, degree = Case(halton(dim), size), 3
-    gradient = jax.value_and_grad(lambda reach: (case.weights(reach) @ case.nodes[:, 0]).sum())
-    ours, value, both, phs, peer_phs = race(
-        case.ours,
-        case.weights,
-        lambda: gradient(1.0),
-        lambda: rj.discretize(rj.Laplacian(), case.search(), rj.Polyharmonic(3), degree=degree),
-        lambda: case.peer(case.radius, "phs3", degree),
-    )
-    matrix = Case(halton(dim, 100_000), size).weights()
-    csr, u = matrix.to_scipy(), np.random.default_rng(0).normal(size=100_000)
-    product, peer_product = race(lambda v=jnp.array(u): matrix @ v, lambda: csr @ u, rounds=50)  # noqa: B008
-    show(case.name, phs / peer_phs, both / value, value / ours, product / peer_product)
-
-
 def budget(dim, size):
-    """The useful work is taken as that of one LU solve, 2n³/3 + 2n² operations."""
-    case, square = Case(halton(dim), size), jnp.ones((2000, 2000))
-    search, weights, product = race(case.search, case.weights, lambda: square @ square)
-    rate, work = 2 * 2000**3 / product, 2 * case.size**3 / 3 + 2 * case.size**2
-    shares = search / (search + weights), COUNT * work / (search + weights) / rate
-    show(case.name, *(f"{share:.1%}" for share in shares), f"{rate / 1e9:.0f}")
-
-
-def single(dim, size):
-    case = Case(halton(dim), size)
-    for reach in (0.01, 1.0):
-        ours, double = race(
-            lambda r=reach: case.weights(r, dtype=np.float32), lambda r=reach: case.weights(r)
-        )
-        found, exact = case.weights(reach, dtype=np.float32).weights, case.weights(reach).weights
-        errors = np.array(abs(found - exact).max(axis=1) / abs(exact).max(axis=1))
-        sizes = f"{np.median(errors):.0e}", f"{errors.max():.0e}", f"{np.mean(errors < 1e-7):.0%}"
-        show(case.name, f"{reach:g}", ours / double, *sizes)
-
-
-def second_peer(dim, size):
-    """Per stencil, with the peer's Python backend on 300 nodes, at εR = 2."""
-    import rbflab
-
-    case = Case(halton(dim), size)
-    nodes = case.nodes[:300]
-    radius = case.radius * (COUNT / len(nodes)) ** (1 / case.dim)
-    source = {"u": rbflab.Samples(nodes, size=case.size)}
-    space = rbflab.ScalarSpace(rbflab.Gaussian((2 / radius) ** 2), polynomial_degree=None)
-    backend = rbflab.PythonBackend(compute_condition=False)
-    local = rbflab.LocalApproximation(
-        source=source, trial=space.representers(source), backend=backend
-    )
-    operators = {"lap": rbflab.Laplacian(case.dim)}
-    ours, peer = race(
-        lambda: case.ours(2.0),
-        lambda: local.operators(targets=nodes, operators=operators).lap["u"].matrix,
-        rounds=1,
-    )
-    show(case.name, f"{ours / COUNT / (peer / len(nodes)):.0e}", f"{1e3 * peer / len(nodes):.1f}")
-
-
-def smooth_kernels(dim, size):
-    """Over the Gaussian's time, on too few stencils for the method of multipliers and on many."""
-    cells = []
-    for count in (2000, 8000):
-        case = Case(halton(dim, count), size)
-
-        def weights(kernel, reach, case=case):
-            return lambda: rj.discretize(rj.Laplacian(), case.stencils, kernel(reach / case.radius))
-
-        for reach in (0.1, 1.0):
-            ours, gaussian = race(
-                *(weights(k, reach) for k in (rj.Multiquadric, rj.Gaussian)), rounds=2
-            )
-            cells.append(ours / gaussian)
-    show(case.name, *cells)
-
-
-def one_core(dim, size):
-    case = Case(halton(dim), size)
-    ours, peer = race(case.ours, case.peer, rounds=3)
-    show(case.name, ours / peer)
+    """The useful work is Cholesky's N³/3 and five pairs of triangular solves, of 2N² each."""
+    case, square = Case(halton(dim), size), np.ones((2000, 2000))
+    reach, rows = 2 * case.radius, size + polynomial_count(dim, generic_degree(dim, size) - 1)
+    search, weights = race(case.search, lambda: case.weights(reach))
+    rate = 2 * 2000**3 / race(lambda: square @ square)[0]
+    shares = search / (search + weights), COUNT * (rows**3 / 3 + 10 * rows**2) / weights / rate
+    show(case.name, *(f"{share:.0%}" for share in shares), f"{rate / 1e9:.0f}")
 
 
 def peak_gibibytes():
@@ -286,7 +223,9 @@ def scale(row):
 # Each table has its rows' arguments and its columns.
 TABLES = {
     kinds: (KINDS, ("Stencils", "ε", "µs", "Ratio", "Error", "Peer error")),
-    inside_jit: (TWO, ("Ratio inside jit", "µs under jit(grad)", "The same on a grid")),
+    kernels: (THREE, ("r³", "Multiquadric", "Inverse multiquadric", "Inverse quadratic")),
+    transforms: (THREE, ("With the slope in ε", "Inside `jit`")),
+    budget: (THREE, ("Time in the search", "Share of the peak rate", "Peak GFLOP/s")),
     shared: (
         [(2, 28, share) for share in (1, 4, 8)] + [(3, 56, share) for share in (1, 8)],
         (
@@ -299,12 +238,6 @@ TABLES = {
             "Growing",
         ),
     ),
-    variants: (TWO, ("Polyharmonic", "With gradient", "Another ε", "A @ u")),
-    smooth_kernels: (TWO, ("2,000, εR = 0.1", "εR = 1", "8,000, εR = 0.1", "εR = 1")),
-    one_core: (TWO, ("Ratio on one core",)),
-    budget: (TWO, ("Time in the search", "Share of matmul rate", "Matmul GFLOP/s")),
-    single: (TWO, ("εR", "float32 time", "Median error", "Largest error", "Redone in float64")),
-    second_peer: (TWO[:1], ("Ratio to rbflab", "Peer ms")),
     scale: ([(0,), (1,), (2,)], ("Peak GiB at 10⁶", "Time per stencil, 10⁶ over 10⁵")),
 }
 
@@ -332,13 +265,11 @@ def main():
     for name in arguments.tables or tables:
         rows, columns = TABLES[tables[name]]
         head("Nodes", *columns)
-        pin, numbers = None, [str(row) for row in range(len(rows))]
-        if name == "one_core" and hasattr(os, "sched_setaffinity"):
-            pin = lambda: os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])  # noqa: E731
+        numbers = [str(row) for row in range(len(rows))]
         options = [f"--device={arguments.device}", *["--meshes"] * bool(arguments.meshes)]
         for some in [[row] for row in numbers] if name == "scale" else [numbers]:
             command = [sys.executable, __file__, name, *options, *arguments.meshes, "--rows", *some]
-            if status := subprocess.run(command, preexec_fn=pin, timeout=3600).returncode:
+            if status := subprocess.run(command, timeout=3600).returncode:
                 sys.exit(status)
 
 

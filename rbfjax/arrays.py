@@ -88,16 +88,35 @@ def on_host(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: np.asarray(leaf) if readable(leaf) else leaf, tree)
 
 
+_ALIGNMENT = 64
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any = float) -> np.ndarray:
+    """An array that JAX takes over on the CPU. Any other it copies on a thread of its own, for
+    which a forked child would wait for ever."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    room = np.zeros(size + _ALIGNMENT, np.uint8)
+    return room[-room.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
 def as_jax(value: Input) -> Array:
     """`jnp.asarray`, which would compile a program for each shape of NumPy array."""
-    if isinstance(value, np.ndarray | np.generic):
-        return jax.device_put(np.array(value))  # A copy, or JAX might share the user's memory.
-    return jnp.asarray(value)
+    if not isinstance(value, np.ndarray | np.generic):
+        return jnp.asarray(value)
+    copy = aligned_zeros(value.shape, value.dtype)  # Or JAX might share the user's memory.
+    copy[...] = value
+    return jax.device_put(copy)
 
 
 def in_jax(tree: Any) -> Any:
     """The tree with JAX's arrays, which may share the memory of those from NumPy."""
-    return jax.tree.map(lambda x: x if isinstance(x, Array) else jax.device_put(x), tree)
+
+    def convert(x: Any) -> Array:
+        if isinstance(x, np.ndarray) and (x.ctypes.data % _ALIGNMENT or not x.flags.c_contiguous):
+            return as_jax(x)
+        return x if isinstance(x, Array) else jax.device_put(x)
+
+    return jax.tree.map(convert, tree)
 
 
 _notes: dict[tuple[int, ...], dict] = {}

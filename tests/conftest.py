@@ -80,7 +80,7 @@ def python(tmp_path_factory):
     folder = tmp_path_factory.mktemp("python")
 
     def run(*arguments, timeout=300, quick=False):
-        settings = QUICK_COMPILE if quick else {}
+        settings = QUICK_COMPILE if quick and os.environ.get("RBFJAX_QUICK_COMPILE") else {}
         return subprocess.run(
             [sys.executable, *arguments],
             capture_output=True,

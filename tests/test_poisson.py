@@ -2,7 +2,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.sparse.linalg
 
 import rbfjax as rj
 from rbfjax.demo import starfish

@@ -50,7 +50,9 @@ def test_fronts_solve_as_a_dense_lu_does(name):
     for trans, dense in [("N", matrix.toarray()), ("T", matrix.toarray().T)]:
         expected = np.linalg.solve(dense, b)
         for columns in (slice(2), slice(1), 0):
-            np.testing.assert_allclose(lu.solve(b[:, columns], trans), expected[:, columns], atol=1e-12)
+            np.testing.assert_allclose(
+                lu.solve(b[:, columns], trans), expected[:, columns], atol=1e-12
+            )
 
 
 def test_the_fill_is_that_of_nested_dissection():

@@ -23,7 +23,9 @@ _per_platform = Primitive("rbfjax_per_platform")
 _per_platform.multiple_results = True
 
 
-def per_platform(*arguments: Any, cpu: Callable[..., T], default: Callable[..., T], exportable: bool = True) -> T:
+def per_platform(
+    *arguments: Any, cpu: Callable[..., T], default: Callable[..., T], exportable: bool = True
+) -> T:
     """cpu(*arguments) on the CPU, and default(*arguments) elsewhere.
 
     Under `vmap` the CPU takes one member of the batch at a time. The functions must not close over
@@ -51,7 +53,9 @@ def one_at_a_time(function: Callable[..., T]) -> Callable[..., T]:
     return partial(per_platform, cpu=traced_once, default=traced_once)
 
 
-def _batched(arguments: Any, axes: Any, *, cpu: Callable, default: Callable, shapes: Any, exportable: bool) -> tuple:
+def _batched(
+    arguments: Any, axes: Any, *, cpu: Callable, default: Callable, shapes: Any, exportable: bool
+) -> tuple:
     def in_turn(*arguments: Any) -> list:
         def member(mapped: dict[int, Any]) -> list:
             return cpu(*(mapped.get(i, x) for i, x in enumerate(arguments)))

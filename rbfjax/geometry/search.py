@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
-from ..arrays import HostNodes
+from ..arrays import HostNodes, aligned_zeros
 from ..execution import resources
 from ..native.library import Library, library
 
@@ -35,7 +35,7 @@ class _NativeTree:
     def query(self, points: np.ndarray, count: int, are_nodes: bool) -> tuple[Indices, Squares]:
         """Each query starts from the radius of the last, so the points go in a tree's order."""
         order = (self if are_nodes else _NativeTree(self.kernel, np.nan_to_num(points))).order
-        found = np.empty((len(points), count), np.int32), np.empty(len(points))
+        found = aligned_zeros((len(points), count), np.int32), np.empty(len(points))
         for start in range(0, len(points), _QUERY_ROWS):
             rows = order[start : start + _QUERY_ROWS]
             self.kernel.call("query_tree", *self.arrays, points, rows, *found)
@@ -55,7 +55,7 @@ class _SciPyTree:
 
 
 class Tree:
-    """A k-d tree: the native kernel's, which is quicker, or SciPy's for periods and many dimensions.
+    """A k-d tree: the native kernel's, or SciPy's for periods and many dimensions.
 
     Both give the nearest nodes, and the squared distance of the second nearest.
     """

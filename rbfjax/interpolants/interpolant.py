@@ -8,7 +8,17 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from ..arrays import ArrayLike, Input, as_jax, brief, is_traced, namespace, notes_for, on_host
+from ..arrays import (
+    ArrayLike,
+    Input,
+    as_jax,
+    brief,
+    in_jax,
+    is_traced,
+    namespace,
+    notes_for,
+    on_host,
+)
 from ..bases.collocation import Collocation
 from ..bases.problem import Problem
 from ..checks.inputs import Checked, as_array, as_field, as_points
@@ -62,7 +72,7 @@ class Interpolant(Storable):
     ) -> Values | tuple[Values, ...]:
         """`op` of the function at (m, dim) points, as (m, ...). A tuple gives a tuple."""
         x = as_points("points", points, self.problem.nodes.shape[1])
-        return shaped_like(op, [jax.device_put(each) for each in values_of(self, op, x)])
+        return shaped_like(op, [in_jax(each) for each in values_of(self, op, x)])
 
     def _by_compiled_code(self, op: Operator, points: Input) -> tuple[Float[Array, "m k"], Report]:
         problem, op = self.problem, self.problem.operator(op)

@@ -22,6 +22,7 @@ from ..arrays import (
     as_jax,
     brief,
     detached,
+    in_jax,
     is_traced,
     namespace,
     on_host,
@@ -120,7 +121,7 @@ class PatchInterpolant(Storable):
             return shaped_like(op, [jnp.zeros(shape, self.values.dtype)] * len(ops))
         found = self._derivatives(x, lower_orders(orders for each in sums for orders in each))
         results = [total(c * found[orders] for orders, c in each.items()) for each in sums]
-        return shaped_like(op, [jax.device_put(each.reshape(shape)) for each in results])
+        return shaped_like(op, [in_jax(each.reshape(shape)) for each in results])
 
     def _derivatives(self, points: Points, orders: list[Orders]) -> dict[Orders, Array]:
         cover, known = on_host(detached((self.cover, points)))

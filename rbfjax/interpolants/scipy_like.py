@@ -4,7 +4,6 @@ import warnings
 from typing import Any, overload
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
@@ -17,6 +16,7 @@ from ..arrays import (
     brief,
     by_row,
     detached,
+    in_jax,
     is_traced,
     namespace,
     notes_for,
@@ -74,7 +74,7 @@ def _ridge(smoothing: Input, count: int) -> Float[Array, " n"] | None:
         raise ValueError(f"`smoothing` has shape {smoothing.shape}. Pass a scalar or ({count},).")
     if is_traced(smoothing):
         return jnp.broadcast_to(smoothing, count)
-    return jax.device_put(np.full(count, smoothing)) if smoothing.any() else None
+    return in_jax(np.full(count, smoothing)) if smoothing.any() else None
 
 
 def _subspace(nodes: Nodes, kernel: Kernel, degree: int, precision: float) -> Subspace | None:
@@ -213,7 +213,7 @@ class RBFInterpolator(Storable):
             points = self.subspace.coordinates("x", points)
         found = self._chunk_evaluator(op, points)
         found = found if lost is None else [each * by_row(lost[:, 0], each) for each in found]
-        return shaped_like(op, [jax.device_put(each) for each in found])
+        return shaped_like(op, [in_jax(each) for each in found])
 
     def _chunk_evaluator(
         self, op: Operator | Operators | None, points: Points, memory_budget: int = _CHUNK_ENTRIES

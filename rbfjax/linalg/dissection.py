@@ -52,7 +52,10 @@ def _separator(graph: Any, first: Numbers, second: Numbers) -> Numbers:
     partners = routines.maximum_bipartite_matching(edges, "row")
     # Alternating paths lead from unmatched rows along any edge, and back along a matched one.
     starts = np.setdiff1d(np.arange(count), partners)
-    targets, bounds = np.r_[partners[edges.indices] % (count + 1), starts], np.r_[edges.indptr, edges.nnz + len(starts)]
+    targets, bounds = (
+        np.r_[partners[edges.indices] % (count + 1), starts],
+        np.r_[edges.indptr, edges.nnz + len(starts)],
+    )
     paths = scipy.sparse.csr_array((np.ones(len(targets)), targets, bounds), (count + 1,) * 2)
     reached = np.zeros(count + 1, bool)
     reached[routines.breadth_first_order(paths, count, return_predecessors=False)[1:]] = True
@@ -71,7 +74,9 @@ def _dissect(graph: Any, x: Float[np.ndarray, "landmarks n"]) -> Numbers:
         sizes, own = np.diff(starts, append=len(active)), x[:, active]
         piece = np.repeat(np.arange(len(starts)), sizes)
         own -= (np.add.reduceat(own, starts, axis=1) / sizes)[:, piece]
-        along = own[np.add.reduceat(own**2, starts, axis=1).argmax(axis=0)[piece], np.arange(len(piece))]
+        along = own[
+            np.add.reduceat(own**2, starts, axis=1).argmax(axis=0)[piece], np.arange(len(piece))
+        ]
         active = active[np.argsort(piece * (2 * abs(along).max() + 1) + along)]
         second = np.arange(len(active)) >= (starts + sizes // 2)[piece]
         second, active = second[sizes[piece] > _LEAF], active[sizes[piece] > _LEAF]
@@ -100,7 +105,9 @@ class Dissection:
 
     def __init__(self, matrix: Any):
         self.indptr, self.indices = matrix.indptr, matrix.indices
-        ones = scipy.sparse.csr_array((np.ones(matrix.nnz, bool), self.indices, self.indptr), matrix.shape)
+        ones = scipy.sparse.csr_array(
+            (np.ones(matrix.nnz, bool), self.indices, self.indptr), matrix.shape
+        )
         graph = (ones + ones.T + scipy.sparse.eye_array(matrix.shape[0], dtype=bool)).astype(float)
         x = _coordinates(graph)
         self.diameter = float(x.max())
@@ -133,7 +140,9 @@ class Dissection:
             while waiting and _descends(int(self.places[waiting[-1]]), place):
                 children.append(waiting.pop())
             waiting.append(k)
-            touched = np.concatenate([np.maximum(rows[mine], columns[mine]), *(fronts[c].rim for c in children)])
+            touched = np.concatenate(
+                [np.maximum(rows[mine], columns[mine]), *(fronts[c].rim for c in children)]
+            )
             marked[touched] = True
             rim = own.stop + np.flatnonzero(marked[own.stop :])
             marked[rim], width = False, own.stop - own.start

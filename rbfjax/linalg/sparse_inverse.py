@@ -41,7 +41,11 @@ class _Iteration:
     def _column(self, b: np.ndarray, matrix: Any) -> np.ndarray:
         if (size := abs(b).max()) == 0:
             return b
-        options = {"rtol": _GAIN, "M": scipy.sparse.diags_array(self.scales), "callback": self._count}
+        options = {
+            "rtol": _GAIN,
+            "M": scipy.sparse.diags_array(self.scales),
+            "callback": self._count,
+        }
         most = int(np.clip(self.steps, 1, self.most))
         u, failed = scipy.sparse.linalg.bicgstab(matrix, b / size, maxiter=most, **options)
         if failed:
@@ -97,7 +101,7 @@ class _PivotedLU:
 class SparseInverse:
     """An approximate inverse of a CSR matrix, which gets safer when its results fail a check.
 
-    Iteration comes first where it is cheaper than fronts, as on many nodes in 3-D, if `may_iterate`.
+    If it `may_iterate`, it does so first where that is cheaper than fronts, as on large 3-D sets.
     """
 
     def __init__(self, matrix: Any, dissection: Dissection, may_iterate: bool):

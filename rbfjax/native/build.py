@@ -45,7 +45,8 @@ def build(compiler: list[str]) -> list[Path]:
     on_x86 = platform.machine().lower() in ("x86_64", "amd64")
 
     def one(name: str) -> Path:
-        return compile_library(compiler, *INSTRUCTION_SETS[name], library_path(name))
+        lanes, flags = INSTRUCTION_SETS[name]
+        return compile_library(compiler, lanes, flags, library_path(name))
 
     with ThreadPoolExecutor(os.cpu_count()) as threads:
         return list(threads.map(one, INSTRUCTION_SETS if on_x86 else ["portable"]))

@@ -114,7 +114,7 @@ def _polar_steps(dim: int, labels: list[tuple[int, int, int]]) -> Iterable[Step]
             a = math.sqrt((4 * mu**2 - 1) / (mu**2 - nu**2))
             b = a * math.sqrt(((mu - 1) ** 2 - nu**2) / abs(4 * (mu - 1) ** 2 - 1))
             parts = [((mu - 1, nu, 0), 2, a), ((mu - 2, nu, 0), _SQUARE, -b)][: 1 + (b > 0)]
-        yield from (Step(term, labels.index(parent), *rest) for parent, *rest in parts)
+        yield from (Step(term, labels.index(parent), axis, c) for parent, axis, c in parts)
 
 
 def _constant(numbers: np.ndarray) -> Graded:
@@ -125,15 +125,17 @@ def _constant(numbers: np.ndarray) -> Graded:
 def gaussian_recipe(
     choice: int, limits: Limits, dim: int, size: int, last: int, pivots: bool
 ) -> Recipe:
-    """The terms below degree P have Λ = d_P / d_α, and the others, to `last`, S = d_α / d_P. Without
-    `pivots` the kernel moves a part of Λ into S. With them it keeps degree P in Λ too."""
+    """The terms below degree P have Λ = d_P / d_α, and the others, to `last`, S = d_α / d_P.
+
+    Without `pivots` the kernel moves a part of Λ into S. With them degree P is in Λ too.
+    """
     top, k = generic_degree(dim, size), taylor_exponents(dim, last).sum(axis=1)
     ratios = np.exp(np.sign(k - top) * (log_scale(k) - log_scale(np.array(top))))
     low = k < top + pivots
     fold = Graded(np.diag(ratios)[None], np.diag(abs(k - top)))
     slack = Graded(np.diag(ratios[low])[None], np.diag(top - k[low]))
     blocks, steps = (fold, _constant(np.eye(len(k), low.sum())), slack), _monomial_steps(dim, last)
-    family, tested = Family.GAUSSIAN_TAIL, (size, top)
+    family, tested = Family.GAUSSIAN_TAIL, (np.sum(k < top) if pivots else size, top)
     return _recipe(family, choice, limits, (top, last), steps, blocks, tested, pivots=pivots)
 
 
@@ -165,4 +167,6 @@ def split_recipe(
     tables = [tail_series(split, k)[:, :count] for k in range(3)]
     series = np.array([np.pad(x, ((0, max(map(len, tables)) - len(x)), (0, 0))) for x in tables])
     degrees, blocks = (split.degree, 0), (fold, lift, found.slack)
-    return _recipe(Family.SPLIT_TAIL, choice, limits, degrees, steps, blocks, (0, 0), pieces, series)
+    return _recipe(
+        Family.SPLIT_TAIL, choice, limits, degrees, steps, blocks, (0, 0), pieces, series
+    )

@@ -113,9 +113,7 @@ def solve_batch(
     if may_repeat and concrete and layout is None and (distinct := _distinct_rows(batch, known)):
         kept, places = distinct
         fewer = batch._replace(rows=jax.tree.map(lambda x: x[kept], batch.rows))
-        found = solve_batch(
-            planner, fewer, needed_degree, throw=throw, progress=progress
-        )
+        found = solve_batch(planner, fewer, needed_degree, throw=throw, progress=progress)
         return jax.tree.map(lambda x: x[places], found)
 
     by_rows = layout is None and devices.on_cpu() and devices.is_eager(detached(batch))

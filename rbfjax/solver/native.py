@@ -4,6 +4,7 @@ It solves the systems of the saddle, split and direct paths, and reports them as
 every derivative but the slope in ε comes from the JAX code.
 """
 
+import warnings
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from typing import Any
@@ -12,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import namespace
+from ..arrays import aligned_zeros, namespace
 from ..execution.platforms import per_platform
 from ..geometry.unisolvence import generic_degree
 from ..kernels.base import Kernel
@@ -118,8 +119,9 @@ def _inputs(batch: Batch) -> list:
 def _blank(batch: Batch, with_slope: bool, error: Any) -> list:
     """Those of `Outcome` in native/src/weights.h."""
     xp, (count, *shape) = namespace(batch, error), batch.shape
-    slope, choice = xp.zeros((count * with_slope, *shape)), xp.full(count, Choice.NONE, np.int32)
-    return [xp.zeros(batch.shape), slope, choice, error]
+    zeros = aligned_zeros if xp is np else jnp.zeros
+    slope, choice = zeros((count * with_slope, *shape)), xp.full(count, Choice.NONE, np.int32)
+    return [zeros(batch.shape), slope, choice, error]
 
 
 def _outcome(results: list, with_slope: bool) -> Outcome:
@@ -135,7 +137,7 @@ def solve_in_numpy(
     count, ops, points, size = batch.shape
     results, kernel = _blank(batch, with_slope, np.full(count, np.inf)), library()
     if kernel is not None and recipes:
-        nodes, indices, at, eps, *shared = (np.require(x, t, "CA") for x, t in _inputs(batch))
+        nodes, indices, at, eps, *shared = (np.require(x, t, ["C", "A"]) for x, t in _inputs(batch))
         step = max(_WORK // (size * (size + 8 * ops * points)), 64)
         for rows in (slice(start, start + step) for start in range(0, count, step)):
             inputs, own = (nodes, indices[rows], at[rows], eps[rows]), [x[rows] for x in results]
@@ -147,16 +149,25 @@ def solve_in_numpy(
 
 @cache
 def _target(kernel: Library) -> str:
+    """XLA promises its interface for a year only, so a later JAX may refuse the handler."""
     name = f"rbfjax_weights_1_{kernel.name}"
     handler = jax.ffi.pycapsule(kernel.functions.rbfjax_weights_handler)
-    jax.ffi.register_ffi_target(name, handler, platform="cpu")
+    try:
+        jax.ffi.register_ffi_target(name, handler, platform="cpu")
+    except RuntimeError as error:
+        warnings.warn(
+            f"This JAX does not take rbfjax's native kernel ({error}), so stencils inside `jit` "
+            "are slower. Update rbfjax.",
+            stacklevel=2,
+        )
+        return ""
     return name
 
 
-def _call(kernel: Library, inputs: list, results: list) -> list:
+def _call(target: str, inputs: list, results: list) -> list:
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in results]
     aliases = {len(inputs) + k: k for k in range(len(results))}
-    call = jax.ffi.ffi_call(_target(kernel), shapes, input_output_aliases=aliases)
+    call = jax.ffi.ffi_call(target, shapes, input_output_aliases=aliases)
     return list(call(*inputs, *results))
 
 
@@ -166,11 +177,12 @@ def solve_in_program(
     """On the `wanted` rows. An exported program solves none, since it must run without rbfjax."""
     results, kernel = _blank(batch, with_slope, jnp.where(wanted, np.inf, 0.0)), library()
     inputs = [jnp.asarray(x, dtype) for x, dtype in _inputs(batch)]
-    for recipe in recipes if kernel is not None else ():
+    target = _target(kernel) if recipes and kernel is not None else ""
+    for recipe in recipes if target else ():
         results = per_platform(
             [*inputs, *recipe.arrays],
             results,
-            cpu=partial(_call, kernel),
+            cpu=partial(_call, target),
             default=lambda _, results: results,
             exportable=False,
         )

@@ -93,12 +93,14 @@ def solve_traced(job: Job, batch: Batch) -> Outcome:
 
     def shard(rows: Rows, shared: tuple[Nodes, Common]) -> Outcome:
         nodes, common = shared
-        platforms = {"cpu": partial(_on_cpu, job), "default": partial(_on_accelerator, job)}
+        solve = partial(
+            per_platform, cpu=partial(_on_cpu, job), default=partial(_on_accelerator, job)
+        )
         if not job.find_translates:
-            return per_platform(Batch(nodes, rows, common), None, **platforms)
+            return solve(Batch(nodes, rows, common), None)
         first = traced_translates(nodes, jnp.asarray(rows.indices), rows.points)
         leads = first == jnp.arange(len(first))
-        outcome = per_platform(Batch(nodes, rows, common), leads, **platforms)
+        outcome = solve(Batch(nodes, rows, common), leads)
         return jax.tree.map(lambda x: x[first], outcome)
 
     outcome = over_devices(shard, job.mesh)(batch.rows, (batch.nodes, batch.common))

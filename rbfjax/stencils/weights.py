@@ -3,11 +3,10 @@
 import dataclasses
 from typing import overload
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import ArrayLike, on_host
+from ..arrays import ArrayLike, in_jax, on_host
 from ..checks.inputs import as_array, as_nodes, as_points
 from ..execution.placement import following_inputs
 from ..kernels.base import Kernel
@@ -129,7 +128,7 @@ def differentiation_matrix(
         slopes = rj.differentiation_matrix(rj.Partial(1), x, x, rj.Gaussian(0.1)) @ np.sin(x)
     """
     matrices = _matrices(op, points, nodes, kernel, degree, centers, method, throw)
-    return shaped_like(op, jax.device_put(list(matrices)))
+    return shaped_like(op, in_jax(list(matrices)))
 
 
 @overload
@@ -182,4 +181,4 @@ def weights(
             "rj.differentiation_matrix or jax.vmap."
         )
     matrices = _matrices(op, point.reshape(1, dim), nodes, kernel, degree, None, method, throw)
-    return shaped_like(op, jax.device_put(list(matrices[:, 0])))
+    return shaped_like(op, in_jax(list(matrices[:, 0])))

@@ -69,7 +69,8 @@ inline void subtract_symmetric(View c, View a, View b, int size, int columns) {
   for (int i = 0; i < size; i += STRIP) {
     const int end = std::min(i + STRIP, size);
     subtract(c.from(i, 0), a.from(i, 0), b, end - i, columns, end);
-    subtract(c.from(i, 0), a.transposed().from(i, end), b.from(end, 0), end - i, columns, size - end);
+    subtract(c.from(i, 0), a.transposed().from(i, end), b.from(end, 0), end - i, columns,
+             size - end);
   }
 }
 

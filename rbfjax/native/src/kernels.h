@@ -15,15 +15,18 @@ template <class X> class Kernel {
   // `furthest` is the largest |x| of a node or a point.
   void prepare(X s, const Pieces& pieces, V furthest) {
     s_ = s;
-    if (recipe_.family == Family::GAUSSIAN_TAIL) prepare_gaussian(largest(2 * value_of(s) * furthest));
+    if (recipe_.family == Family::GAUSSIAN_TAIL)
+      prepare_gaussian(largest(2 * value_of(s) * furthest));
     if (recipe_.family == Family::SPLIT_TAIL) prepare_split(pieces);
   }
 
   // T and its derivatives in u below the order `orders`, at `count` arguments.
   void evaluate(const V* u, int count, int orders, X* const* out) const {
     for (int order = 0; order < orders; ++order) {
-      if (recipe_.family == Family::GAUSSIAN_TAIL) gaussian_tail(u, count, order, out[order]);
-      else if (recipe_.family == Family::SPLIT_TAIL) chebyshev(u, count, order, out[order]);
+      if (recipe_.family == Family::GAUSSIAN_TAIL)
+        gaussian_tail(u, count, order, out[order]);
+      else if (recipe_.family == Family::SPLIT_TAIL)
+        chebyshev(u, count, order, out[order]);
       else
         for (int i = 0; i < count; ++i) out[order][i] = whole(u[i], order);
     }
@@ -82,7 +85,8 @@ template <class X> class Kernel {
 
   void prepare_split(const Pieces& pieces) {
     EACH_LANE(l) is_taylor_[l] = -(pieces.index[l] == 0);
-    factor_ = where(is_taylor_, s_, inverse(power(s_, std::max(recipe_.degree - 2, 0)))) * pieces.scale;
+    factor_ =
+        where(is_taylor_, s_, inverse(power(s_, std::max(recipe_.degree - 2, 0)))) * pieces.scale;
     stretch_ = s_ * (2 / pieces.end);
     series_.resize(3 * recipe_.series.shape[1]);
     for (size_t k = 0; k < series_.size(); ++k)
@@ -105,7 +109,8 @@ template <class X> class Kernel {
     }
   }
 
-  // T = s^(v − P) u^v g(s u), from g and its derivatives. v is P + 1 for Taylor's piece, and else 2.
+  // T = s^(v − P) u^v g(s u), from g and its derivatives. v is P + 1 for Taylor's piece, and
+  // else 2.
   void split_tail(const V* u, int count, int orders, X* const* out) const {
     const V v = where(is_taylor_, splat(recipe_.degree + 1), splat(2));
     for (int i = 0; i < count; ++i) {
@@ -119,7 +124,8 @@ template <class X> class Kernel {
     }
   }
 
-  // The kernel itself. `degree` is twice a quadric's exponent, or the power of a polyharmonic kernel.
+  // The kernel itself. `degree` is twice a quadric's exponent, or the power of a polyharmonic
+  // kernel.
   X whole(V u, int order) const {
     const int k = recipe_.degree;
     if (recipe_.family == Family::GAUSSIAN) return power(s_ * -1.0, order) * exp(s_ * -u);

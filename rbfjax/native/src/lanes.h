@@ -60,7 +60,8 @@ inline Point operator-(const Point& a, const Point& b) {
   return {{a[0] - b[0], a[1] - b[1], a[2] - b[2]}};
 }
 
-// Forward mode. Code that is a template in X runs on V for values, and on Dual for their slopes too.
+// Forward mode. Code that is a template in X runs on V for values, and on Dual for their slopes
+// too.
 struct Dual {
   V value{}, slope{};
   Dual() = default;

@@ -15,7 +15,8 @@
 #define EXPORT extern "C" __attribute__((visibility("default")))
 #endif
 
-static const char* guarded(void (*function)(Arguments), const Buffer* const* buffers, int64_t count) {
+static const char* guarded(void (*function)(Arguments), const Buffer* const* buffers,
+                           int64_t count) {
   try {
     function(Arguments(buffers, count));
     return nullptr;
@@ -26,8 +27,10 @@ static const char* guarded(void (*function)(Arguments), const Buffer* const* buf
   }
 }
 
-#define ENTRY(name) \
-  EXPORT const char* rbfjax_##name(const Buffer* const* buffers, int64_t count) { return guarded(name, buffers, count); }
+#define ENTRY(name)                                                               \
+  EXPORT const char* rbfjax_##name(const Buffer* const* buffers, int64_t count) { \
+    return guarded(name, buffers, count);                                         \
+  }
 
 ENTRY(weights)
 ENTRY(build_tree)
@@ -59,8 +62,10 @@ EXPORT void* rbfjax_weights_handler(xla::CallFrame* frame) {
   if (frame->stage != xla::EXECUTE) return nullptr;
   const xla::Buffers &in = frame->arguments, &out = frame->results;
   bool aliased = out.count == 4 && in.count >= 4;
-  for (int k = 0; aliased && k < 4; ++k) aliased = out.buffers[k]->data == in.buffers[in.count - 4 + k]->data;
-  const char* message = aliased ? guarded(weights, in.buffers, in.count) : "the results are no aliases";
+  for (int k = 0; aliased && k < 4; ++k)
+    aliased = out.buffers[k]->data == in.buffers[in.count - 4 + k]->data;
+  const char* message =
+      aliased ? guarded(weights, in.buffers, in.count) : "the results are no aliases";
   xla::ErrorArguments error{sizeof error, nullptr, message, xla::INVALID_ARGUMENT};
   return message ? frame->api->create_error(&error) : nullptr;
 }

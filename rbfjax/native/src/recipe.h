@@ -1,4 +1,5 @@
-// The numbers that turn nodes into a linear system. ../recipes.py makes them, and says what they are.
+// The numbers that turn nodes into a linear system. ../recipes.py makes them, and says what they
+// are.
 #pragma once
 #include "call.h"
 #include "lanes.h"
@@ -6,10 +7,16 @@
 enum class Family { GAUSSIAN_TAIL, SPLIT_TAIL, GAUSSIAN, QUADRIC, POLYHARMONIC, COUNT };
 
 struct Recipe {
-  struct Step { int32_t term, parent, coordinate; };
+  struct Step {
+    int32_t term, parent, coordinate;
+  };
   enum Block { FOLD, LIFT, SLACK };
-  struct Entry { int32_t block, row, column, power; };
-  struct Piece { double start, end, scale; };
+  struct Entry {
+    int32_t block, row, column, power;
+  };
+  struct Piece {
+    double start, end, scale;
+  };
 
   Family family;
   bool pivots;
@@ -31,6 +38,7 @@ struct Recipe {
     for (int count : {degree + (family == Family::QUADRIC) * 2, last_degree, terms, columns,
                       tested_terms, tested_degree})
       require(count >= 0 && count <= MOST, "a count is out of range");
+    require(columns <= terms, "more columns than terms");
     require(tested_terms <= std::min<int64_t>(terms, size), "too many terms to test");
     require(family != Family::GAUSSIAN_TAIL || degree <= last_degree, "the degrees do not ascend");
     const auto real = in.take<double>({5});
@@ -51,7 +59,8 @@ struct Recipe {
     for (const int32_t* e = entry.data; e < entry.data + entry.size; e += 4) {
       const int rows = e[0] == SLACK ? columns : terms, width = e[0] == FOLD ? terms : columns;
       require(0 <= e[0] && e[0] <= SLACK && 0 <= e[1] && e[1] < rows && 0 <= e[2] && e[2] < width &&
-                  0 <= e[3], "a bad entry");
+                  0 <= e[3],
+              "a bad entry");
       entries.push_back({e[0], e[1], e[2], e[3]});
     }
     numbers = in.take<double>({entry.shape[0], piece.shape[0]});
@@ -67,7 +76,8 @@ struct Pieces {
 
   Pieces(const Recipe& recipe, V s) {
     EACH_LANE(l) {
-      for (size_t k = 1; k < recipe.pieces.size(); ++k) index[l] += 4 * s[l] > recipe.pieces[k].start;
+      for (size_t k = 1; k < recipe.pieces.size(); ++k)
+        index[l] += 4 * s[l] > recipe.pieces[k].start;
       end[l] = recipe.pieces[index[l]].end, scale[l] = recipe.pieces[index[l]].scale;
     }
   }

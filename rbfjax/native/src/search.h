@@ -33,15 +33,17 @@ struct Numbered {
 inline void split_cell(const Tree& tree, int64_t cell, Numbered* begin, Numbered* end) {
   double low[3] = {INFINITY, INFINITY, INFINITY}, high[3] = {-INFINITY, -INFINITY, -INFINITY};
   for (const Numbered* node = begin; node < end; ++node)
-    for (int d = 0; d < 3; ++d) low[d] = std::min(low[d], node->x[d]), high[d] = std::max(high[d], node->x[d]);
+    for (int d = 0; d < 3; ++d)
+      low[d] = std::min(low[d], node->x[d]), high[d] = std::max(high[d], node->x[d]);
   int axis = 0;
   for (int d = 0; d < 3; ++d) {
     tree.boxes[6 * cell + d] = low[d], tree.boxes[6 * cell + 3 + d] = high[d];
     if (high[d] - low[d] > high[axis] - low[axis]) axis = d;
   }
   if (cell < tree.leaves)
-    std::nth_element(begin, begin + (end - begin) / 2, end,
-                     [axis](const Numbered& a, const Numbered& b) { return a.x[axis] < b.x[axis]; });
+    std::nth_element(
+        begin, begin + (end - begin) / 2, end,
+        [axis](const Numbered& a, const Numbered& b) { return a.x[axis] < b.x[axis]; });
 }
 
 inline void build_tree(Arguments in) {
@@ -52,7 +54,8 @@ inline void build_tree(Arguments in) {
   std::vector<Numbered> sorted(tree.count);
   for (int64_t i = 0; i < tree.count; ++i) {
     sorted[i].index = i;
-    for (int d = 0; d < dim; ++d) require(std::isfinite(sorted[i].x[d] = nodes[i * dim + d]), "a node is not finite");
+    for (int d = 0; d < dim; ++d)
+      require(std::isfinite(sorted[i].x[d] = nodes[i * dim + d]), "a node is not finite");
   }
   std::vector<int64_t> begins(4 * tree.leaves), ends(4 * tree.leaves, tree.count);
   for (int64_t first = 1; first <= tree.leaves; first *= 2)  // A level at a time
@@ -76,8 +79,13 @@ inline void build_tree(Arguments in) {
 class Search {
  public:
   Search(const Tree& tree, int size)
-      : tree_(tree), size_(size), room_(4 * size), leaf_(tree.count / tree.leaves + 1),
-        squares_(room_ + leaf_ + LANES), indices_(squares_.size()), ranked_(squares_.size()) {}
+      : tree_(tree),
+        size_(size),
+        room_(4 * size),
+        leaf_(tree.count / tree.leaves + 1),
+        squares_(room_ + leaf_ + LANES),
+        indices_(squares_.size()),
+        ranked_(squares_.size()) {}
 
   // Returns the squared distance of the second nearest. With too few in reach, the last is `count`.
   double nearest(const double* point, int32_t* out) {
@@ -131,7 +139,8 @@ class Search {
     int32_t* indices = indices_.data();
     int found = found_;
     for (int k = 0; k < count; ++k) {
-      const double square = (x[k] - a) * (x[k] - a) + (y[k] - b) * (y[k] - b) + (z[k] - c) * (z[k] - c);
+      const double square =
+          (x[k] - a) * (x[k] - a) + (y[k] - b) * (y[k] - b) + (z[k] - c) * (z[k] - c);
       squares[found] = square, indices[found] = order[k];
       found += square <= bound;
     }
@@ -164,7 +173,8 @@ class Search {
   }
 };
 
-// For the given `rows` of the points, which are quickest in an order that keeps neighbours together.
+// For the given `rows` of the points, which are quickest in an order that keeps neighbours
+// together.
 inline void query_tree(Arguments in) {
   const Tree tree(in);
   const auto points = in.take<double>({ANY, ANY});

@@ -89,7 +89,8 @@ struct Stencils {
     for (int i = 0; i < n; ++i) {
       V own;
       EACH_LANE(l) own[l] = batch.nodes[int64_t(batch.indices[rows[l] * n + i]) * dim + d];
-      if (period > 0) EACH_LANE(l) own[l] -= period * std::nearbyint((own[l] - points[0][d][l]) / period);
+      if (period > 0)
+        EACH_LANE(l) own[l] -= period * std::nearbyint((own[l] - points[0][d][l]) / period);
       x[i][d] = own, low = min(low, own), high = max(high, own);
     }
     for (Point& node : x) node[d] -= (low + high) / 2;

@@ -41,11 +41,22 @@ template <class X> class System {
   std::vector<X> units;
 
   System(const Batch& batch, const Recipe& recipe, int width)
-      : n(batch.size), size(n + recipe.columns), terms(recipe.terms, n), blocks(n, recipe),
-        slopes(n * WITH_SLOPE, recipe), units(n, splat(1)), batch_(batch), recipe_(recipe),
-        kernel_(recipe), is_gaussian_(recipe.family == Family::GAUSSIAN_TAIL), u_(n + GROUP),
-        coordinates_(4, n), by_degree_(recipe.last_degree + 1),
-        jets_(recipe.terms), missed_(recipe.terms, width), factors_(recipe.terms, std::max(n, width)) {
+      : n(batch.size),
+        size(n + recipe.columns),
+        terms(recipe.terms, n),
+        blocks(n, recipe),
+        slopes(n * WITH_SLOPE, recipe),
+        units(n, splat(1)),
+        batch_(batch),
+        recipe_(recipe),
+        kernel_(recipe),
+        is_gaussian_(recipe.family == Family::GAUSSIAN_TAIL),
+        u_(n + GROUP),
+        coordinates_(4, n),
+        by_degree_(recipe.last_degree + 1),
+        jets_(recipe.terms),
+        missed_(recipe.terms, width),
+        factors_(recipe.terms, std::max(n, width)) {
     for (auto& each : values_) each.resize(n + GROUP);
   }
 
@@ -82,7 +93,8 @@ template <class X> class System {
     if (op == 0) arguments(y, n), kernel_.evaluate(u_.data(), n, 3, f);
     for (int i = 0; i < n; ++i) {  // L f(u) = c f + (b·∇u + a:∇∇u) f′ + (∇u·a ∇u) f″
       const Point offset = y - stencils.x[i];
-      const Point du = is_gaussian_ ? stencils.x[i] : Point{{2 * offset[0], 2 * offset[1], 2 * offset[2]}};
+      const Point du =
+          is_gaussian_ ? stencils.x[i] : Point{{2 * offset[0], 2 * offset[1], 2 * offset[2]}};
       const X first = L.along(du) + (is_gaussian_ ? V{} : 2 * L.trace());
       const X t = L.unit * (L.c * f[0][i] + first * f[1][i] + f[2][i] * dot(du, L.times(du)));
       data.t(i, c) = value_of(t);
@@ -98,9 +110,11 @@ template <class X> class System {
 
   // The residuals r of so many columns, where the unknowns x are 0 from the column `solved` on:
   //     d = v − Vᵀ w,    r₁ = t − T w − V (F z − S d),    r₂ = b + Fᵀ d + Λ z.
-  void residual(const Blocks& own, View t, View v, View b, View x, int solved, int columns, View r) {
+  void residual(const Blocks& own, View t, View v, View b, View x, int solved, int columns,
+                View r) {
     for (int c = 0; c < columns; ++c) {
-      for (int k = 0; k < recipe_.terms; ++k) missed_.row(k)[c] = v.row(k)[c], factors_.row(k)[c] = V{};
+      for (int k = 0; k < recipe_.terms; ++k)
+        missed_.row(k)[c] = v.row(k)[c], factors_.row(k)[c] = V{};
       for (int i = 0; i < n; ++i) r.row(i)[c] = t.row(i)[c];
       for (int i = n; i < size; ++i) r.row(i)[c] = b.row(i - n)[c];
     }
@@ -168,8 +182,10 @@ template <class X> class System {
       X entry = raised * pieces.pick(&recipe_.numbers[e * recipe_.pieces.size()]);
       if (is_gaussian_ && block != Recipe::LIFT && row < recipe_.columns) {
         const X sum = entry + splat(1);
-        if (recipe_.pivots) entry = block == Recipe::FOLD ? X{} : entry;
-        else entry = block == Recipe::FOLD ? inverse(sum) : entry * sum;
+        if (recipe_.pivots)
+          entry = block == Recipe::FOLD ? X{} : entry;
+        else
+          entry = block == Recipe::FOLD ? inverse(sum) : entry * sum;
       }
       blocks.entries[e] = value_of(entry), slopes.entries[e] = slope_of(entry);
       if (!is_gaussian_ || block != Recipe::FOLD) continue;
@@ -188,9 +204,11 @@ template <class X> class System {
     for (size_t k = 0; k < recipe_.steps.size(); ++k) {
       const auto [term, parent, d] = recipe_.steps[k];
       const bool adds = k > 0 && recipe_.steps[k - 1].term == term;
-      const V factor = splat(recipe_.factors[k]), *from = terms.row(parent), *by = coordinates_.row(d);
+      const V factor = splat(recipe_.factors[k]), *from = terms.row(parent),
+              *by = coordinates_.row(d);
       V* to = terms.row(term);
-      for (int i = 0, end = n; i < end; ++i) to[i] = factor * by[i] * from[i] + (adds ? to[i] : V{});
+      for (int i = 0, end = n; i < end; ++i)
+        to[i] = factor * by[i] * from[i] + (adds ? to[i] : V{});
     }
   }
 
@@ -210,7 +228,8 @@ template <class X> class System {
       sum.value += factor * f.value * g.value;
       for (int e = 0; e < 3; ++e)
         sum.gradient[e] += factor * (f.value * g.gradient[e] + g.value * f.gradient[e]);
-      sum.second += factor * (f.value * g.second + g.value * f.second + 2 * dot(f.gradient, turned[d]));
+      sum.second +=
+          factor * (f.value * g.second + g.value * f.second + 2 * dot(f.gradient, turned[d]));
     }
   }
 

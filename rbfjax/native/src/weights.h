@@ -23,12 +23,24 @@ struct Outcome {
 template <class X> class Solver {
  public:
   Solver(const Batch& batch, const Recipe& recipe, const Outcome& outcome)
-      : batch_(batch), recipe_(recipe), outcome_(outcome), n_(batch.size),
-        count_(batch.operator_count * batch.point_count), width_(std::min(count_, BLOCK) + PROBES),
-        stencils_(batch), system_(batch, recipe, width_), factors_(system_.size),
-        data_(n_, recipe, width_), moved_(n_, recipe, width_), x_(system_.size, width_),
-        slope_(system_.size, width_), r_(system_.size, width_), forcing_(system_.size, width_),
-        sizes_(system_.size), products_(n_), draws_(PROBES * (system_.size + recipe.terms)),
+      : batch_(batch),
+        recipe_(recipe),
+        outcome_(outcome),
+        n_(batch.size),
+        count_(batch.operator_count * batch.point_count),
+        width_(std::min(count_, BLOCK) + PROBES),
+        stencils_(batch),
+        system_(batch, recipe, width_),
+        factors_(system_.size),
+        data_(n_, recipe, width_),
+        moved_(n_, recipe, width_),
+        x_(system_.size, width_),
+        slope_(system_.size, width_),
+        r_(system_.size, width_),
+        forcing_(system_.size, width_),
+        sizes_(system_.size),
+        products_(n_),
+        draws_(PROBES * (system_.size + recipe.terms)),
         weights_(int64_t(count_) * n_) {
     uint64_t state = 1;
     for (double& draw : draws_) {  // Fixed numbers in ±[¼, 1] that look random
@@ -51,7 +63,8 @@ template <class X> class Solver {
   // A step of refinement is taken to leave this many times what the third probe suggests.
   static constexpr double CAUTION = 30, SLOWEST = 0.3;
   // As in solver/paths.py, bases/problem.py and geometry/unisolvence.py
-  static constexpr double LATTICE_SUSPICION = 1e-3, HIDDEN_ROUNDING = 2e-14, MARGIN = 30, THINNEST = 1e-7;
+  static constexpr double LATTICE_SUSPICION = 1e-3, HIDDEN_ROUNDING = 2e-14, MARGIN = 30,
+                          THINNEST = 1e-7;
 
   const Batch& batch_;
   const Recipe& recipe_;
@@ -69,8 +82,10 @@ template <class X> class Solver {
 
   void solve_tile(const int64_t* rows) {
     stencils_.gather(batch_, rows);
-    const V radius = stencils_.radius, reach = stencils_.eps * radius, furthest = stencils_.furthest;
-    Mask usable = (reach >= recipe_.least_reach) & (reach < recipe_.most_reach) & (furthest <= recipe_.furthest);
+    const V radius = stencils_.radius, reach = stencils_.eps * radius,
+            furthest = stencils_.furthest;
+    Mask usable = (reach >= recipe_.least_reach) & (reach < recipe_.most_reach) &
+                  (furthest <= recipe_.furthest);
     if (!any(usable)) return;
     X s = where(usable, reach * reach, V{});
     if constexpr (System<X>::WITH_SLOPE) s.slope = 2 * reach * radius;
@@ -80,7 +95,8 @@ template <class X> class Solver {
 
     system_.build(stencils_, s, pieces, factors_.a);
     matrix_size_ = error_ = contraction_ = V{};
-    for (int i = 0; i < n_; ++i) matrix_size_ = max(max(matrix_size_, abs(factors_.a(i, i))), abs(factors_.a(i, 0)));
+    for (int i = 0; i < n_; ++i)
+      matrix_size_ = max(max(matrix_size_, abs(factors_.a(i, i))), abs(factors_.a(i, 0)));
     recipe_.pivots ? factors_.lu() : factors_.cholesky(n_);
     for (int first = 0; first < count_ && any(usable); first += BLOCK)
       usable &= solve_block(first, std::min(BLOCK, count_ - first), usable);
@@ -88,7 +104,8 @@ template <class X> class Solver {
 
     // On a lattice the ladder has better paths, and knows whether added polynomials can be carried.
     const V suspect = recipe_.family == Family::GAUSSIAN_TAIL ? error_ : max(error_, contraction_);
-    const Mask doubtful = (error_ > recipe_.tolerance) | (suspect * stencils_.coarseness > LATTICE_SUSPICION);
+    const Mask doubtful =
+        (error_ > recipe_.tolerance) | (suspect * stencils_.coarseness > LATTICE_SUSPICION);
     if (any(usable & doubtful)) usable &= ~doubtful | in_general_position();
     store(rows, usable);
   }
@@ -146,7 +163,8 @@ template <class X> class Solver {
     const View t = forcing_, b = forcing_.from(n_, 0);
     system_.residual(system_.blocks, t, moved_.v, b, slope_, 0, columns, slope_);
     factors_.solve(slope_, columns);
-    for (double left = rate / CAUTION; left > 1e-11; left *= rate) refine(t, moved_.v, b, slope_, columns, 0);
+    for (double left = rate / CAUTION; left > 1e-11; left *= rate)
+      refine(t, moved_.v, b, slope_, columns, 0);
   }
 
   // It is infinite if any is NaN.
@@ -165,19 +183,22 @@ template <class X> class Solver {
     V total = {};
     for (int i = 0; i < system_.size; ++i) {
       sizes_[i] = V{};
-      for (int c = 0; c < columns; ++c) sizes_[i] = max(sizes_[i], abs(x_(i, c)) * scales[c] * DBL_EPSILON);
+      for (int c = 0; c < columns; ++c)
+        sizes_[i] = max(sizes_[i], abs(x_(i, c)) * scales[c] * DBL_EPSILON);
     }
     for (int i = 0; i < n_; ++i) total += sizes_[i];
     const double* draw = draws_.data();
     auto fill = [&](V* row, V size, V last) {
       for (int p = 0; p < PROBES; ++p) row[columns + p] = (p + 1 < PROBES ? size : last) * *draw++;
     };
-    for (int k = 0; k < recipe_.terms; ++k) fill(&data_.v(k, 0), absolute_product(system_.terms.row(k), n_), V{});
+    for (int k = 0; k < recipe_.terms; ++k)
+      fill(&data_.v(k, 0), absolute_product(system_.terms.row(k), n_), V{});
     V multipliers = {};
     for (int k = 0; k < recipe_.columns; ++k) multipliers = max(multipliers, sizes_[n_ + k]);
     // Cholesky's factor fills the second diagonal block with numbers of size 1.
     const V filled = recipe_.pivots ? V{} : multipliers;
-    for (int k = 0; k < recipe_.columns; ++k) fill(data_.b.row(k), V{}, total / double(n_) + filled);
+    for (int k = 0; k < recipe_.columns; ++k)
+      fill(data_.b.row(k), V{}, total / double(n_) + filled);
     for (int i = 0; i < n_; ++i) {  // |T| times the sizes, from its lower triangle
       const V *row = system_.blocks.tail.row(i), own = sizes_[i];
       for (int j = 0; j < i; ++j) products_[j] += abs(row[j]) * own;
@@ -196,16 +217,25 @@ template <class X> class Solver {
     return sums[0] + sums[1] + (sums[2] + sums[3]);
   }
 
-  // Whether the nodes are not thin, and the first terms independent on them. This spends the LU.
+  // Whether the nodes are not thin, the first terms are independent on them, and a border with more
+  // terms than nodes takes any values there. This spends the factors.
   Mask in_general_position() {
     if (recipe_.tested_terms == 0) return ~Mask{};
-    for (int i = 0; i < n_; ++i)
-      for (int k = 0; k < recipe_.tested_terms; ++k) factors_.a(i, k) = system_.terms(k, i);
-    factors_.lu_of_block(n_, recipe_.tested_terms);
-    Mask general = power(stencils_.thinness(batch_.dim), recipe_.tested_degree) > THINNEST * THINNEST;
-    for (int k = 0; k < recipe_.tested_terms; ++k)
-      general &= abs(factors_.a(k, k)) * MARGIN * (stencils_.rounding + HIDDEN_ROUNDING) < 1;
+    const V thinness = power(stencils_.thinness(batch_.dim), recipe_.tested_degree);
+    Mask general = thinness > THINNEST * THINNEST;
+    general &= has_full_rank(system_.terms.transposed(), n_, recipe_.tested_terms);
+    if (recipe_.columns >= n_) general &= has_full_rank(system_.terms, recipe_.columns, n_);
     return general;
+  }
+
+  Mask has_full_rank(View tall, int rows, int columns) {
+    for (int i = 0; i < rows; ++i)
+      for (int k = 0; k < columns; ++k) factors_.a(i, k) = tall(i, k);
+    factors_.lu_of_block(rows, columns);
+    Mask full = ~Mask{};
+    for (int k = 0; k < columns; ++k)
+      full &= abs(factors_.a(k, k)) * MARGIN * (stencils_.rounding + HIDDEN_ROUNDING) < 1;
+    return full;
   }
 
   void store(const int64_t* rows, Mask usable) {
@@ -221,15 +251,16 @@ template <class X> class Solver {
   }
 };
 
-template <class X> void solve_rows(const Batch& batch, const Recipe& recipe, const Outcome& outcome) {
+template <class X>
+void solve_rows(const Batch& batch, const Recipe& recipe, const Outcome& outcome) {
   std::vector<int64_t> rows;
   for (int64_t row = 0; row < batch.count; ++row)
     if (outcome.error[row] > recipe.tolerance && batch.has_valid_indices(row)) rows.push_back(row);
   if (rows.empty()) return;
   in_parallel(rows.size(), 8 * LANES, [&] {
-    return [&, solver = std::make_unique<Solver<X>>(batch, recipe, outcome)](int64_t begin, int64_t end) {
-      solver->solve(rows.data() + begin, rows.data() + end);
-    };
+    return
+        [&, solver = std::make_unique<Solver<X>>(batch, recipe, outcome)](
+            int64_t begin, int64_t end) { solver->solve(rows.data() + begin, rows.data() + end); };
   });
 }
 

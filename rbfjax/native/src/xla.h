@@ -1,5 +1,5 @@
-// What a handler needs of XLA's foreign function interface, whose structs only ever grow at the end.
-// A test holds these to jaxlib's header, so that building needs no jaxlib.
+// What a handler needs of XLA's foreign function interface, whose structs only ever grow at the
+// end. A test holds these to jaxlib's header, so that building needs no jaxlib.
 #pragma once
 #include "call.h"
 
