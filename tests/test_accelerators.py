@@ -59,7 +59,7 @@ def test_the_accelerators_path_is_as_accurate():
 
 
 @pytest.mark.slow
-def test_float32_takes_a_fixed_number_of_steps():
+def test_float32():
     found = rj.discretize(rj.Laplacian(), STENCILS, rj.Gaussian(0.5), dtype=np.float32).weights
     for row in (0, 30, 59, 60, 74):
         exact = exact_weights(laplacian(2), NODES[row], NODES[STENCILS.indices[row]], 0.5)

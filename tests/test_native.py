@@ -12,6 +12,7 @@ from scipy.stats import qmc
 
 import rbfjax as rj
 from rbfjax.geometry.congruence import first_translates
+from rbfjax.linalg.blocks import add_block, solve_each
 from rbfjax.native.library import library, runnable
 from rbfjax.solver import host
 from rbfjax.solver.report import Choice
@@ -176,9 +177,34 @@ def test_inside_jit_vmap_and_grad():
     eps = np.array([0.01, 1]) / radius
     program = jax.jit(jax.vmap(jax.value_and_grad(total)))
     assert "rbfjax_weights" in program.lower(eps).as_text()
-    # Only the kernel gives its own numbers to the last digits.
-    expected = np.transpose([jax.value_and_grad(total)(each) for each in eps])
-    np.testing.assert_allclose(program(eps), expected, rtol=1e-14)
+    # Only the kernel, on the same rows in one batch, gives its own numbers to the last digits.
+    twice = rj.nearest(stencils.nodes, 15, at=np.tile(stencils.points, (2, 1)))
+    both = jax.jvp(lambda e: weights(e, twice)[:, 1], (eps.repeat(41),), (np.ones(82),))
+    np.testing.assert_allclose(program(eps), np.reshape(both, (2, 2, 41)).sum(axis=2), rtol=1e-14)
+
+
+@pytest.mark.parametrize("varied", ["nodes", pytest.param("operator", marks=pytest.mark.slow)])
+def test_members_of_a_vmap_get_their_own_weights(varied):
+    """One member is a grid, which the kernel leaves, and one lies far from the others."""
+    clouds = np.random.default_rng(0).random((3, 9, 2))
+    clouds[1], clouds[2] = grid(3, 3), 1e3 + 100 * clouds[2]
+    factors, eps = np.array([1.0, 2, -3]), np.array([0, 0.01])
+
+    def weights(nodes, factor, eps):
+        op = rj.Laplacian() + factor * rj.Partial(1, 0)
+        return rj.weights(op, nodes[0], nodes, rj.Gaussian(eps))
+
+    def member(k, eps):
+        if varied == "nodes":
+            return weights(jnp.asarray(clouds)[k], 1.0, eps)
+        return weights(clouds[0], jnp.asarray(factors)[k], eps)
+
+    found = jax.jit(jax.vmap(jax.vmap(member, (0, None)), (None, 0)))(np.arange(3), eps)
+    for i, k in np.ndindex(2, 3):
+        nodes, factor = (clouds[k], 1.0) if varied == "nodes" else (clouds[0], factors[k])
+        op = rj.Laplacian() + factor * rj.Partial(1, 0)
+        exact = rj.reference.weights(op, nodes[0], nodes, rj.Gaussian(eps[i]))
+        assert error(found[i, k], exact) <= 1e-11
 
 
 @pytest.mark.slow
@@ -234,10 +260,27 @@ def test_the_search_finds_what_scipy_finds(dim, each_build):
             assert (np.diff(np.sort(near)) > 0).all()
 
 
+@pytest.mark.parametrize("setting", ["0", *BUILDS])
+def test_dense_blocks(setting, monkeypatch):
+    monkeypatch.setenv("RBFJAX_NATIVE", setting)
+    random = np.random.default_rng(0)
+    for count, size in [(0, 3), (1, 1), (11, 7), (17, 30)]:
+        matrices, x = random.normal(size=(count, size, size)), random.normal(size=(count, size, 5))
+        np.testing.assert_allclose(solve_each(matrices, matrices @ x), x, atol=1e-10)
+    with pytest.raises(np.linalg.LinAlgError):
+        solve_each(np.ones((1, 2, 2)), np.ones((1, 2, 1)))
+    for unit in (1.0, 1 + 2j):
+        target, block = unit * np.ones((2, 3)), unit * np.arange(12).reshape(3, 4)
+        add_block(target, block, np.array([-1, 1, 2]), np.array([2, -1, 0, 3]))
+        np.testing.assert_array_equal(target, unit * np.array([[1, 1, 1], [7, 1, 5]]))
+
+
 def test_bad_arrays_are_refused(each_build, monkeypatch):
     calls, kernel = [], library()
     call = kernel.call
     monkeypatch.setattr(kernel, "call", lambda *a: calls.append(a) or call(*a))
+    add_block(np.ones((2, 2)), np.ones((1, 1)), np.arange(1), np.arange(1))
+    solve_each(np.ones((1, 1, 1)), np.ones((1, 1, 1)))
     rj.discretize(rj.Laplacian(), cloud(2, 15)[0], rj.Multiquadric(1.0))
     for name, *arrays in calls:
         for k, array in enumerate(arrays):

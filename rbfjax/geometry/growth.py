@@ -24,8 +24,9 @@ def growing(
     matrix = to_csr(_STEP * weights / abs(weights[:, :1]), columns, count + 1)[:, :count]
     diagonal = abs(weights[:, :1])
     speeds = np.minimum(diagonal / (_SPARED * np.median(diagonal)), 1)
-    u = np.random.default_rng(0).choice([-1.0, 1.0], speeds.shape)
-    for _ in range(_STEPS):
-        u = np.clip(u + speeds * (matrix @ u), -1e200, 1e200)
-    sizes = np.r_[abs(u).max(axis=1), 0]
+    noise, sizes = np.random.default_rng(0).choice([-1.0, 1.0], speeds.shape), np.zeros(count + 1)
+    for u, speed in zip(noise.T, speeds.T.copy(), strict=True):  # SciPy is quickest on one vector.
+        for _ in range(_STEPS):
+            u = np.clip(u + speed * (matrix @ u), -1e200, 1e200)
+        sizes[:-1] = np.maximum(sizes[:-1], abs(u))
     return (sizes[:-1] > _LEFT) & (sizes[:-1] >= 0.5 * sizes[columns].max(axis=1))

@@ -16,6 +16,7 @@ from ..arrays import (
     as_jax,
     brief,
     dot,
+    in_jax,
     is_traced,
 )
 from ..checks.inputs import (
@@ -172,6 +173,7 @@ def stencils_of(
     groups: Groups | None = None,
     normals: np.ndarray | None = None,
 ) -> Stencils:
+    """The result may share the memory of `indices` and `groups`."""
     ragged = sizes is not None and (sizes < indices.shape[1]).any()
     distinct = tuple(np.unique(sizes).tolist()) if sizes is not None and ragged else ()
     by_size = tuple(np.flatnonzero(sizes == size) for size in distinct)
@@ -187,7 +189,7 @@ def stencils_of(
     if radius:  # Next to coordinates in the planes, the rounding is larger.
         precision *= max(float(abs(nodes).max() / radius), 1)
     with jax.ensure_compile_time_eval():  # Inside a `jit` too, the stencils stay concrete.
-        x, at, rows, lengths, by_size, shared, across = jax.tree.map(
-            as_jax, (nodes, points, indices, period, by_size, groups, normals)
-        )
+        x, lengths, across = jax.tree.map(as_jax, (nodes, period, normals))
+        at = x if points is nodes else as_jax(points)
+        rows, by_size, shared = in_jax((indices, by_size, groups))
     return Stencils(x, at, rows, needed, precision, lengths, distinct, by_size, shared, across)

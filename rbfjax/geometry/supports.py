@@ -21,7 +21,7 @@ _EXCHANGED = 1.5
 # The margin for `carry` that nodes on too few lines miss, although the lines are curved.
 _CLEARLY_CARRIED = 0.3
 # The numbers in one thread's largest array, and in the pools of one search.
-_ENTRIES, _POOLED = 1 << 20, 1 << 22
+_ENTRIES, _POOLED = 1 << 22, 1 << 22
 
 
 class Rule(enum.Enum):

@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..arrays import scrambled
 from ..expansions.monomials import taylor_exponents
+from ..linalg.blocks import solve_each
 from .unisolvence import Offsets, dependence, generic_degree, vandermonde
 
 Ratings = Float[np.ndarray, " m"]
@@ -235,7 +236,7 @@ class Model(NamedTuple):
 
 def _solve(matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:
     try:
-        return np.linalg.solve(matrix, rhs)
+        return solve_each(matrix, rhs)
     except np.linalg.LinAlgError:  # On a lattice, rounding can swallow the ridge.
         return np.linalg.pinv(matrix, hermitian=True) @ rhs
 

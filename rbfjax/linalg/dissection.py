@@ -17,6 +17,11 @@ _LEAF = 128
 _LANDMARKS, _SWEEPS = 4, 2
 
 
+def _ones_at(matrix: Any, dtype: type = float) -> Any:
+    arrays = np.ones(matrix.nnz, dtype), matrix.indices, matrix.indptr
+    return scipy.sparse.csr_array(arrays, matrix.shape)
+
+
 def _hops(graph: Any, start: int) -> Float[np.ndarray, " n"]:
     """The distances from `start`, in edges. They are −1 for what it does not reach."""
     order, parents = scipy.sparse.csgraph.breadth_first_order(graph, start)
@@ -90,7 +95,8 @@ class Front(NamedTuple):
     """A dense matrix on its `own` unknowns and then their `rim`, which is eliminated later.
 
     Unknowns are numbered in the order of elimination. The `entries` of the sparse matrix go to the
-    flat `spots`, and each child's update goes to its rows and columns among `joins`.
+    flat `spots`, which skip the block of the rim with itself. Each child's update goes to its rows
+    and columns among `joins`.
     """
 
     own: slice
@@ -105,10 +111,8 @@ class Dissection:
 
     def __init__(self, matrix: Any):
         self.indptr, self.indices = matrix.indptr, matrix.indices
-        ones = scipy.sparse.csr_array(
-            (np.ones(matrix.nnz, bool), self.indices, self.indptr), matrix.shape
-        )
-        graph = (ones + ones.T + scipy.sparse.eye_array(matrix.shape[0], dtype=bool)).astype(float)
+        marks = _ones_at(matrix, bool)
+        graph = _ones_at(marks + scipy.sparse.eye_array(matrix.shape[0], dtype=bool) + marks.T)
         x = _coordinates(graph)
         self.diameter = float(x.max())
         tree, owners = np.unique(_dissect(graph, x), return_inverse=True)
@@ -147,7 +151,8 @@ class Dissection:
             rim = own.stop + np.flatnonzero(marked[own.stop :])
             marked[rim], width = False, own.stop - own.start
             local[own], local[rim] = np.arange(width), width + np.arange(len(rim))
-            spots = local[rows[mine]] * (width + len(rim)) + local[columns[mine]]
+            row = local[rows[mine]]
+            spots = row * width + np.minimum(row, width) * len(rim) + local[columns[mine]]
             joins = {child: local[fronts[child].rim] for child in children}
             fronts.append(Front(own, rim, entries[mine], spots, joins))
         return fronts

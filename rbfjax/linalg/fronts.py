@@ -11,31 +11,35 @@ import numpy as np
 from jaxtyping import Inexact
 
 from ..execution import resources
+from .blocks import Matrix, add_block
 from .dissection import Dissection, Front
-
-Matrix = Inexact[np.ndarray, "_ _"]
 
 
 class _Factor(NamedTuple):
     """A front [[A, B], [C, D]] leaves the update D − C A⁻¹ B."""
 
     inverse: Matrix  # A⁻¹
-    upper: Matrix  # A⁻¹ B
+    upper: Matrix  # −A⁻¹ B
     lower: Matrix  # C
 
 
 def _eliminate(front: Front, values: Any, updates: dict[int, Matrix]) -> tuple[_Factor, Matrix]:
-    k = front.own.stop - front.own.start
-    size = k + len(front.rim)
-    flat = np.zeros(size * size, values.dtype)
-    flat[front.spots] = values[front.entries]
-    for child, places in front.joins.items():
-        np.add.at(flat, (places[:, None] * size + places).ravel(), updates.pop(child).ravel())
-    dense = flat.reshape(size, size)
-    solved = np.linalg.solve(dense[:k, :k], np.c_[np.eye(k), dense[:k, k:]])
-    factor = _Factor(solved[:, :k], solved[:, k:], dense[k:, :k].copy())
-    update = factor.lower @ factor.upper
-    return factor, np.subtract(dense[k:, k:], update, out=update)
+    """D is never formed: the children's updates, which make it up, are added to −C A⁻¹ B."""
+    k, rim = front.own.stop - front.own.start, len(front.rim)
+    children = [(updates.pop(child), places) for child, places in front.joins.items()]
+    top, lower = np.zeros((k, k + rim), values.dtype), np.zeros((rim, k), values.dtype)
+    own, in_top = values[front.entries], front.spots < top.size
+    top.flat[front.spots[in_top]] = own[in_top]
+    lower.flat[front.spots[~in_top] - top.size] = own[~in_top]
+    for block, places in children:
+        add_block(top, block, places, places)
+        add_block(lower, block, places - k, places)
+    inverse = np.linalg.inv(top[:, :k])
+    upper = -inverse @ top[:, k:]
+    update = lower @ upper
+    for block, places in children:
+        add_block(update, block, places - k, places - k)
+    return _Factor(inverse, upper, lower), update
 
 
 class FrontalLU:
@@ -79,11 +83,14 @@ class FrontalLU:
         for (own, rim, *_), (inverse, upper, lower) in steps:
             if trans == "N":
                 u[own] = inverse @ u[own]
-            u[rim] -= (lower if trans == "N" else upper.T) @ u[own]
+                u[rim] -= lower @ u[own]
+            else:
+                u[rim] += upper.T @ u[own]
         for (own, rim, *_), (inverse, upper, lower) in reversed(steps):
-            u[own] -= (upper if trans == "N" else lower.T) @ u[rim]
-            if trans != "N":
-                u[own] = inverse.T @ u[own]
+            if trans == "N":
+                u[own] += upper @ u[rim]
+            else:
+                u[own] = inverse.T @ (u[own] - lower.T @ u[rim])
         solution = np.empty_like(u)
         solution[order] = u
         return solution.reshape(b.shape)

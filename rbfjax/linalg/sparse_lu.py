@@ -38,9 +38,10 @@ class Status(enum.IntEnum):
 
 def to_csr(weights: np.ndarray, indices: np.ndarray, columns: int) -> "scipy.sparse.csr_array":
     rows, size = weights.shape
-    matrix = scipy.sparse.csr_array(
-        (weights.ravel(), indices.ravel(), size * np.arange(rows + 1)), (rows, columns), copy=True
-    )
+    integer = np.int32 if max(weights.size, columns) < 2**31 else np.int64
+    arrays = weights.flatten(), indices.astype(integer).ravel()
+    starts = size * np.arange(rows + 1, dtype=integer)
+    matrix = scipy.sparse.csr_array((*arrays, starts), (rows, columns))
     matrix.sum_duplicates()
     return matrix
 

@@ -7,13 +7,16 @@ every derivative but the slope in ε comes from the JAX code.
 import warnings
 from collections.abc import Callable, Iterator
 from functools import cache, partial
-from typing import Any
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Float, Int
 
-from ..arrays import aligned_zeros, namespace
+from ..arrays import AnyArray, aligned_zeros, namespace
 from ..execution.platforms import per_platform
 from ..geometry.unisolvence import generic_degree
 from ..kernels.base import Kernel
@@ -107,13 +110,29 @@ def recipes_for(planner: Planner, plan: Plan, batch: Batch) -> tuple[Recipe, ...
     return tuple(x for path in reversed(plan.paths) for x in _recipes(path, planner, plan))
 
 
-def _inputs(batch: Batch) -> list:
-    """Those of `Batch` in native/src/stencils.h."""
-    common, rows, dim = batch.common, batch.rows, batch.nodes.shape[1]
-    ops = common.ops if isinstance(common.ops, SecondOrder) else SecondOrder.of(common.ops, dim)
-    period = np.zeros(dim) if common.period is None else common.period
-    floats = rows.points, rows.eps, ops.coefficients, common.rounding, period
-    return [(batch.nodes, float), (rows.indices, np.int32), *((x, float) for x in floats)]
+class _Inputs(NamedTuple):
+    """Those of `Batch` in native/src/stencils.h. All but the first and the last two have rows."""
+
+    nodes: Float[AnyArray, "n dim"]
+    indices: Int[AnyArray, "m size"]
+    points: Float[AnyArray, "m points dim"]
+    eps: Float[AnyArray, " m"]
+    rounding: Float[AnyArray, "m dim"]
+    operators: Float[AnyArray, "ops 1+dim 1+dim"]
+    period: Float[AnyArray, " dim"]
+
+    @staticmethod
+    def of(batch: Batch, xp: Any) -> "_Inputs":
+        common, rows, dim = batch.common, batch.rows, batch.nodes.shape[1]
+        ops = common.ops if isinstance(common.ops, SecondOrder) else SecondOrder.of(common.ops, dim)
+        period = np.zeros(dim) if common.period is None else common.period
+        rounding = xp.broadcast_to(common.rounding, (len(rows.indices), dim))
+        floats = batch.nodes, rows.points, rows.eps, rounding, ops.coefficients, period
+        nodes, *others = (xp.asarray(x, float) for x in floats)
+        return _Inputs(nodes, xp.asarray(rows.indices, np.int32), *others)
+
+    def with_rows(self, function: Callable) -> "_Inputs":
+        return _Inputs(self.nodes, *map(function, self[1:-2]), self.operators, self.period)
 
 
 def _blank(batch: Batch, with_slope: bool, error: Any) -> list:
@@ -137,12 +156,12 @@ def solve_in_numpy(
     count, ops, points, size = batch.shape
     results, kernel = _blank(batch, with_slope, np.full(count, np.inf)), library()
     if kernel is not None and recipes:
-        nodes, indices, at, eps, *shared = (np.require(x, t, ["C", "A"]) for x, t in _inputs(batch))
+        inputs = _Inputs(*(np.require(x, requirements="CA") for x in _Inputs.of(batch, np)))
         step = max(_WORK // (size * (size + 8 * ops * points)), 64)
         for rows in (slice(start, start + step) for start in range(0, count, step)):
-            inputs, own = (nodes, indices[rows], at[rows], eps[rows]), [x[rows] for x in results]
+            some, own = inputs.with_rows(itemgetter(rows)), [x[rows] for x in results]
             for recipe in recipes:
-                kernel.call("weights", *inputs, *shared, *recipe.arrays, *own)
+                kernel.call("weights", *some, *recipe.arrays, *own)
             advance(np.sum(own[2] != Choice.NONE))
     return _outcome(results, with_slope)
 
@@ -164,11 +183,40 @@ def _target(kernel: Library) -> str:
     return name
 
 
-def _call(target: str, inputs: list, results: list) -> list:
+def _call(target: str, recipes: tuple[Recipe, ...], inputs: _Inputs, results: list) -> list:
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in results]
-    aliases = {len(inputs) + k: k for k in range(len(results))}
-    call = jax.ffi.ffi_call(target, shapes, input_output_aliases=aliases)
-    return list(call(*inputs, *results))
+    for arrays in ((*inputs, *recipe.arrays) for recipe in recipes):
+        aliases = {len(arrays) + k: k for k in range(len(results))}
+        results = jax.ffi.ffi_call(target, shapes, input_output_aliases=aliases)(*arrays, *results)
+    return list(results)
+
+
+def _folding_vmap(solve: Callable[[_Inputs, list], list]) -> Callable[[_Inputs, list], list]:
+    """Under `vmap`, all members' rows become one batch, which fills the lanes and the cores."""
+    folding = custom_vmap(solve)
+
+    @folding.def_vmap
+    def _(count: int, batched: list, *arguments: Any) -> tuple[list, list]:
+        def folded(x: Array) -> Array:
+            return x.reshape(count * x.shape[1], *x.shape[2:])
+
+        inputs, results = jax.tree.map(
+            lambda x, own: x if own else jnp.broadcast_to(x, (count, *x.shape)),
+            list(arguments),
+            batched,
+        )
+        if batched[0].operators or batched[0].period or count == 0:
+            return jax.lax.map(lambda x: folding(*x), (inputs, results)), [True] * len(results)
+        whole = arguments[0]._replace(**{k: getattr(inputs, k) for k in _Inputs._fields[1:-2]})
+        if batched[0].nodes:
+            starts = inputs.nodes.shape[1] * jnp.arange(count, dtype=np.int32)[:, None, None]
+            whole = whole._replace(nodes=folded(inputs.nodes), indices=inputs.indices + starts)
+        found = folding(whole.with_rows(folded), [*map(folded, results)])
+        return [x.reshape(y.shape) for x, y in zip(found, results, strict=True)], [True] * len(
+            found
+        )
+
+    return folding
 
 
 def solve_in_program(
@@ -176,14 +224,8 @@ def solve_in_program(
 ) -> Outcome:
     """On the `wanted` rows. An exported program solves none, since it must run without rbfjax."""
     results, kernel = _blank(batch, with_slope, jnp.where(wanted, np.inf, 0.0)), library()
-    inputs = [jnp.asarray(x, dtype) for x, dtype in _inputs(batch)]
-    target = _target(kernel) if recipes and kernel is not None else ""
-    for recipe in recipes if target else ():
-        results = per_platform(
-            [*inputs, *recipe.arrays],
-            results,
-            cpu=partial(_call, target),
-            default=lambda _, results: results,
-            exportable=False,
-        )
+    if recipes and kernel is not None and (target := _target(kernel)):
+        codes = {"cpu": partial(_call, target, recipes), "default": lambda _, results: results}
+        solve = _folding_vmap(partial(per_platform, **codes, exportable=False))
+        results = solve(_Inputs.of(batch, jnp), results)
     return _outcome(results, with_slope)

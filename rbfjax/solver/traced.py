@@ -39,34 +39,24 @@ def _chunk(batch: Batch, entries: int) -> int:
     return int(np.clip(entries // batch.rows.indices.shape[1] ** 2, 1, entries >> 8))
 
 
-def _blank(job: Job, batch: Batch) -> Outcome:
-    zeros = jnp.zeros(batch.shape)
-    report = jax.tree.map(lambda x: jnp.full(len(zeros), x), Report.unsolved())
-    return Outcome(zeros, zeros if job.with_slope else None, report)
-
-
 def _posed(batch: Batch, row: Rows) -> tuple[Any, Any]:
     stencil = Stencil.of(batch.nodes, row)
     return batch.common.problem(stencil), batch.common.task(stencil)
 
 
-def _on_cpu(job: Job, batch: Batch, wanted: Wanted | None) -> Outcome:
-    """The native kernel, and then one row at a time up the ladder."""
+def _on_cpu(job: Job, batch: Batch, left: Wanted, best: Outcome) -> Outcome:
+    """One row at a time up the ladder."""
 
-    def climb(row: Rows, _: Any = None) -> Outcome:
+    def climb(row: Rows, _: Outcome) -> Outcome:
         return ladder.solve(job.plan, *_posed(batch, row), job.with_slope)
 
-    if wanted is None and not job.recipes:
-        return lax.map(climb, batch.rows)
-    left = np.ones(batch.shape[0], bool) if wanted is None else wanted
-    best = solve_in_program(job.recipes, batch, job.with_slope, left)
-    return on_wanted_rows(climb, left & (best.report.choice == Choice.NONE), batch.rows, best)
+    # With one row, as under `vmap`, XLA would lift the work out of a loop that has no trips.
+    return lax.cond(left.any(), partial(on_wanted_rows, climb, left, batch.rows), lambda x: x, best)
 
 
-def _on_accelerator(job: Job, batch: Batch, wanted: Wanted | None) -> Outcome:
+def _on_accelerator(job: Job, batch: Batch, left: Wanted, best: Outcome) -> Outcome:
     """One path after the other, each on large chunks."""
-    chunk, best = _chunk(batch, resources.accelerator_entries()), _blank(job, batch)
-    left = np.ones(batch.shape[0], bool) if wanted is None else wanted
+    chunk = _chunk(batch, resources.accelerator_entries())
 
     def scales_of(row: Rows) -> Scales:
         return Scales.of(_posed(batch, row)[0])
@@ -91,16 +81,18 @@ def _on_accelerator(job: Job, batch: Batch, wanted: Wanted | None) -> Outcome:
 def solve_traced(job: Job, batch: Batch) -> Outcome:
     """The outcome, without derivatives."""
 
+    def solve(batch: Batch, wanted: Wanted) -> Outcome:
+        best = solve_in_program(job.recipes, batch, job.with_slope, wanted)
+        left = wanted & (best.report.choice == Choice.NONE)
+        codes = {"cpu": partial(_on_cpu, job), "default": partial(_on_accelerator, job)}
+        return per_platform(batch, left, best, **codes)
+
     def shard(rows: Rows, shared: tuple[Nodes, Common]) -> Outcome:
         nodes, common = shared
-        solve = partial(
-            per_platform, cpu=partial(_on_cpu, job), default=partial(_on_accelerator, job)
-        )
         if not job.find_translates:
-            return solve(Batch(nodes, rows, common), None)
+            return solve(Batch(nodes, rows, common), jnp.ones(len(rows.indices), bool))
         first = traced_translates(nodes, jnp.asarray(rows.indices), rows.points)
-        leads = first == jnp.arange(len(first))
-        outcome = solve(Batch(nodes, rows, common), leads)
+        outcome = solve(Batch(nodes, rows, common), first == jnp.arange(len(first)))
         return jax.tree.map(lambda x: x[first], outcome)
 
     outcome = over_devices(shard, job.mesh)(batch.rows, (batch.nodes, batch.common))

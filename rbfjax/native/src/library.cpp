@@ -1,6 +1,7 @@
 // The entry points. Each takes a list of arrays, and returns a message if it refuses them.
 #include <new>
 
+#include "blocks.h"
 #include "search.h"
 #include "weights.h"
 #include "xla.h"
@@ -35,6 +36,8 @@ static const char* guarded(void (*function)(Arguments), const Buffer* const* buf
 ENTRY(weights)
 ENTRY(build_tree)
 ENTRY(query_tree)
+ENTRY(add_block)
+ENTRY(solve_each)
 
 EXPORT void rbfjax_allow_threads(int count) { allowed_threads = std::max(count, 1); }
 

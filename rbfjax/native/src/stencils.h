@@ -19,11 +19,11 @@ struct Batch {
     count = indices.shape[0], size = indices.shape[1], dim = nodes.shape[1];
     points = in.take<double>({count, ANY, dim});
     eps = in.take<double>({count});
+    rounding = in.take<double>({count, dim});
     operators = in.take<double>({ANY, 1 + dim, 1 + dim});
     const double columns = double(points.shape[1]) * operators.shape[0];
     require(columns >= 1 && columns < INT32_MAX, "there must be points and operators");
     point_count = points.shape[1], operator_count = operators.shape[0];
-    rounding = in.take<double>({dim});
     period = in.take<double>({dim});
   }
 
@@ -52,7 +52,8 @@ struct Stencils {
     for (int d = 0; d < batch.dim; ++d) {
       for (Point& node : x) node[d] *= scale;
       for (Point& point : points) point[d] *= scale;
-      const V own = splat(batch.rounding[d]);
+      V own;
+      EACH_LANE(l) own[l] = batch.rounding[rows[l] * batch.dim + d];
       rounding = max(rounding, own * scale);
       coarseness = max(coarseness, max(own, least) / max(extents[d], least) / DBL_EPSILON);
     }

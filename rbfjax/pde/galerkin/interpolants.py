@@ -14,6 +14,7 @@ from jaxtyping import Float
 
 from ...arrays import EPSILON, AnyArray, Input, namespace, notes_for
 from ...execution.devices import numpy_or_jit
+from ...execution.resources import one_blas_thread
 from ...expansions.monomials import taylor_exponents
 from ...geometry.neighbors import stencils_of
 from ...geometry.unisolvence import generic_degree, vandermonde
@@ -44,8 +45,9 @@ def _samples(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     directions = random.normal(size=(4000, dim))
     points = directions / np.linalg.norm(directions, axis=1, keepdims=True)
     points *= np.sin(np.pi / 2 * random.random((len(points), 1)))
-    orthonormal = np.linalg.qr(values := vandermonde(points[None], degree)[0])[0]
-    pivots: Any = scipy.linalg.qr(orthonormal.T, mode="r", pivoting=True)[1]
+    with one_blas_thread():  # Waking the others takes ten times as long as the work.
+        orthonormal = np.linalg.qr(values := vandermonde(points[None], degree)[0])[0]
+        pivots: Any = scipy.linalg.qr(orthonormal.T, mode="r", pivoting=True)[1]
     return points[pivots[: values.shape[1]]], np.linalg.inv(values[pivots[: values.shape[1]]])
 
 

@@ -33,7 +33,7 @@ _POOL, _FURTHEST = 2.5, 4.0
 # The largest Lebesgue constant on a site's cells. Wilder stencils let rough data overshoot.
 _TAME = 50.0
 # The cells on which that constant is measured, and the sites that a thread takes at a time.
-_PROBES, _PART = 8, 256
+_PROBES, _PART = 8, 512
 
 
 class Stars(NamedTuple):
