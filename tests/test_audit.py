@@ -86,3 +86,14 @@ def test_close_pairs_at_a_large_eps(gap, eps, not_as_tiny_work):
     found = rj.discretize(rj.Laplacian(), rj.nearest(x, 22), rj.Gaussian(eps), throw=False)
     for center, near, row in zip(x, np.asarray(found.indices), found.weights, strict=True):
         assert not error(row, exact_weights(laplacian(2), center, x[near], eps)) > SILENT_ERROR
+
+
+def test_peaked_kernels_on_uneven_nodes_in_one_dimension():
+    """Here a series in ε would need hundreds of terms."""
+    random, found = np.random.default_rng(15), []
+    for _ in range(150):
+        x, eps = random.uniform(-1, 1, (15, 1)) ** 3, random.uniform(4, 12)
+        weights = rj.weights(rj.Laplacian(), x[0], x, rj.Gaussian(eps), throw=False)
+        if np.isfinite(weights).all():
+            found.append(error(weights, exact_weights(laplacian(1), x[0], x, eps)))
+    assert len(found) > 30 and max(found) < SILENT_ERROR

@@ -172,7 +172,7 @@ def test_inside_jit_vmap_and_grad():
         return rj.discretize(rj.Laplacian(), stencils, rj.Gaussian(eps), throw=False).weights
 
     def total(eps):
-        return weights(eps)[:, 1].sum()
+        return weights(jnp.full(41, eps))[:, 1].sum()
 
     eps = np.array([0.01, 1]) / radius
     program = jax.jit(jax.vmap(jax.value_and_grad(total)))

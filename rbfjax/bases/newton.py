@@ -69,6 +69,13 @@ def _leja_order(x: Float[Array, " n"], s: Scalar) -> Array:
     return scan(xp, step, -s * x**2, length=len(x))[1]
 
 
+def truncation_error(n: int, s: Scalar) -> Scalar:
+    """d_K / d_(n−1) for the first term K that is left out. At a large s the series has not
+    converged by then, which no estimate of the rounding shows."""
+    logs = log_scale(np.array([n - 1, n + _EXTRA_TERMS]))
+    return (detached(s) * np.exp((logs[1] - logs[0]) / (_EXTRA_TERMS + 1))) ** (_EXTRA_TERMS + 1)
+
+
 def newton_basis(frame: Frame, centers: Nodes, s: Scalar) -> Basis:
     xp = module_of(centers, s)
     x, n = centers[:, 0], len(centers)

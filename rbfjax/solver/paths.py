@@ -14,7 +14,7 @@ from ..bases.basis import Basis
 from ..bases.collocation import Collocation
 from ..bases.direct import direct_basis
 from ..bases.graded import graded_basis
-from ..bases.newton import newton_basis
+from ..bases.newton import newton_basis, truncation_error
 from ..bases.orthogonal import OrthogonalSystem
 from ..bases.problem import Problem
 from ..bases.reduction import (
@@ -322,10 +322,11 @@ class PivotedPath(LatticePath):
     def solve(self, problem: Problem, task: Task) -> tuple[Any, Report]:
         basis, expansion, pivots = self._pivoted(problem)
         result, error = task(Collocation.of(basis, problem))
-        if pivots is None:
-            return result, Report.of(self.choice, error)
-        if isinstance(task, Weights):  # On thin scattered nodes it can be 50 times too low.
+        if isinstance(task, Weights):  # On thin or clustered nodes it can be 100 times too low.
             error = _with_margin(error, above=1e-10, margin=100)
+        if pivots is None:
+            left_out = truncation_error(len(problem.nodes), expansion.s)
+            return result, Report.of(self.choice, namespace(error).maximum(error, left_out))
         xp = namespace(pivots)
         complete = xp.isfinite(pivots.weakest)
         gain = sensitivity(expansion, pivots)
