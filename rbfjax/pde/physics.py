@@ -77,7 +77,7 @@ class Derivatives(PointTerm):
         value, gradient = u.value[self.column], u.gradient[self.column]
         lower = self.c * (self.zeroth * value + self.first @ gradient)
         flux = self.second @ gradient
-        return u.balance(self.row, lower + self.slope @ flux, -self.c * flux)
+        return u.balance(self.row, lower - self.slope @ flux, -self.c * flux)
 
 
 class Applied(PointTerm):
