@@ -6,7 +6,7 @@ import pytest
 
 import rbfjax as rj
 from continua import FIXED, FLAT, FREE
-from domains import box, boxed, mapped_mesh, nodes_in, rectangle, wave
+from domains import box, boxed, mapped_mesh, nodes_in, rectangle, tensor_grid, wave
 from test_nodes import circle
 
 GRID, INSULATED = box(11, 11), rj.Neumann(0)
@@ -183,6 +183,28 @@ def test_a_source_array_beside_a_weak_reaction_on_few_rows():
     u, _, f = wave(strip.nodes)
     found = rj.solve_bvp(strip, rj.Identity() - rj.Laplacian(), u - f, rj.Dirichlet(u), FLAT)
     assert abs(found - u).max() < 2e-3
+
+
+def test_a_source_array_beside_a_strong_reaction():
+    square = nodes_in("square", 0.05)
+    u, _, f = wave(square.nodes)
+    found = rj.solve_bvp(
+        square, rj.Identity() - 1e-3 * rj.Laplacian(), u - 1e-3 * f, rj.Dirichlet(u), FLAT
+    )
+    assert abs(found - u).max() < 2e-6
+
+
+@pytest.mark.parametrize("form", ["number", "array", "function", "regions"])
+@pytest.mark.parametrize("grading", [0, 4])
+def test_a_reaction_layer_does_not_overshoot(form, grading):
+    """The layers at both ends are 0.003 thick. Only the graded grid resolves them."""
+    s, rate = np.linspace(-1, 1, 41 if grading else 11), 300
+    x = tensor_grid(np.tanh(grading * s) / np.tanh(grading) / 2 if grading else s / 2, s[::4]).nodes
+    strip = boxed(x, regions={"all": np.ones(len(x), bool)})
+    sides = dict.fromkeys(strip.parts, INSULATED) | {"left": FIXED, "right": FIXED}
+    f = {"number": 1, "array": np.ones(len(x)), "function": lambda y: 1, "regions": {"all": 1}}
+    u = rj.solve_bvp(strip, rj.Identity() - rj.Laplacian() / rate**2, f[form], sides, FLAT)
+    assert abs(u - 1 + np.cosh(rate * x[:, 0]) / np.cosh(rate / 2)).max() < 0.01
 
 
 def test_oblique_derivatives():

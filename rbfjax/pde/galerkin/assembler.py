@@ -21,7 +21,7 @@ from .layout import layout_of
 from .materials import materials_of, simplices_of
 from .sampling import CellSampler
 from .solvability import checked_positions, floats
-from .sources import Step
+from .sources import ReactionTerm
 from .space import Space
 from .unknowns import Unknowns
 from .weak_form import Coefficients, WeakForm
@@ -93,13 +93,14 @@ class Assembler:
         )
         return WeakForm(kind, self.space, self.boundary.facets, coefficients)
 
-    def _step(self, field: int) -> Step | None:
+    def _reaction(self, field: int) -> ReactionTerm | None:
         equation, nodes = self.problem.equation, np.flatnonzero(self.problem.given[field])
         if equation.continuum or not (len(nodes) and equation.has_order(0)):
             return None
         x, at_nodes = self.problem.node_set.nodes, self._jacobians(self._terms_at(nodes))
         depth = closest(x[nodes], x)[0].max()
-        return Step.of(at_nodes[0, :, 0, field], field, self.layout.stars.radius[nodes], depth)
+        spacings = closest(x, x[nodes], 2)[0][:, 1], self.layout.stars.radius[nodes]
+        return ReactionTerm.of(at_nodes[0, :, 0, field], field, spacings, depth)
 
     def _field(self, field: int) -> Field:
         boundary, problem, data = self.boundary, self.problem, self.boundary.data[field]
@@ -110,7 +111,7 @@ class Assembler:
             given=data.places_of_given(problem.parts[field], len(self.x)),
             shares=np.array(list(boundary.shares[field].values())),
             fill=Extrapolation.of(self.layout, unread),
-            step=self._step(field),
+            reaction=self._reaction(field),
         )
 
     def _unknowns(self, convects: bool) -> Unknowns:

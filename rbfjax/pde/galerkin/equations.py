@@ -21,7 +21,7 @@ from .boundary import Spread
 from .extrapolation import Extrapolation
 from .recovery import recovered
 from .sampling import CellSampler
-from .sources import Step, filled_source
+from .sources import ReactionTerm, source_at_nodes
 from .stress import stress_at_nodes
 from .unknowns import Unknowns
 from .weak_form import WeakForm
@@ -36,7 +36,7 @@ class Field(NamedTuple):
     given: Int[AnyArray, " n"]
     shares: Float[AnyArray, "parts facets"]
     fill: Extrapolation
-    step: Step | None
+    reaction: ReactionTerm | None
 
 
 class Rim(NamedTuple):
@@ -47,6 +47,12 @@ class Rim(NamedTuple):
     outer: Int[AnyArray, "facets corners"]
     loads: Inexact[AnyArray, "facets fields columns fields points"]
     fluxes: Inexact[AnyArray, "facets fields values"]
+
+
+def _kind_of(source: Datum) -> str:
+    if callable(source) or isinstance(source, Mapping):
+        return "function"
+    return "number" if is_constant(source) else "array"
 
 
 @numpy_or_jit
@@ -105,12 +111,14 @@ class GalerkinEquations(Equations):
         return self.form.loads(f), namespace(f).stack([abs(x).max() for x in f]).max()
 
     @numpy_or_jit
-    def _loads(self, read: list, integrated: tuple, data: Any, given: Any) -> tuple[Any, Any]:
+    def _loads(
+        self, read: list, kinds: tuple[str, ...], integrated: tuple, data: Any, given: Any
+    ) -> tuple[Any, Any]:
         """Those of all entries of z, and the sizes of f and g."""
         xp, sites = namespace(self, read, integrated, data), len(self.masses)
         filled = [
-            own if self.form.kind.continuum else filled_source(field.fill, field.step, own, given)
-            for field, own in zip(self.fields, read, strict=True)
+            source_at_nodes(field.fill, field.reaction, own, given, kind)
+            for field, own, kind in zip(self.fields, read, kinds, strict=True)
         ]
         inside = (self.masses.swapaxes(0, 1) * xp.stack(filled)[:, self.by_node]).sum(axis=2)
         outside = xp.einsum("fiujq,fqj->ifu", self.rim.loads, data[:-1])
@@ -120,23 +128,25 @@ class GalerkinEquations(Equations):
         return loads, xp.stack([largest, abs(data).max()])
 
     def _all_loads(self, f: Datum, data: Any, given: Any) -> tuple[Any, Any]:
-        sources, x = self._sources(f, len(self.fields)), self._positions
-        between = [callable(own) or isinstance(own, Mapping) for own in sources]
-        integrated = np.zeros((1, 1)), np.zeros(())
-        if any(between):
-            integrated = self._integrated(
-                [own if b else 0.0 for own, b in zip(sources, between, strict=True)]
-            )
-        read = [
-            values_at("f", 0.0 if b else own, x, np.flatnonzero(self.form.kind.continuum | ~unread))
-            for own, b, unread in zip(sources, between, self.unknowns.given, strict=True)
-        ]
-        # Only an array can be the state of a time step.
-        steps = [not (b or is_constant(own)) for own, b in zip(sources, between, strict=True)]
-        fields = tuple(
-            own if s else own._replace(step=None) for own, s in zip(self.fields, steps, strict=True)
-        )
-        return eqx.tree_at(lambda e: e.fields, self, fields)._loads(read, integrated, data, given)
+        sources, integrated = self._sources(f, len(self.fields)), (np.zeros((1, 1)), np.zeros(()))
+        kinds = tuple(map(_kind_of, sources))
+        if "function" in kinds:
+            pairs = zip(sources, kinds, strict=True)
+            integrated = self._integrated([own if k == "function" else 0.0 for own, k in pairs])
+        read = [*map(self._read, sources, self.fields)]
+        return self._loads(read, kinds, integrated, data, given)
+
+    def _read(self, source: Datum, field: Field) -> Any:
+        """At the nodes without a Dirichlet value. Only a reaction needs a function there."""
+        x, nodes = self._positions, on_host(field.fill.read)
+        if _kind_of(source) != "function":
+            return values_at("f", source, x, nodes)
+        if field.reaction is None:
+            return np.zeros(len(nodes))
+        layout, unread = self.form.space.layout, np.zeros(len(x), bool)
+        sample = CellSampler.at_sites(self.node_set, layout, unread, x, nodes)
+        values = sample("f", source, material=False).ravel()
+        return namespace(values).broadcast_to(values, len(nodes))
 
     def placed(self, f: Datum, g: Input) -> Placed:
         (data, given), unknowns = self._data(g), self.unknowns

@@ -1,5 +1,6 @@
 """Values at the Dirichlet nodes for arrays that are not read there."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,12 +18,11 @@ from .layout import Layout
 _DEGREES = {1: 6, 2: 6, 3: 4}
 # The degree is lowered until Σ |weights| is at most this, so that rough data stay harmless.
 _AMPLIFICATION = 100.0
-# Estimates that leave out so many further rings of nodes tell how far the first can be trusted.
-_CHECKS = 2
 
 
 def fitted(layout: Layout, usable: Mask, nodes: Places) -> tuple[np.ndarray, np.ndarray]:
-    """Least squares on the usable sites nearby, evaluated at each node."""
+    """Least squares on the usable sites nearby, evaluated at each node: the (nodes, k) indices, and
+    (nodes, 2, k) weights, of which the second have one degree less."""
     dim = layout.stars.x.shape[1]
     degrees = taylor_exponents(dim, _DEGREES[dim]).sum(axis=1)
     pool, present = layout.stars.pools(nodes, 2 * polynomial_count(dim, _DEGREES[dim]), usable)
@@ -32,11 +32,14 @@ def fitted(layout: Layout, usable: Mask, nodes: Places) -> tuple[np.ndarray, np.
     by_degree = terms.cumsum(axis=1)[:, np.bincount(degrees).cumsum() - 1]
     tame = abs(by_degree).sum(axis=2) <= _AMPLIFICATION
     best = np.where(tame, np.arange(tame.shape[1]), 0).max(axis=1)
-    return layout.nodes[pool], by_degree[np.arange(len(pool)), best]
+    both = np.maximum(best[:, None] - np.arange(2), 0)
+    return layout.nodes[pool], by_degree[np.arange(len(pool))[:, None], both]
 
 
 class Extrapolation(NamedTuple):
-    """Each of the `nodes` gets Σ weights values[indices]. Further estimates follow the first."""
+    """Each of the `nodes` gets Σ weights values[indices]. Two cruder estimates follow the first,
+    and tell how far it can be trusted: of a lower degree, and without the nearest ring of nodes.
+    """
 
     read: Int[AnyArray, " read"]
     nodes: Int[AnyArray, " nodes"]
@@ -47,14 +50,17 @@ class Extrapolation(NamedTuple):
     def of(layout: Layout, unread: Mask) -> "Extrapolation":
         notes, key, nodes = notes_for(layout), unread.tobytes(), np.flatnonzero(unread)
         if key not in notes:
-            barred, found = unread[layout.nodes], []
-            for _ in range(1 + _CHECKS):
-                parts = map_in_parts(lambda some, b=barred: fitted(layout, ~b, some), nodes, 256)
-                parts = parts or [(np.zeros((0, 1), int), np.zeros((0, 1)))]
-                found.append([*map(np.concatenate, zip(*parts, strict=True))])
-                barred = layout.stars.ring @ barred
+
+            def without(barred: Mask) -> list[np.ndarray]:
+                parts = map_in_parts(partial(fitted, layout, ~barred), nodes, 256)
+                parts = parts or [(np.zeros((0, 1), int), np.zeros((0, 2, 1)))]
+                return [*map(np.concatenate, zip(*parts, strict=True))]
+
+            near, own = without(unread[layout.nodes])
+            far, beyond = without(layout.stars.ring @ unread[layout.nodes])
+            weights = np.array([own[:, 0], own[:, 1], beyond[:, 0]])
             notes[key] = Extrapolation(
-                np.flatnonzero(~unread), nodes, *map(np.array, zip(*found, strict=True))
+                np.flatnonzero(~unread), nodes, np.array([near, near, far]), weights
             )
         return notes[key]
 

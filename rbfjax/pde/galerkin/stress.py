@@ -87,7 +87,8 @@ def _pressure_by_side(layout: Layout, pressure: Any) -> Any:
     """A solution shows one side's pressure on an interface, so each side extrapolates its own."""
     sites = np.flatnonzero(shared := np.bincount(layout.nodes)[layout.nodes] > 1)
     nodes, weights = fitted(layout, ~shared, sites[sites >= len(pressure)])
-    return namespace(pressure).concatenate([pressure, (weights * pressure[nodes]).sum(axis=1)])
+    others = (weights[:, 0] * pressure[nodes]).sum(axis=1)
+    return namespace(pressure).concatenate([pressure, others])
 
 
 def _warn_if_noisy(layout: Layout, material: Stress, stress: Any) -> None:
