@@ -1,5 +1,7 @@
 """What an assembled system gives beside its solution: energy, reactions, matrices and modes."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -126,3 +128,10 @@ def test_solve_can_be_compiled():
     system = rj.assemble(DISC, -rj.Laplacian(), FIXED, FLAT)
     exact = (1 - (DISC.nodes**2).sum(axis=1)) / 4
     np.testing.assert_allclose(jax.jit(system.solve)(1.0), exact, atol=1e-9)
+
+
+def test_a_system_can_be_pickled():
+    square = rectangle(1, 1, 0.1)
+    system = pickle.loads(pickle.dumps(rj.assemble(square, -rj.Laplacian(), FIXED, FLAT)))
+    u = system.solve(lambda x: x[:, 0])
+    np.testing.assert_allclose(system.reaction(u, list(square.parts)), -1 / 2, rtol=1e-9)

@@ -213,3 +213,14 @@ def test_oblique_derivatives():
     sides = dict.fromkeys(GRID.parts, rj.Dirichlet(u))
     sides["right"] = rj.Neumann((gradient * tilted).sum(axis=1))
     assert abs(rj.solve_bvp(GRID, rj.Laplacian(), f, sides, FLAT, normals=tilted) - u).max() < 1e-5
+
+
+def test_a_thin_beam_bends_or_warns():
+    def deflection(rows):
+        beam = boxed(tensor_grid(np.linspace(0, 1, 41), np.linspace(0, 0.02, rows)).nodes)
+        sides = dict.fromkeys(beam.parts, FREE) | {"left": FIXED, "right": rj.Traction((0, 1))}
+        return rj.solve_bvp(beam, rj.Elasticity(1, 0.0), 0, sides, FLAT)[-1, 1]
+
+    np.testing.assert_allclose(deflection(3), 4 / 0.02**2, rtol=1e-3)
+    with pytest.warns(rj.ConditioningWarning, match="one cell thick"):
+        deflection(2)

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Input, detached, namespace
+from ...arrays import Input, detached, namespace, notes_for
 from ...execution.devices import numpy_or_jit
+from ...geometry.nodeset import NodeSet
 from ...geometry.search import closest
 from ...geometry.supports import Request
 from ..equations import Discretised, Gauge, Rows
@@ -20,7 +21,7 @@ from .form import Kind
 from .layout import layout_of
 from .materials import materials_of, simplices_of
 from .sampling import CellSampler
-from .solvability import checked_positions, floats
+from .solvability import checked_positions, floats, warn_if_locking
 from .sources import ReactionTerm
 from .space import Space
 from .unknowns import Unknowns
@@ -32,6 +33,12 @@ def _mixing(stiffness: Any, cells: Any, across: Any) -> Any:
     """The stiffer side sets the value on an interface, which gives the flux its harmonic mean."""
     own, other = stiffness[cells][..., None], stiffness[across]
     return (across != cells[..., None]) * (other + 1e-300) / (own + other + 2e-300)
+
+
+def _without_outline(domain: NodeSet) -> NodeSet:
+    """An outline may hold functions that cannot be pickled. The copy is the same each time, so that
+    systems share their compiled programs."""
+    return notes_for(domain).setdefault("without outline", domain._with(_refiner=None))
 
 
 class Assembler:
@@ -147,6 +154,8 @@ class Assembler:
     def discretised(self, mean: Input) -> Discretised:
         equation, layout, rim = self.problem.equation, self.layout, self.layout.groups[-1]
         form, has_gauge = self._form(), floats(self.problem, self.boundary, mean)
+        if equation.continuum:
+            warn_if_locking(layout)
         sums, unknowns = form.matrices(), self._unknowns(form.kind.convects)
         rows = unknowns.rows(sums["matrix"].reshape(layout.count, *[equation.fields] * 2, -1))
         shown = unknowns.at_nodes[: equation.shown].T
@@ -156,7 +165,7 @@ class Assembler:
         material: Any = self._terms_at(np.arange(layout.count))[0] if equation.continuum else None
         equations = GalerkinEquations(
             shown=shown[:, 0] if equation.is_scalar else shown,
-            node_set=self.problem.domain,
+            node_set=_without_outline(self.problem.domain),
             unknowns=unknowns,
             form=form,
             fields=tuple(map(self._field, range(equation.loaded))),

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from ...arrays import Input, detached
-from ...checks.alarms import raise_if
+from ...checks.alarms import raise_if, warn
+from ...geometry.unisolvence import polynomial_count
 from ...integrals.simplex import determinant, edges
 from ..problem import Problem
 from ..terms import Pressure, Sliding, Traction
 from .boundary import Boundary
+from .layout import Layout
 from .simplices import Simplices
 
 
@@ -32,6 +34,19 @@ def checked_positions(problem: Problem, simplices: Simplices) -> Any:
             "`positions` leave periodic parts that are not translates. Move both alike.",
         )
     return x
+
+
+def warn_if_locking(layout: Layout) -> None:
+    """Bending, and the flow through a gap, need quadratics across the thickness."""
+    simplices, dim = layout.simplices, layout.stars.x.shape[1]
+    outer = np.isin(layout.nodes, simplices.region.boundary.facets)
+    thin = (outer & (layout.sizes < polynomial_count(dim, 2)))[layout.sites].all(axis=1)
+    if dim > 1 and thin.any():
+        place = simplices.nodes[simplices.corners[thin.argmax()]].mean(axis=0)
+        warn(
+            f"The domain is one cell thick near {place.round(6).tolist()}, so a solid or a flow is "
+            "far too stiff there. Put at least three nodes across it."
+        )
 
 
 def _require_support(problem: Problem, boundary: Boundary) -> None:
