@@ -94,12 +94,6 @@ def python(tmp_path_factory):
 
 
 @pytest.fixture
-def system_allocator(monkeypatch):
-    """For new processes that measure their memory."""
-    monkeypatch.delenv("LD_PRELOAD", raising=False)
-
-
-@pytest.fixture
 def choices(monkeypatch):
     """For each solve, the path that each of its stencils took."""
     seen, enforce = [], Report.enforce

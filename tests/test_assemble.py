@@ -174,6 +174,6 @@ print(max(sizes[100:]) - max(sizes[:100]))
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-def test_factors_do_not_leak_between_threads(python, system_allocator):
+def test_factors_do_not_leak_between_threads(python):
     """Each set of factors takes 2 MiB."""
     assert float(python("-c", FACTORS).stdout) < 20

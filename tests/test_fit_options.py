@@ -200,7 +200,7 @@ assert abs(fit(0.3) - rest(x)).max() < 1e-9
 
 
 @pytest.mark.slow
-def test_thirty_dimensions_within_three_gibibytes(python, system_allocator):
+def test_thirty_dimensions_within_three_gibibytes(python):
     result = python("-c", MANY_DIMENSIONS, quick=True)
     assert result.returncode == 0, result.stderr[-2000:]
 

@@ -21,6 +21,9 @@ _MARGIN = 30
 _CARRIED = 1e-3
 # The square of a smaller singular value is lost in a kernel matrix.
 _NEARLY_DEPENDENT = 3e-6
+# A QR updates its residuals after so many pivots. Until then it finds their squares by subtraction,
+# which says nothing below this share of them.
+_PANEL, _RESOLVED = 8, 1e-14
 
 
 def polynomial_count(dim: int, degree: int) -> int:
@@ -158,12 +161,22 @@ def independent_first(
     residuals = vandermonde(x / radius[..., None], degree) * weights[..., None]
     residuals, chosen = np.ascontiguousarray(residuals), np.zeros(usable.shape, bool)
     noise = 1e-24 * np.einsum("mnt,mnt->mn", residuals, residuals)
-    for step in range(min(size, residuals.shape[2])):
+    steps = np.arange(min(size, residuals.shape[2]))
+    for panel in np.split(steps, steps[_PANEL::_PANEL]):
         squares = np.einsum("mnt,mnt->mn", residuals, residuals)
-        squares *= squares > noise
-        pivot = np.where(step < kept, step, np.where(chosen, -1, squares).argmax(axis=1))
-        chosen[rows, pivot], length = True, np.sqrt(squares[rows, pivot])
-        direction = residuals[rows, pivot] / np.where(length > 0, length, np.inf)[:, None]
-        residuals -= (residuals @ direction[..., None]) * direction[:, None]
+        least = np.maximum(noise, _RESOLVED * squares)
+        directions = np.zeros((len(x), len(panel), residuals.shape[2]))
+        shares = np.zeros((len(x), len(panel), residuals.shape[1]))
+        for k, step in enumerate(panel):
+            squares *= squares > least
+            pivot = np.where(step < kept, step, np.where(chosen, -1, squares).argmax(axis=1))
+            chosen[rows, pivot], own = True, residuals[rows, pivot, None]
+            for _ in range(2):
+                own -= own @ directions.mT @ directions
+            length = np.linalg.norm(own, axis=2)
+            directions[:, k] = own[:, 0] / np.where(squares[rows, pivot, None] > 0, length, np.inf)
+            shares[:, k] = (residuals @ directions[:, k, :, None])[..., 0]
+            squares -= shares[:, k] ** 2
+        residuals -= shares.mT @ directions
     chosen |= np.cumsum(~chosen, axis=1) <= size - chosen.sum(axis=1, keepdims=True)
     return np.argsort(~chosen, axis=1, kind="stable")
