@@ -3,7 +3,7 @@ VENV ?= .venv
 # `make test` leaves out most of XLA's optimisations, and `make test QUICK=` keeps them.
 QUICK ?= 1
 BIN := $(VENV)/bin
-PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q
 
 .PHONY: demo test test-slow test-all test-oldest lint docs notebooks bench bench-gpu
 
@@ -11,13 +11,13 @@ demo: $(VENV)/.installed-test
 	$(BIN)/python -m rbfjax demo $(MESH)
 
 test: $(VENV)/.installed-test
-	RBFJAX_QUICK_COMPILE=$(QUICK) $(PYTEST) -m "not slow"
+	RBFJAX_QUICK_COMPILE=$(QUICK) $(PYTEST) -n 2 --dist loadfile --no-loadscope-reorder -m "not slow"
 
+# A process keeps the memory of what it has compiled, so each file gets a new one.
 test-slow: $(VENV)/.installed-test
-	$(PYTEST) -m slow
+	ls -S $$(grep -l mark.slow tests/test_*.py) | xargs -P 2 -n 1 env $(PYTEST) -m slow
 
-test-all: $(VENV)/.installed-test
-	$(PYTEST)
+test-all: test test-slow
 
 # A short test, in an environment of its own, with every dependency at its lower bound.
 test-oldest:

@@ -15,7 +15,10 @@ from domains import nodes_in, poisson, random_square, rms  # noqa: E402
 
 FLAT = rj.Gaussian(0.0)
 SETS = {
-    **{name: [(nodes_in, name, h) for h in (0.1, 0.05)] for name in ("plate", "L", "slot")},
+    **{
+        name: [(nodes_in, name, h) for h in (0.1, 0.05)]
+        for name in ("plate", "L", "slot", "starfish")
+    },
     "random": [(random_square, 661, 25), (random_square, 2800, 50)],
     "ball": [(nodes_in, "ball", h) for h in (0.25, 0.18)],
 }

@@ -107,7 +107,7 @@ def beside_superlu():
     rows = sparse_lu._kept[-1].matrix
     square = rows.T @ rows if rows.shape[0] > rows.shape[1] else rows
     peer_seconds = timed(sparse_inverse._superlu, square)[1]
-    show(len(node_set.nodes), seconds, seconds / peer_seconds)
+    show(f"{len(node_set.nodes):,} in 2-D", seconds, seconds / peer_seconds)
 
 
 def in_new_process(code, timeout):
@@ -134,7 +134,8 @@ def twice(side):
 def peer():
     rows = zip(TARGETS, fewest(ours), fewest(elements), strict=True)
     for target, (side, _), (peer_side, seconds) in rows:
-        show(f"{target:.0e}", side**2, *map(float, twice(side)), peer_side**2, seconds)
+        first, second = map(float, twice(side))
+        show(f"{target:.0e}", side**2, first, second, peer_side**2, seconds, first / seconds)
 
 
 if __name__ == "__main__":
@@ -158,6 +159,8 @@ if __name__ == "__main__":
     if "lu" in tables:
         head("Nodes", "Seconds", "Over SuperLU's factorisation")
         beside_superlu()
+        show(f"{37**3:,} in 3-D", timed(ours, jittered_square(37, 3))[1], "")
     if "peer" in tables:
-        head("Error", "Nodes", "First call, s", "Second call, s", "Peer's vertices", "Peer's s")
+        peers = "Peer's vertices", "Peer's s", "Ratio of the first call"
+        head("Error", "Nodes", "First call, s", "Second call, s", *peers)
         peer()

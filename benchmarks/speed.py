@@ -163,13 +163,20 @@ def transforms(dim, size):
     case = Case(halton(dim), size)
     weights = jax.jit(lambda stencils, reach: case.weights(reach, stencils))
     reach = 2 * case.radius
-    outside, inside, with_slope = race(
+
+    @jax.jit
+    def mapped(stencils, eps):
+        one = lambda x: rj.weights(rj.Laplacian(), x[0], x, rj.Gaussian(eps))  # noqa: E731
+        return jax.vmap(one)(stencils.nodes[stencils.indices])
+
+    outside, inside, by_vmap, with_slope = race(
         lambda: case.ours(reach),
         lambda: weights(case.search(), reach),
+        lambda: mapped(case.search(), reach / case.radius),
         lambda: jax.jvp(lambda r: case.ours(r).weights, (reach,), (1.0,)),
         rounds=7,
     )
-    show(case.name, with_slope / outside, inside / outside)
+    show(case.name, with_slope / outside, inside / outside, by_vmap / outside)
 
 
 def shared(dim, size, share):
@@ -224,7 +231,7 @@ def scale(row):
 TABLES = {
     kinds: (KINDS, ("Stencils", "ε", "µs", "Ratio", "Error", "Peer error")),
     kernels: (THREE, ("r³", "Multiquadric", "Inverse multiquadric", "Inverse quadratic")),
-    transforms: (THREE, ("With the slope in ε", "Inside `jit`")),
+    transforms: (THREE, ("With the slope in ε", "Inside `jit`", "`jit(vmap(rj.weights))`")),
     budget: (THREE, ("Time in the search", "Share of the peak rate", "Peak GFLOP/s")),
     shared: (
         [(2, 28, share) for share in (1, 4, 8)] + [(3, 56, share) for share in (1, 8)],

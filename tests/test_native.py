@@ -146,6 +146,14 @@ def test_centres_apart_from_the_nodes_are_left_to_jax(solved):
     assert error(found @ u[:10], u[10:]) < 1e-9 and solved == [0]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("kernel", [rj.Polyharmonic(3), rj.Gaussian(5.0), rj.Multiquadric(1.5)])
+def test_nodes_on_a_line_are_left_to_jax_if_polynomials_are_added(kernel, solved):
+    nodes = grid(5) * [0.6, 0.8]
+    rj.weights(rj.Laplacian(), nodes[0], nodes, kernel, degree=1, throw=False)
+    assert solved == [0]
+
+
 def test_a_period(each_build, solved):
     nodes = qmc.Halton(2, scramble=False).random(200)
     found = rj.discretize(rj.Laplacian(), rj.nearest(nodes, 15, period=1.0), rj.Gaussian(1.0))

@@ -167,6 +167,7 @@ def split_recipe(
     tables = [tail_series(split, k)[:, :count] for k in range(3)]
     series = np.array([np.pad(x, ((0, max(map(len, tables)) - len(x)), (0, 0))) for x in tables])
     degrees, blocks = (split.degree, 0), (fold, lift, found.slack)
+    tested = polynomial_count(dim, added), max(added, 0)
     return _recipe(
-        Family.SPLIT_TAIL, choice, limits, degrees, steps, blocks, (0, 0), pieces, series
+        Family.SPLIT_TAIL, choice, limits, degrees, steps, blocks, tested, pieces, series
     )

@@ -142,8 +142,8 @@ class Diffusion(Term):
     If it jumps, give it as a function or by region, on nodes whose cells follow the jump.
 
     Example:
-        layers = rj.Diffusion(lambda x: np.where(x[:, 0] < 0.5, 1, 100))
-        u = rj.solve_bvp(node_set, -layers, 1, rj.Dirichlet(0), rj.Gaussian(0))
+        conduction = rj.Diffusion(lambda x: 1 + 9 * x[:, 0] ** 2)
+        u = rj.solve_bvp(node_set, -conduction, 1, rj.Dirichlet(0), rj.Gaussian(0))
     """
 
     a: Datum

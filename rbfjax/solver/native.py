@@ -110,8 +110,11 @@ def recipes_for(planner: Planner, plan: Plan, batch: Batch) -> tuple[Recipe, ...
     return tuple(x for path in reversed(plan.paths) for x in _recipes(path, planner, plan))
 
 
+_BY_ROW = "indices", "points", "eps", "rounding"
+
+
 class _Inputs(NamedTuple):
-    """Those of `Batch` in native/src/stencils.h. All but the first and the last two have rows."""
+    """Those of `Batch` in native/src/stencils.h."""
 
     nodes: Float[AnyArray, "n dim"]
     indices: Int[AnyArray, "m size"]
@@ -132,7 +135,7 @@ class _Inputs(NamedTuple):
         return _Inputs(nodes, xp.asarray(rows.indices, np.int32), *others)
 
     def with_rows(self, function: Callable) -> "_Inputs":
-        return _Inputs(self.nodes, *map(function, self[1:-2]), self.operators, self.period)
+        return self._replace(**{name: function(getattr(self, name)) for name in _BY_ROW})
 
 
 def _blank(batch: Batch, with_slope: bool, error: Any) -> list:
@@ -156,7 +159,7 @@ def solve_in_numpy(
     count, ops, points, size = batch.shape
     results, kernel = _blank(batch, with_slope, np.full(count, np.inf)), library()
     if kernel is not None and recipes:
-        inputs = _Inputs(*(np.require(x, requirements="CA") for x in _Inputs.of(batch, np)))
+        inputs = jax.tree.map(lambda x: np.require(x, None, ["C", "A"]), _Inputs.of(batch, np))
         step = max(_WORK // (size * (size + 8 * ops * points)), 64)
         for rows in (slice(start, start + step) for start in range(0, count, step)):
             some, own = inputs.with_rows(itemgetter(rows)), [x[rows] for x in results]
@@ -187,8 +190,9 @@ def _call(target: str, recipes: tuple[Recipe, ...], inputs: _Inputs, results: li
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in results]
     for arrays in ((*inputs, *recipe.arrays) for recipe in recipes):
         aliases = {len(arrays) + k: k for k in range(len(results))}
-        results = jax.ffi.ffi_call(target, shapes, input_output_aliases=aliases)(*arrays, *results)
-    return list(results)
+        call = jax.ffi.ffi_call(target, shapes, input_output_aliases=aliases)
+        results = list(call(*arrays, *results))
+    return results
 
 
 def _folding_vmap(solve: Callable[[_Inputs, list], list]) -> Callable[[_Inputs, list], list]:
@@ -207,7 +211,7 @@ def _folding_vmap(solve: Callable[[_Inputs, list], list]) -> Callable[[_Inputs, 
         )
         if batched[0].operators or batched[0].period or count == 0:
             return jax.lax.map(lambda x: folding(*x), (inputs, results)), [True] * len(results)
-        whole = arguments[0]._replace(**{k: getattr(inputs, k) for k in _Inputs._fields[1:-2]})
+        whole = arguments[0]._replace(**{k: getattr(inputs, k) for k in _BY_ROW})
         if batched[0].nodes:
             starts = inputs.nodes.shape[1] * jnp.arange(count, dtype=np.int32)[:, None, None]
             whole = whole._replace(nodes=folded(inputs.nodes), indices=inputs.indices + starts)

@@ -84,8 +84,8 @@ def solve_traced(job: Job, batch: Batch) -> Outcome:
     def solve(batch: Batch, wanted: Wanted) -> Outcome:
         best = solve_in_program(job.recipes, batch, job.with_slope, wanted)
         left = wanted & (best.report.choice == Choice.NONE)
-        codes = {"cpu": partial(_on_cpu, job), "default": partial(_on_accelerator, job)}
-        return per_platform(batch, left, best, **codes)
+        cpu, default = partial(_on_cpu, job), partial(_on_accelerator, job)
+        return per_platform(batch, left, best, cpu=cpu, default=default)
 
     def shard(rows: Rows, shared: tuple[Nodes, Common]) -> Outcome:
         nodes, common = shared

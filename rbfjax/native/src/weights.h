@@ -103,7 +103,13 @@ template <class X> class Solver {
     usable &= error_ <= recipe_.accepted;
 
     // On a lattice the ladder has better paths, and knows whether added polynomials can be carried.
-    const V suspect = recipe_.family == Family::GAUSSIAN_TAIL ? error_ : max(error_, contraction_);
+    // One that vanishes on all nodes leaves a tiny pivot, which the weights need not show.
+    V suspect = error_;
+    if (recipe_.family != Family::GAUSSIAN_TAIL) {
+      suspect = max(suspect, contraction_);
+      for (int k = 0; k < system_.size; ++k)
+        suspect = max(suspect, DBL_EPSILON * abs(factors_.a(k, k)));
+    }
     const Mask doubtful =
         (error_ > recipe_.tolerance) | (suspect * stencils_.coarseness > LATTICE_SUSPICION);
     if (any(usable & doubtful)) usable &= ~doubtful | in_general_position();

@@ -8,6 +8,7 @@ import numpy as np
 from ...arrays import Input
 from ...checks.alarms import warn
 from ...geometry.supports import Request
+from ...kernels.smooth import Gaussian
 from ..equations import Discretised, Rows
 from ..jumps import has_jump
 from ..problem import Basis, Options, Problem
@@ -15,6 +16,10 @@ from ..survey import Survey
 from .assembler import Assembler
 from .layout import request_for
 from .materials import simplices_of
+
+# A preconditioner for a traced ε is built at this ε times the spacing. It serves from 0 to twice
+# that, over which range the rows near a straight boundary change much.
+_USUAL_EPS = 0.05
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +40,9 @@ class Galerkin:
         discretised = assembler.discretised(mean)
 
         def model() -> Rows:
-            plain = Assembler(problem.plain(), request, Basis.flat(request))
+            spacings = assembler.layout.stars.radius[: len(problem.positions)]
+            like = Basis.flat(request) if request.spline else Basis(Gaussian(_USUAL_EPS / spacings))
+            plain = Assembler(problem.plain(), request, like)
             return plain.discretised(None if discretised.gauge is None else 0.0).rows
 
         one_material = assembler.layout.count == len(problem.positions)

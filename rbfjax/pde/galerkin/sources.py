@@ -51,7 +51,7 @@ class ReactionTerm(NamedTuple):
         xp, axes = namespace(jacobians), np.arange(1, jacobians.shape[1])
         c, kappa = jacobians[:, 0, field, 0], jacobians[:, axes, field, axes].mean(axis=1)
         # A wave's term in u has the opposite sign, and one of Schrödinger's is turned by 90°.
-        damps = (c * kappa.conj()).real >= -1e-9 * abs(c * kappa)
+        damps = xp.real(c * kappa.conj()) >= -1e-9 * abs(c * kappa)
         is_strong = abs(c) * np.minimum(_LONGEST_STEP * widest, depth) ** 2 > abs(kappa)
         others = abs(jacobians[:, 1:]).sum(axis=(1, 2, 3)) / len(axes) / spacing**2
         others = _SHARPEST * (others + abs(jacobians[:, 0, :, 1:]).sum(axis=(1, 2)) / spacing)
