@@ -31,6 +31,7 @@ lint: $(VENV)/.installed-test $(VENV)/.installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
+	mkdir -p build && $(BIN)/python -m ziglang c++ -std=c++17 -O0 -c rbfjax/native/src/library.cpp -o build/clang.o
 
 docs: $(VENV)/.installed-docs
 	$(BIN)/mkdocs build --strict --site-dir build/site

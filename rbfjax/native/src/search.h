@@ -160,7 +160,7 @@ class Search {
       Mask ranks = {};
       for (int k = 0; k < found_; ++k) ranks -= splat(squares_[k]) < own;
       for (int l = 0; l < LANES && first + l < found_; ++l)
-        ranked_[ranks[l]] = {own[l], indices_[first + l]}, total += ranks[l];
+        ranked_[ranks[l]] = {squares_[first + l], indices_[first + l]}, total += ranks[l];
     }
     return total == found_ * (found_ - 1) / 2;
   }
