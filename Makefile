@@ -4,6 +4,8 @@ VENV ?= .venv
 QUICK ?= 1
 BIN := $(VENV)/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q
+# These slow tests start first, so that both cores end together.
+LONGEST := $(patsubst %,tests/test_%.py,sharding examples fit_options flat_kernels transforms)
 
 .PHONY: demo test test-slow test-all test-oldest lint docs notebooks bench bench-gpu
 
@@ -15,7 +17,8 @@ test: $(VENV)/.installed-test
 
 # A process keeps the memory of what it has compiled, so each file gets a new one.
 test-slow: $(VENV)/.installed-test
-	ls -S $$(grep -l mark.slow tests/test_*.py) | xargs -P 2 -n 1 env $(PYTEST) -m slow
+	echo $(LONGEST) $(filter-out $(LONGEST),$(shell grep -l mark.slow tests/test_*.py)) | \
+		xargs -P 2 -n 1 env $(PYTEST) -m slow
 
 test-all: test test-slow
 
