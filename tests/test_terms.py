@@ -1,5 +1,6 @@
 """Terms and conditions: tensors, regions, sums, complex numbers, periodic parts and walls."""
 
+import jax
 import meshio
 import numpy as np
 import pytest
@@ -205,6 +206,15 @@ def test_a_reaction_layer_does_not_overshoot(form, grading):
     f = {"number": 1, "array": np.ones(len(x)), "function": lambda y: 1, "regions": {"all": 1}}
     u = rj.solve_bvp(strip, rj.Identity() - rj.Laplacian() / rate**2, f[form], sides, FLAT)
     assert abs(u - 1 + np.cosh(rate * x[:, 0]) / np.cosh(rate / 2)).max() < 0.01
+
+
+def test_the_derivative_in_a_uniform_source_is_the_solution_for_its_change():
+    system = rj.assemble(box(11), rj.Identity() - rj.Laplacian(), FIXED, FLAT)
+    change = np.linspace(0, 1, 11)
+    found = jax.jvp(system.solve, (np.ones(11),), (change,))[1]
+    np.testing.assert_allclose(found, change - np.sinh(change) / np.sinh(1), atol=1e-8)
+    found = jax.jvp(lambda f: system.solve(lambda x: 1 + f * x[:, 0]), (0.0,), (1.0,))[1]
+    np.testing.assert_allclose(found, change - np.sinh(change) / np.sinh(1), atol=1e-8)
 
 
 def test_oblique_derivatives():

@@ -209,16 +209,15 @@ def _folding_vmap(solve: Callable[[_Inputs, list], list]) -> Callable[[_Inputs, 
             list(arguments),
             batched,
         )
+        all_batched = [True] * len(results)
         if batched[0].operators or batched[0].period or count == 0:
-            return jax.lax.map(lambda x: folding(*x), (inputs, results)), [True] * len(results)
+            return jax.lax.map(lambda x: folding(*x), (inputs, results)), all_batched
         whole = arguments[0]._replace(**{k: getattr(inputs, k) for k in _BY_ROW})
         if batched[0].nodes:
             starts = inputs.nodes.shape[1] * jnp.arange(count, dtype=np.int32)[:, None, None]
             whole = whole._replace(nodes=folded(inputs.nodes), indices=inputs.indices + starts)
         found = folding(whole.with_rows(folded), [*map(folded, results)])
-        return [x.reshape(y.shape) for x, y in zip(found, results, strict=True)], [True] * len(
-            found
-        )
+        return jax.tree.map(lambda x, like: x.reshape(like.shape), found, results), all_batched
 
     return folding
 

@@ -25,6 +25,8 @@ _LONGEST_STEP = 7.0
 _CLEAR = 2.0
 # Nodes at a spacing h show a second derivative of up to this times the range of u over h².
 _SHARPEST = 4.0
+# Any room from 1 on changes no value, but at 1 itself the limit's kink would enter derivatives.
+_NO_LIMIT = 2.0
 
 
 class ReactionTerm(NamedTuple):
@@ -57,7 +59,7 @@ class ReactionTerm(NamedTuple):
         others = _SHARPEST * (others + abs(jacobians[:, 0, :, 1:]).sum(axis=(1, 2)) / spacing)
         # The ranges of other fields are not known, so a system is never limited.
         limited = damps & (others < abs(c)) & (jacobians.shape[2] == 1)
-        room = xp.where(limited, others / xp.where(limited, abs(c), 1), 1)
+        room = xp.where(limited, others / xp.where(limited, abs(c), 1), _NO_LIMIT)
         return ReactionTerm(jacobians[:, 0, :, 0], (is_strong & damps).any(), room)
 
     def excess(self, estimates: Any, read: Any, given: Any, is_array: bool) -> Any:
