@@ -16,7 +16,7 @@ from scipy.spatial import Delaunay
 from skfem.models import laplace
 
 import rbfjax as rj
-from rbfjax.pde.schemes import SchemeProblem
+from rbfjax.pde.schemes.davydov_oanh import SchemeProblem
 from rbfjax.shape.multilevel import Multilevel, by_gradient
 
 jax.config.update("jax_enable_x64", True)

@@ -1,26 +1,18 @@
 """Stable, differentiable radial basis function methods in JAX."""
 
 from . import expansions, plot, reference
-from .checks.alarms import ConditioningWarning
-from .evolution.boundary import BoundaryConditions
-from .evolution.damping import hyperviscosity, inverse_matrix_filter
-from .evolution.eigenvalues import spectrum
-from .evolution.equispaced import (
-    arnoldi_basis,
-    barycentric_interpolate,
-    barycentric_matrix,
-    stable_nodes,
-)
-from .evolution.least_squares import arnoldi_matrix, least_squares_matrix
-from .geometry.domains import Curve, Polygon, SignedDistance
-from .geometry.generate import generate_nodes
+from .domains.generate import generate_nodes
+from .domains.integrals.quadrature import quadrature
+from .domains.nodeset import NodeSet
+from .domains.outlines import Curve, Polygon, SignedDistance
 from .geometry.neighbors import Stencils, nearest
-from .geometry.nodeset import NodeSet
-from .integrals.quadrature import quadrature
 from .interpolants.interpolant import Interpolant
 from .interpolants.interpolate import interpolate
 from .interpolants.partition import PatchInterpolant
 from .interpolants.scipy_like import RBFInterpolator
+from .io.archive import load, save
+from .io.meshes import read_nodes, write_fields
+from .io.migration import register_migrations
 from .kernels.bessel import Bessel
 from .kernels.piecewise import Matern, Polyharmonic, ThinPlate, Wendland
 from .kernels.smooth import (
@@ -30,29 +22,46 @@ from .kernels.smooth import (
     InverseQuadratic,
     Multiquadric,
 )
-from .meshes import read_nodes, write_fields
 from .operators.cartesian import Identity, Laplacian, Partial
 from .operators.composite import Composite
 from .operators.surface import LaplaceBeltrami, SurfaceGradient
-from .pde.collocation.scheme import Collocation
+from .pde.bvp import assemble, estimate_error, solve_bvp
 from .pde.continua import Elasticity, Stokes
-from .pde.galerkin.scheme import Galerkin
-from .pde.linear import assemble, estimate_error, solve_bvp
+from .pde.evolution.boundary import BoundaryConditions
+from .pde.evolution.damping import hyperviscosity, inverse_matrix_filter
+from .pde.evolution.eigenvalues import spectrum
+from .pde.evolution.equispaced import (
+    arnoldi_basis,
+    barycentric_interpolate,
+    barycentric_matrix,
+    stable_nodes,
+)
+from .pde.evolution.least_squares import arnoldi_matrix, least_squares_matrix
 from .pde.poisson import solve_poisson
-from .pde.schemes import Compact, Multipoint, SinglePoint
+from .pde.schemes.collocation.scheme import Collocation
+from .pde.schemes.davydov_oanh import Compact, Multipoint, SinglePoint
+from .pde.schemes.galerkin.scheme import Galerkin
 from .pde.system import System
-from .pde.terms import Diffusion, Dirichlet, Neumann, Periodic, Pressure, Robin, Sliding, Traction
+from .pde.terms.base import (
+    Diffusion,
+    Dirichlet,
+    Neumann,
+    Periodic,
+    Pressure,
+    Robin,
+    Sliding,
+    Traction,
+)
+from .rbfqr.methods import Direct, PolarChebyshev, SphericalHarmonics, Taylor
+from .runtime.alarms import ConditioningWarning
 from .shape.cross_validation import leave_one_out
 from .shape.multilevel import estimate_shape, safe_shape
 from .shape.optimize import optimize_shape
-from .solver.methods import Direct, PolarChebyshev, SphericalHarmonics, Taylor
 from .stencils.discretize import discretize
 from .stencils.sparse import SparseOperator
 from .stencils.weights import differentiation_matrix, weights
-from .storage.archive import load, save
-from .storage.migration import keep_old_modules
 
-keep_old_modules()
+register_migrations()
 
 __all__ = [
     "Bessel",

@@ -7,18 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from . import (
-    ConditioningWarning,
-    Direct,
-    Gaussian,
-    NodeSet,
-    optimize_shape,
-    plot,
-    solve_poisson,
-)
-from .arrays import HostNodes
-from .checks.optional import require
-from .meshes import read_nodes
+from . import ConditioningWarning, Direct, Gaussian, NodeSet, optimize_shape, plot, solve_poisson
+from .io.meshes import read_nodes
+from .runtime.arrays import HostNodes
+from .runtime.optional import require
 from .shape.optimize import ShapeResult
 
 # 2,253 nodes: fine enough that the best ε is out of a direct solve's reach.

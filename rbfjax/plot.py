@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .arrays import ArrayLike, HostNodes, Input
-from .checks.inputs import as_array, as_field, as_integer, as_nodes
-from .checks.optional import require
-from .evolution.eigenvalues import Spectrum, amplification
-from .geometry.facets import simplices_of
+from .domains.facets import simplices_of
+from .domains.nodeset import NodeSet
 from .geometry.neighbors import Stencils, nearest_images
-from .geometry.nodeset import NodeSet
 from .geometry.search import closest
+from .pde.evolution.eigenvalues import Spectrum, amplification
+from .runtime.arrays import ArrayLike, HostNodes, Input
+from .runtime.inputs import as_array, as_field, as_integer, as_nodes
+from .runtime.optional import require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

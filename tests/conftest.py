@@ -10,7 +10,7 @@ import jax
 import pytest
 
 from rbfjax.linalg.fronts import FrontalLU
-from rbfjax.solver.report import Report
+from rbfjax.rbfqr.report import Report
 
 ROOT = Path(__file__).parents[1]
 jax.config.update("jax_enable_x64", True)

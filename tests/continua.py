@@ -4,7 +4,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 import rbfjax as rj
-from rbfjax.geometry.cells import Mesh
+from rbfjax.domains.mesh import Mesh
+from rbfjax.domains.nodeset import node_set_of
 from test_nodes import circle
 
 FLAT, FIXED, FREE = rj.Gaussian(0.0), rj.Dirichlet(0), rj.Traction(0)
@@ -32,7 +33,7 @@ def quarter_plate(count):
     lines = {"hole": k[0], "bottom": k[:, 0], "left": k[:, -1]}
     lines |= {"right": k[-1, : half + 1], "top": k[-1, half:]}
     tags = {name: [np.c_[line[:-1], line[1:]]] for name, line in lines.items()}
-    return Mesh(points, {"quad": quads}, tags).node_set()
+    return node_set_of(Mesh(points, {"quad": quads}, tags))
 
 
 def plate_with_a_hole(count):

@@ -9,7 +9,8 @@ from scipy.spatial import Delaunay
 
 import rbfjax as rj
 from rbfjax.demo import starfish
-from rbfjax.geometry.cells import Mesh
+from rbfjax.domains.mesh import Mesh
+from rbfjax.domains.nodeset import node_set_of
 from test_nodes import ball, circle
 
 CORNERS = [(-1, -1), (1, -1), (1, 1), (-1, 1)]
@@ -68,7 +69,7 @@ def mapped_mesh(points, sides):
     quads = np.stack([k[:-1, :-1], k[1:, :-1], k[1:, 1:], k[:-1, 1:]], axis=-1).reshape(-1, 4)
     lines = zip(sides, (k[0], k[-1], k[:, 0], k[:, -1]), strict=True)
     tags = {name: [np.c_[line[:-1], line[1:]]] for name, line in lines}
-    return Mesh(points.reshape(-1, 2), {"quad": quads}, tags).node_set()
+    return node_set_of(Mesh(points.reshape(-1, 2), {"quad": quads}, tags))
 
 
 def polar_grid():
@@ -88,7 +89,7 @@ def cube_mesh():
     points = np.r_[faces + shake, inner]
     cells = Delaunay(points).simplices
     volumes = abs(np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]))
-    return Mesh(points, {"tetra": cells[volumes > 1e-12]}, {}).node_set()
+    return node_set_of(Mesh(points, {"tetra": cells[volumes > 1e-12]}, {}))
 
 
 def wave(x):

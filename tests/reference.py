@@ -15,7 +15,7 @@ from scipy.stats import qmc
 
 import rbfjax as rj
 from rbfjax.reference.kernels import derivatives_of
-from rbfjax.reference.system import System, translate
+from rbfjax.reference.system import BallSystem, translate
 
 ctx.prec = 6000
 # Stands in for ε = 0: the weights differ from their limit by O(ε²).
@@ -63,7 +63,7 @@ def _monomial(terms, exponents, x):
 def ball_matrix(terms, points, nodes, eps, degree=-1, kernel=rj.Gaussian):
     """Weights as an (n, m) matrix of balls. Coordinates and eps may be floats or balls."""
     points, nodes = balls(points), balls(nodes)
-    system = System(derivatives_of(_unit(kernel)), [arb(eps)] * len(nodes[0]), nodes, degree)
+    system = BallSystem(derivatives_of(_unit(kernel)), [arb(eps)] * len(nodes[0]), nodes, degree)
     return system.weights(terms, points)
 
 

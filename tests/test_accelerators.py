@@ -10,8 +10,8 @@ from flint import arb
 from jax.interpreters import mlir
 
 import rbfjax as rj
-from rbfjax.execution import devices, platforms, resources
-from rbfjax.solver.paths import PivotedPath
+from rbfjax.rbfqr.paths import PivotedPath
+from rbfjax.runtime import devices, platforms, resources
 from reference import (
     ball_matrix,
     error,

@@ -121,7 +121,7 @@ def test_failures_name_their_cause(monkeypatch):
         heat(1, solver=lineax.CG(1e-9, 1e-9))
     with pytest.raises(TypeError, match="`solver` is 'gmres'"):
         heat(1, solver="gmres")
-    monkeypatch.setattr("rbfjax.execution.resources.host_memory", lambda: 1000)
+    monkeypatch.setattr("rbfjax.runtime.resources.host_memory", lambda: 1000)
     with pytest.raises(MemoryError, match="out of memory"):
         heat(0.123, oversample=3)
     with pytest.raises(RuntimeError, match="out of memory"):

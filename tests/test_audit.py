@@ -62,7 +62,7 @@ def test_thin_tilted_stencils_are_not_taken_for_lattices(aspect):
 @pytest.fixture
 def not_as_tiny_work(monkeypatch):
     """A close pair raises the expansion to thousands of terms, which unoptimised take seconds."""
-    monkeypatch.setattr("rbfjax.execution.devices._TINY_ENTRIES", 0)
+    monkeypatch.setattr("rbfjax.runtime.devices._TINY_ENTRIES", 0)
 
 
 @pytest.mark.parametrize("native", [False, True])

@@ -9,7 +9,7 @@ from flint import arb, arb_mat
 
 import rbfjax as rj
 from rbfjax.reference.kernels import derivatives_of
-from rbfjax.reference.system import System, translate
+from rbfjax.reference.system import BallSystem, translate
 from reference import FLAT, balls, error, floats, grid, scattered
 
 RANDOM = np.random.default_rng(0)
@@ -136,7 +136,9 @@ def test_derivative_data_in_one_dimension_are_hermite_interpolation():
 
 def exact_power(kernel, degree):
     phi, value = derivatives_of(kernel), {(0, 0): 1}
-    system = System(phi, [arb(e) for e in np.resize(kernel.eps, 2).tolist()], balls(NODES), degree)
+    system = BallSystem(
+        phi, [arb(e) for e in np.resize(kernel.eps, 2).tolist()], balls(NODES), degree
+    )
     samples = system.samples(value, balls(POINTS))
     products = arb_mat(samples) * system.solve(samples)
     return np.array([float(abs(phi(arb(0), 0)[0] - products[i, i]).sqrt()) for i in range(5)])

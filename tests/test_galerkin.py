@@ -9,7 +9,7 @@ import published
 import rbfjax as rj
 from continua import FIXED, FLAT, FREE
 from domains import box, boxed, error, mapped_mesh, nodes_in, random_square, rms, tensor_grid, wave
-from rbfjax.geometry.facets import simplices_of
+from rbfjax.domains.facets import simplices_of
 
 GRID, INSULATED = box(11, 11), rj.Neumann(0)
 

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 import rbfjax as rj
-from rbfjax.execution.settings import broadcasting
 from rbfjax.expansions import analytic, polar_chebyshev, polar_chebyshev_indices
-from rbfjax.features.gaussian import ChebyshevExpansion
+from rbfjax.rbfqr.features.gaussian import ChebyshevExpansion
+from rbfjax.runtime.settings import with_library_settings
 from reference import error, exact_matrix, laplacian, scattered
 
 
@@ -32,7 +32,7 @@ def test_weights_at_the_centre_and_elsewhere(dim, n, power, options):
         assert max(map(error, found, expected)) <= 1e-9
 
 
-@broadcasting
+@with_library_settings
 def recursion(k, x, degree):
     expansion = ChebyshevExpansion(jax.numpy.array(0.49), len(x), degree)
     return jax.jit(lambda x: expansion.laplacian_power(k, x, x[None], -1)[:-1])(x)

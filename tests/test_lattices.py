@@ -7,9 +7,9 @@ from flint import arb
 
 import rbfjax as rj
 from domains import refined_simplices
-from rbfjax.geometry import congruence
-from rbfjax.solver import batch, host
-from rbfjax.solver.report import Choice
+from rbfjax.rbfqr import batch, host
+from rbfjax.rbfqr.fast import translates as congruence
+from rbfjax.rbfqr.report import Choice
 from reference import (
     ball_matrix,
     balls,

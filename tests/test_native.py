@@ -11,11 +11,11 @@ from flint import arb
 from scipy.stats import qmc
 
 import rbfjax as rj
-from rbfjax.geometry.congruence import first_translates
 from rbfjax.linalg.blocks import add_block, solve_each
 from rbfjax.native.library import library, runnable
-from rbfjax.solver import host
-from rbfjax.solver.report import Choice
+from rbfjax.rbfqr import host
+from rbfjax.rbfqr.fast.translates import first_translates
+from rbfjax.rbfqr.report import Choice
 from reference import ball_matrix, balls, error, exact_derivative, exact_weights, grid, laplacian
 
 # A sanitised build is named by its path.

@@ -4,8 +4,8 @@ import pytest
 from scipy.spatial import Delaunay, KDTree
 
 import rbfjax as rj
-from rbfjax.geometry.balanced import balanced_supports
-from rbfjax.geometry.sight import Sight
+from rbfjax.geometry.selection.balanced import balanced_supports
+from rbfjax.geometry.selection.search import VisibleSearch
 from reference import grid
 
 SQUARE = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
@@ -128,7 +128,7 @@ def test_periodic_stencils():
 def test_supports_reach_past_a_cluster():
     angles = np.radians([0, 12, 25, 60, 120, 170, 240, 300])
     nodes = np.r_[[[0, 0]], circle(angles) * (1 + np.arange(8) / 20)[:, None]]
-    (support,) = balanced_supports(Sight(rj.NodeSet(nodes, {})), np.array([0]))
+    (support,) = balanced_supports(VisibleSearch(rj.NodeSet(nodes, {})), np.array([0]))
     turns = np.sort(angles[support[1:] - 1])
     spaces = np.diff(turns, append=turns[0] + 2 * np.pi)
     assert support[0] == 0 and (support > 0).sum() == 6 and spaces.max() <= 3 * spaces.min()

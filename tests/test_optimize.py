@@ -4,7 +4,7 @@ import optax
 import pytest
 
 import rbfjax as rj
-from rbfjax.execution.devices import is_eager
+from rbfjax.runtime.devices import is_eager
 
 
 @pytest.mark.parametrize("optimum", [1e-4, 0.9, 3e4])

@@ -6,7 +6,8 @@ from scipy.spatial import Delaunay
 
 import rbfjax as rj
 from domains import cube_mesh, nodes_in, tensor_grid
-from rbfjax.geometry.cells import Mesh
+from rbfjax.domains.mesh import Mesh
+from rbfjax.domains.nodeset import node_set_of
 from test_nodes import circle
 
 PI, LINE = np.pi, np.linspace(0, 1, 12)
@@ -60,9 +61,11 @@ def test_a_mesh_of_quadrilaterals_has_a_curved_boundary_until_it_is_refined():
     i, j = np.argwhere(np.ones((5, 40))).T
     quads = 40 * np.c_[i, i + 1, i + 1, i] + np.c_[j, j, j + 1, j + 1] % 40
     points = (radii[:, None, None] * rays).reshape(-1, 2)
-    assert abs(rj.quadrature(Mesh(points, {"quad": quads}, {}).node_set()).sum() - 0.75 * PI) < 1e-8
+    assert (
+        abs(rj.quadrature(node_set_of(Mesh(points, {"quad": quads}, {}))).sum() - 0.75 * PI) < 1e-8
+    )
     halves = {"triangle": np.r_[quads[:, :3], quads[:, [0, 2, 3]]]}
-    fine = Mesh(points, halves, {}).node_set().refine()
+    fine = node_set_of(Mesh(points, halves, {})).refine()
     assert abs(rj.quadrature(fine).sum() - 15 * np.sin(PI / 20)) < 1e-12
 
 
@@ -79,7 +82,7 @@ def test_a_cylinder_with_its_edges():
     triangles, count = Delaunay(disc).simplices, len(disc)
     points = np.concatenate([np.c_[disc, np.full(count, z)] for z in np.linspace(0, 1, 6)])
     wedges = np.concatenate([np.c_[triangles, triangles + count] + k * count for k in range(5)])
-    solid = Mesh(points, {"wedge": wedges}, {}).node_set()
+    solid = node_set_of(Mesh(points, {"wedge": wedges}, {}))
     assert abs(rj.quadrature(solid) @ squares(points) - 5 * PI / 6) < 1e-3
     assert abs(rj.quadrature(solid, "boundary").sum() - 4 * PI) < 1e-3
 

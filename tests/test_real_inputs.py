@@ -236,6 +236,6 @@ REFUSED = {
 
 @pytest.mark.parametrize("message", REFUSED)
 def test_too_large_is_refused_before_compiling(message, monkeypatch):
-    monkeypatch.setattr("rbfjax.solver.paths.Path.solve", None)
+    monkeypatch.setattr("rbfjax.rbfqr.paths.Path.solve", None)
     with pytest.raises((MemoryError, ValueError), match=message):
         REFUSED[message]()

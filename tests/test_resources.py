@@ -3,7 +3,7 @@ import os
 
 import pytest
 
-from rbfjax.execution import resources
+from rbfjax.runtime import resources
 
 FILES = {
     "version 2": (

@@ -5,7 +5,7 @@ import pytest
 from flint import arb, arb_mat
 
 import rbfjax as rj
-from rbfjax.pde.schemes import SchemeProblem
+from rbfjax.pde.schemes.davydov_oanh import SchemeProblem
 from reference import (
     FLAT,
     balls,

@@ -15,11 +15,11 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Float, Int
 
-from ..arrays import Point, Scalar, Terms, dot, module_of
-from ..execution.batching import scan
-from ..execution.settings import broadcasting
-from ..series.powers import hypergeometric, power
+from ..runtime.arrays import Point, Scalar, TermValues, dot, module_of
+from ..runtime.batching import scan
+from ..runtime.settings import with_library_settings
 from .harmonics import Index, harmonic_orders, mean_square, solid_harmonics
+from .series.powers import hypergeometric, power
 
 # The series in the coefficients converge to rounding for ε²|y| up to about 60.
 _SERIES_TERMS = 120
@@ -65,7 +65,7 @@ def chebyshev_brackets(times_r2: Callable[[Array], Array], one: Array, degree: i
     return pairs.reshape(-1, *one.shape)[: degree + 1]
 
 
-def chebyshev_polynomials(x: Point, degree: int) -> Terms:
+def chebyshev_polynomials(x: Point, degree: int) -> TermValues:
     """The functions V without their Gaussian factor."""
     r2, dim = dot(x, x), x.shape[-1]
     _, mu, nu = polar_indices(dim, degree)
@@ -73,7 +73,7 @@ def chebyshev_polynomials(x: Point, degree: int) -> Terms:
     return brackets[radial_orders(dim, degree)].T * solid_harmonics(x, mu, nu)
 
 
-def polar_powers(x: Point, degree: int) -> Terms:
+def polar_powers(x: Point, degree: int) -> TermValues:
     """r^j Y_μ^ν(x / r)."""
     j, mu, nu = polar_indices(x.shape[-1], degree)
     return power(dot(x, x)[..., None], (j - mu) // 2, degree // 2) * solid_harmonics(x, mu, nu)
@@ -89,8 +89,8 @@ def polar_norms(dim: int, degree: int) -> Float[np.ndarray, " terms"]:
     ) / np.sqrt(mean_square(dim, nu))
 
 
-@broadcasting
-def polar_chebyshev(x: Point, eps: Scalar | float, degree: int) -> Terms:
+@with_library_settings
+def polar_chebyshev(x: Point, eps: Scalar | float, degree: int) -> TermValues:
     """The functions V(x) with j ≤ degree, ordered as `polar_chebyshev_indices`."""
     x = jnp.asarray(x, dtype=float)
     return jnp.exp(-(eps**2) * dot(x, x)) * chebyshev_polynomials(x, degree)
@@ -108,15 +108,15 @@ def log_scales(dim: int, degree: int) -> Float[np.ndarray, " terms"]:
     return (3 + p + 4 * m) * np.log(2) + up - down - scipy.special.gammaln(j + mu + 2)
 
 
-@broadcasting
-def polar_chebyshev_scales(dim: int, eps: Scalar | float, degree: int) -> Terms:
+@with_library_settings
+def polar_chebyshev_scales(dim: int, eps: Scalar | float, degree: int) -> TermValues:
     """The factors d, which are proportional to ε^(2j)."""
     j = polar_indices(dim, degree)[0]
     return jnp.exp(log_scales(dim, degree)) * power(jnp.asarray(eps, dtype=float) ** 2, j, degree)
 
 
-@broadcasting
-def polar_chebyshev_coefficients(y: Point, eps: Scalar | float, degree: int) -> Terms:
+@with_library_settings
+def polar_chebyshev_coefficients(y: Point, eps: Scalar | float, degree: int) -> TermValues:
     """The coefficients c(y) of the Gaussian centred at y, for ε²|y| up to 60."""
     y = jnp.asarray(y, dtype=float)
     dim, r2 = len(y), dot(y, y)

@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..arrays import Point, Terms, dot, module_of
-from ..execution.batching import scan
-from ..execution.settings import broadcasting
-from ..series.powers import power
+from ..runtime.arrays import Point, TermValues, dot, module_of
+from ..runtime.batching import scan
+from ..runtime.settings import with_library_settings
+from .series.powers import power
 
 Index = Int[np.ndarray, " terms"]
 
@@ -51,7 +51,7 @@ def _legendre(z: Array, r2: Array, top: int) -> Float[Array, "mu nu"]:
     return xp.moveaxis(scan(xp, step, (zeros, zeros), (first, second, diagonal))[1], 0, -2)
 
 
-def solid_harmonics(x: Point, mu: Index, nu: Index) -> Terms:
+def solid_harmonics(x: Point, mu: Index, nu: Index) -> TermValues:
     """r^μ Y_μ^ν(x / r) for each pair (μ, ν)."""
     xp, top, dim = module_of(x), int(mu.max(initial=0)), x.shape[-1]
     if dim == 1:
@@ -69,8 +69,8 @@ def harmonic_degrees(degree: int) -> Index:
     return np.repeat(np.arange(degree + 1), 2 * np.arange(degree + 1) + 1)
 
 
-@broadcasting
-def spherical_harmonics(x: Point, degree: int) -> Terms:
+@with_library_settings
+def spherical_harmonics(x: Point, degree: int) -> TermValues:
     """The real harmonics of mean square 1 at a point of the unit sphere, ordered by μ and ν."""
     mu = harmonic_degrees(degree)
     nu = np.arange(len(mu)) - mu * (mu + 1)

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..arrays import Point, Scalar, Terms, dot, module_of
-from ..execution.settings import broadcasting
-from ..series.powers import exp_tail, power
+from ..runtime.arrays import Point, Scalar, TermValues, dot, module_of
+from ..runtime.settings import with_library_settings
+from .series.powers import exp_tail, power
 
 # SciPy has these, but importing them would add a tenth to the time to a first answer.
 _FACTORIALS = np.array([float(math.factorial(k)) for k in range(171)])
@@ -72,21 +72,21 @@ def remainder(u: Array, s: Array, degree: int) -> Array:
     return exp_tail(degree + 1, 2 * s, u)
 
 
-@broadcasting
-def taylor(x: Point, eps: Scalar | float, degree: int) -> Terms:
+@with_library_settings
+def taylor(x: Point, eps: Scalar | float, degree: int) -> TermValues:
     """The functions V_α(x) = exp(-ε²|x|²) √(|α|!/α!) x^α, ordered as `taylor_exponents`."""
     x = jnp.asarray(x, dtype=float)
     return jnp.exp(-(eps**2) * dot(x, x)) * monomials(x, degree)
 
 
-@broadcasting
-def taylor_scales(dim: int, eps: Scalar | float, degree: int) -> Terms:
+@with_library_settings
+def taylor_scales(dim: int, eps: Scalar | float, degree: int) -> TermValues:
     """The factors d_α = (2ε²)^|α| / |α|!."""
     k = taylor_exponents(dim, degree).sum(axis=1)
     return power(jnp.asarray(eps, dtype=float) ** 2, k, degree) * np.exp(log_scale(k))
 
 
-@broadcasting
+@with_library_settings
 def taylor_tail(x: Point, y: Point, eps: Scalar | float, degree: int) -> Scalar:
     """exp(-ε²|x - y|²) minus its terms up to `degree`, without cancellation as ε → 0."""
     x, y, s = jnp.asarray(x, float), jnp.asarray(y, float), jnp.asarray(eps, float) ** 2

@@ -1,1 +1,1 @@
-"""Discrete geometry, computed on the host."""
+"""Bare points: neighbours, stencils, and the polynomials that they tell apart."""

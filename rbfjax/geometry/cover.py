@@ -10,8 +10,8 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Bool, Float, Int
 
-from ..arrays import HostNodes, Points, namespace
-from ..execution import resources
+from ..runtime import resources
+from ..runtime.arrays import HostNodes, Points, namespace
 from .search import Tree
 
 # The margin, as a share of the cell's side.

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from ..arrays import (
+from ..runtime.arrays import (
     ArrayLike,
     HostNodes,
     Input,
@@ -19,7 +19,7 @@ from ..arrays import (
     in_jax,
     is_traced,
 )
-from ..checks.inputs import (
+from ..runtime.inputs import (
     as_array,
     as_integer,
     as_nodes,
@@ -27,11 +27,11 @@ from ..checks.inputs import (
     precision_of,
     require_distinct,
 )
-from ..execution.placement import following_inputs
-from ..storage.pickles import Storable
+from ..runtime.pickles import Storable
+from ..runtime.placement import following_inputs
 from .search import Tree
 from .sharing import Groups, shared_supports
-from .tangent import frames_of
+from .subspace import frames_of
 from .unisolvence import needed_degree
 
 MAX_STENCIL_SIZE = 500

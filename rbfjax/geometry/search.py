@@ -6,9 +6,9 @@ import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
-from ..arrays import HostNodes, aligned_zeros
-from ..execution import resources
 from ..native.library import Library, library
+from ..runtime import resources
+from ..runtime.arrays import HostNodes, aligned_zeros
 
 Squares = Float[np.ndarray, " m"]
 Indices = Int[np.ndarray, "m count"]

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Int
 
-from ..arrays import dot
+from ..runtime.arrays import dot
 from .search import Indices, Tree
 
 # Row i lists the points of group i. A smaller group repeats its last.

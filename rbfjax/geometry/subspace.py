@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import HostNodes, Point, Points, detached, on_host
-from ..checks.alarms import raise_if
+from ..runtime.alarms import raise_if
+from ..runtime.arrays import AnyArray, HostNodes, Point, Points, detached, namespace, on_host
 
 # Nodes lie in a subspace if so many roundings of their coordinates explain their distance from it.
 _ROUNDINGS = 30
@@ -45,3 +45,11 @@ class Subspace(NamedTuple):
             "line or plane, or add nodes off it."
         )
         return raise_if(inside, on_host(detached(off)), message, np.linalg.LinAlgError)
+
+
+def frames_of(normals: Float[AnyArray, "m 3"]) -> Float[AnyArray, "m 3 3"]:
+    """Two orthonormal tangents and the normal, as columns."""
+    xp = namespace(normals)
+    first = xp.cross(normals, xp.eye(3)[abs(normals).argmin(axis=1)])
+    first = first / xp.linalg.norm(first, axis=1, keepdims=True)
+    return xp.stack([first, xp.cross(normals, first), normals], axis=2)

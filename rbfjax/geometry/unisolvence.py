@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..arrays import HostNodes
 from ..expansions.monomials import taylor_exponents
+from ..runtime.arrays import HostNodes
 
 Offsets = Float[np.ndarray, "m n dim"]
 

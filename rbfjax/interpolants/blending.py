@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import by_row, namespace
 from ..operators.cartesian import MAX_PARTIAL_ORDER
 from ..operators.partials import Orders
+from ..runtime.arrays import by_row, namespace
 
 # The derivatives of a function at some points, by their orders.
 Derivatives = dict[Orders, Any]

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..arrays import Points, detached, namespace, on_host
-from ..bases.collocation import Collocation
-from ..bases.problem import Problem
-from ..execution import devices, resources
-from ..execution.batching import in_chunks
-from ..execution.threads import Places, RowProgram, map_in_parts
 from ..operators.base import Operator
-from ..solver.diagnosis import evaluation_faults
-from ..solver.report import Choice, Fault, Report
-from ..solver.tasks import has_composite
+from ..rbfqr.diagnosis import evaluation_faults
+from ..rbfqr.problem import Problem
+from ..rbfqr.report import Choice, Fault, Report
+from ..rbfqr.systems.factorised import FactorisedBasis
+from ..rbfqr.tasks import has_composite
+from ..runtime import devices, resources
+from ..runtime.arrays import Points, detached, namespace, on_host
+from ..runtime.batching import in_chunks
+from ..runtime.threads import Places, RowProgram, map_in_parts
 from .fits import Chosen, Fit, Sampled, sample_chosen
 
 # Entries of the matrix of features in one chunk of a traced program, and in a tile on the host.
@@ -27,14 +27,14 @@ _NUMPY_ENTRIES = 1 << 18
 # Values that one call on the host may return.
 _CALL_VALUES = 1 << 18
 
-Checked = tuple[Sampled, Int[Array, " m"]]
+SampledWithFaults = tuple[Sampled, Int[Array, " m"]]
 
 
-class Evaluand(eqx.Module):
+class FitEvaluation(eqx.Module):
     """`op` of a fit. With `surface`, the points must lie on the unit sphere."""
 
     problem: Problem
-    systems: tuple[Collocation, ...]
+    systems: tuple[FactorisedBasis, ...]
     chosen: Chosen
     fits: tuple[Fit, ...]
     op: Operator
@@ -45,7 +45,7 @@ class Evaluand(eqx.Module):
         return max(len(fit.coefficients) for fit in self.fits)
 
 
-def _at(points: Points, s: Evaluand) -> Checked:
+def _at(points: Points, s: FitEvaluation) -> SampledWithFaults:
     found = sample_chosen(s.systems, s.chosen, s.fits, s.op, points)
     faults = evaluation_faults(*detached((s.problem, s.op, points)), s.surface)
     lost = ~jnp.isfinite(found.values).all(axis=1) | ~jnp.isfinite(s.problem.nodes).all()
@@ -53,11 +53,11 @@ def _at(points: Points, s: Evaluand) -> Checked:
 
 
 @jax.jit
-def _traced(points: Points, s: Evaluand) -> Checked:
+def _traced(points: Points, s: FitEvaluation) -> SampledWithFaults:
     return in_chunks(lambda part: _at(part, s), points, max(_CHUNK_ENTRIES // s.features, 1))
 
 
-def _on_host(points: np.ndarray, s: Evaluand) -> Checked:
+def _on_host(points: np.ndarray, s: FitEvaluation) -> SampledWithFaults:
     count, columns = len(points), len(s.fits[0].sizes)
     # Each tile passes over all the coefficients, and for a composite operator over all the nodes.
     composite = has_composite((s.op,))
@@ -66,7 +66,7 @@ def _on_host(points: np.ndarray, s: Evaluand) -> Checked:
     arrays: list[Any] = [np.empty((count, columns)), np.empty(count), np.empty(count)]
     results: Any = Sampled(*arrays), np.empty(count, np.int32)
 
-    def store(places: Places, found: Checked) -> None:
+    def store(places: Places, found: SampledWithFaults) -> None:
         for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(found), strict=True):
             whole[places] = part
 
@@ -84,7 +84,7 @@ def _reported(found: Sampled, faults: Any) -> tuple[Float[Array, "m k"], Report]
     return found.values, Report(np.int32(Choice.DIRECT), error, faults, np.ones(()))  # pyright: ignore
 
 
-def evaluate(s: Evaluand, points: Points) -> tuple[Float[Array, "m k"], Report]:
+def evaluate(s: FitEvaluation, points: Points) -> tuple[Float[Array, "m k"], Report]:
     if devices.on_cpu() and devices.is_eager(s, points):
         return _reported(*_on_host(np.asarray(points), s))
     return _reported(*_traced(points, s))
@@ -96,7 +96,7 @@ class ValuesInNumPy:
     It holds the methods that it calls, since looking one up on a module takes 50 µs.
     """
 
-    def __init__(self, problem: Problem, system: Collocation, fit: Fit):
+    def __init__(self, problem: Problem, system: FactorisedBasis, fit: Fit):
         basis, fit = on_host((system.basis, fit))
         self.frame, self.features = basis.frame.__call__, basis.features.in_numpy
         self.of_samples, self.failed = fit.of_samples, not np.isfinite(problem.nodes).all()

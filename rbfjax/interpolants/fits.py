@@ -10,24 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..arrays import (
+from ..operators.base import Operator
+from ..operators.cartesian import Identity
+from ..rbfqr.plan import Plan
+from ..rbfqr.problem import HIDDEN_ROUNDING, Problem
+from ..rbfqr.systems.factorised import FactorisedBasis
+from ..rbfqr.tasks import Task
+from ..runtime.arrays import (
     EPSILON,
     Points,
     Scalar,
     detached,
     module_of,
     namespace,
-    scrambled,
+    pseudo_random,
     squared_distances,
     total,
 )
-from ..bases.collocation import Collocation
-from ..bases.problem import HIDDEN_ROUNDING, Problem
-from ..execution.batching import gradient_only_if, where_needed
-from ..operators.base import Operator
-from ..operators.cartesian import Identity
-from ..solver.plan import Plan
-from ..solver.tasks import Task
+from ..runtime.batching import gradient_only_if, where_needed
 
 Chosen = Bool[Array, " systems"]
 _PROBES, _CLOSE = 32, 1e-6
@@ -50,13 +50,13 @@ class Fit(eqx.Module):
     sizes: Float[Array, " k"]
 
     @staticmethod
-    def of(system: Collocation, data: Float[Array, "n k"]) -> "Fit":
+    def of(system: FactorisedBasis, data: Float[Array, "n k"]) -> "Fit":
         return Fit(*system.fit(data), namespace(data).maximum(abs(data).max(axis=0), 1e-300))
 
     def columns(self, which: slice) -> "Fit":
         return Fit(self.coefficients[:, which], self.errors, self.sizes[which])
 
-    def at(self, system: Collocation, op: Operator, points: Points) -> Sampled:
+    def at(self, system: FactorisedBasis, op: Operator, points: Points) -> Sampled:
         unit = sum(abs(c) / system.basis.frame.radius**d.order for c, d in op.terms())
         return self.of_samples(system.sample(op, points), unit)
 
@@ -87,10 +87,12 @@ class Probe(Task):
     def blank(self, problem: Problem) -> None:
         return None
 
-    def __call__(self, system: Collocation) -> tuple[tuple[Collocation, Fit] | None, Scalar]:
+    def __call__(
+        self, system: FactorisedBasis
+    ) -> tuple[tuple[FactorisedBasis, Fit] | None, Scalar]:
         xp, nodes = namespace(self, system), system.nodes[: self.distinct]
         scaled = self.columns / xp.maximum(abs(self.columns).max(axis=0), 1e-300)
-        mixed = scaled @ (1 + scrambled((scaled.shape[1], 1), xp))
+        mixed = scaled @ (1 + pseudo_random((scaled.shape[1], 1), xp))
         x = (nodes - nodes[0]) / system.basis.frame.radius
         some = np.linspace(0, len(nodes) - 1, _PROBES, dtype=int)
         squares = squared_distances(x[some], x)
@@ -118,16 +120,16 @@ def if_chosen(chosen: Chosen, i: int, function: Callable, *inputs: Any) -> Any:
 
 
 @partial(jax.jit, static_argnums=0)
-def collocate_chosen(plan: Plan, problem: Problem, chosen: Chosen) -> tuple[Collocation, ...]:
+def collocate_chosen(plan: Plan, problem: Problem, chosen: Chosen) -> tuple[FactorisedBasis, ...]:
     return tuple(if_chosen(chosen, i, path.system, problem) for i, path in enumerate(plan.paths))
 
 
-def fit_all(systems: tuple[Collocation, ...], chosen: Chosen, data: Array) -> tuple[Fit, ...]:
+def fit_all(systems: tuple[FactorisedBasis, ...], chosen: Chosen, data: Array) -> tuple[Fit, ...]:
     return tuple(if_chosen(chosen, i, Fit.of, system, data) for i, system in enumerate(systems))
 
 
 def sample_chosen(
-    systems: tuple[Collocation, ...],
+    systems: tuple[FactorisedBasis, ...],
     chosen: Chosen,
     fits: tuple[Fit, ...],
     op: Operator,

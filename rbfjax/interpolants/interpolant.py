@@ -8,33 +8,33 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from ..arrays import (
+from ..kernels.smooth import Gaussian, Quadric
+from ..operators.base import Operator, Operators, as_operators, derivatives_in, shaped_like
+from ..operators.cartesian import Identity
+from ..rbfqr.dense import lies_on_sphere, solve_dense
+from ..rbfqr.derivatives import guard_node_derivatives
+from ..rbfqr.kinks import guard_kinks
+from ..rbfqr.methods import Direct, Method, SphericalHarmonics
+from ..rbfqr.plan import LARGE, on_sphere
+from ..rbfqr.problem import Problem
+from ..rbfqr.report import FIT_LIMIT, Report
+from ..rbfqr.systems.factorised import FactorisedBasis
+from ..runtime.arrays import (
     ArrayLike,
     Input,
     as_jax,
     brief,
+    cache_for,
     in_jax,
     is_traced,
     namespace,
-    notes_for,
     on_host,
 )
-from ..bases.collocation import Collocation
-from ..bases.problem import Problem
-from ..checks.inputs import Checked, as_array, as_field, as_points
-from ..execution.devices import is_eager, on_cpu, run_compiled, tuning_for
-from ..execution.placement import following_inputs
-from ..kernels.smooth import Gaussian, Quadric
-from ..operators.base import Operator, Operators, as_operators, derivatives_in, shaped_like
-from ..operators.cartesian import Identity
-from ..solver.dense import lies_on_sphere, solve_dense
-from ..solver.derivatives import guard_node_derivatives
-from ..solver.kinks import guard_kinks
-from ..solver.methods import Direct, Method, SphericalHarmonics
-from ..solver.plan import LARGE, on_sphere
-from ..solver.report import FIT_LIMIT, Report
-from ..storage.pickles import Storable
-from .evaluation import Evaluand, ValuesInNumPy, evaluate
+from ..runtime.devices import is_eager, on_cpu, run_compiled, tuning_for
+from ..runtime.inputs import Checked, as_array, as_field, as_points
+from ..runtime.pickles import Storable
+from ..runtime.placement import following_inputs
+from .evaluation import FitEvaluation, ValuesInNumPy, evaluate
 from .fits import Fit, Probe, collocate_chosen, fit_all
 from .power import power_function
 from .stored_form import Solved, SplitSettings, packed, split_settings, unpacked
@@ -50,7 +50,7 @@ class Interpolant(Storable):
 
     problem: Problem
     # The fields of `Solved`. With `split` they are in the form of `stored_form.py`.
-    systems: tuple[Collocation, ...]
+    systems: tuple[FactorisedBasis, ...]
     chosen: Array
     fits: tuple[Fit, ...]
     shape: tuple[int, ...] = eqx.field(static=True)
@@ -82,7 +82,7 @@ class Interpolant(Storable):
         points = guard_kinks(
             points, problem.nodes, problem.kernel, (op,), self.throw, spent=problem.slopes
         )
-        return evaluate(Evaluand(problem, *_solved(self), op, surface), points)
+        return evaluate(FitEvaluation(problem, *_solved(self), op, surface), points)
 
     @following_inputs
     def refit(self, values: ArrayLike, *, gradients: ArrayLike | None = None) -> "Interpolant":
@@ -109,30 +109,30 @@ def _interpolant(
 ) -> Interpolant:
     stored = solved if split is None else packed(solved, _columns(data), problem, split)
     s = Interpolant(problem, *stored, data.shape[1:], np.iscomplexobj(data), throw, split)
-    notes_for(s)["solved"] = solved
+    cache_for(s)["solved"] = solved
     return s
 
 
 def _solved(s: Interpolant) -> Solved:
-    if "solved" in (notes := notes_for(s)):
-        return notes["solved"]
+    if "solved" in (cache := cache_for(s)):
+        return cache["solved"]
     stored = Solved(s.systems, s.chosen, s.fits)
     solved = stored if s.split is None else unpacked(stored, s.problem, s.split)
     # What an enclosing transform traced must not outlive it.
-    return solved if is_traced(solved) else notes.setdefault("solved", solved)
+    return solved if is_traced(solved) else cache.setdefault("solved", solved)
 
 
-def _fitted(systems: tuple[Collocation, ...], chosen: Array, data: Checked) -> Solved:
+def _fitted(systems: tuple[FactorisedBasis, ...], chosen: Array, data: Checked) -> Solved:
     fits = run_compiled(fit_all, systems, chosen, _columns(data), tuning=tuning_for(len(data)))
     return Solved(systems, chosen, fits)
 
 
 def _in_numpy(s: Interpolant) -> ValuesInNumPy | None:
-    if "in NumPy" not in (notes := notes_for(s)):
+    if "in NumPy" not in (cache := cache_for(s)):
         (system, *others), _, (fit, *_) = solved = _solved(s)
         usable = system.basis.features.run_in_numpy and not (others or is_traced(s, solved))
-        notes["in NumPy"] = ValuesInNumPy(s.problem, system, fit) if usable else None
-    return notes["in NumPy"]
+        cache["in NumPy"] = ValuesInNumPy(s.problem, system, fit) if usable else None
+    return cache["in NumPy"]
 
 
 def values_of(s: Interpolant, op: Operator | Operators | None, points: Checked) -> list[Any]:

@@ -2,11 +2,11 @@
 
 from typing import overload
 
-from ..arrays import ArrayLike
-from ..execution.placement import following_inputs
 from ..kernels.base import Kernel
-from ..solver.dense import pose
-from ..solver.methods import Method
+from ..rbfqr.dense import pose
+from ..rbfqr.methods import Method
+from ..runtime.arrays import ArrayLike
+from ..runtime.placement import following_inputs
 from .interpolant import Interpolant, fit_globally
 from .partition import PatchInterpolant, fit_in_patches
 

@@ -6,15 +6,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from ..arrays import Nodes, Points, detached, is_traced, namespace, on_host
 from ..geometry.neighbors import Stencils, stencils_of
 from ..geometry.search import Tree
 from ..geometry.sharing import equal_supports
 from ..geometry.unisolvence import generic_degree
 from ..kernels.base import Kernel
 from ..operators.base import Operator
-from ..solver.methods import Direct
-from ..solver.report import FIT_LIMIT
+from ..rbfqr.methods import Direct
+from ..rbfqr.report import FIT_LIMIT
+from ..runtime.arrays import Nodes, Points, detached, is_traced, namespace, on_host
 from ..stencils.discretize import row_weights
 
 # For fewer points, sharing supports saves less time than its program takes to compile.

@@ -13,7 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from ..arrays import (
+from ..geometry.cover import Cover, cover_of
+from ..geometry.neighbors import MAX_STENCIL_SIZE, Stencils, concrete_nodes, stencils_of
+from ..kernels.base import Kernel, for_stencils
+from ..operators.base import Operator, Operators, as_operators, shaped_like
+from ..operators.cartesian import Identity
+from ..operators.partials import Orders, as_partials, partial_of
+from ..rbfqr.methods import Method, SphericalHarmonics
+from ..rbfqr.plan import Planner
+from ..rbfqr.report import FIT_LIMIT
+from ..runtime.alarms import nan_where, warn_above
+from ..runtime.arrays import (
     EPSILON,
     ArrayLike,
     Input,
@@ -28,21 +38,11 @@ from ..arrays import (
     on_host,
     total,
 )
-from ..checks.alarms import nan_where, warn_above
-from ..checks.inputs import as_array, as_field, as_integer, as_points, precision_of
-from ..execution.batching import in_chunks, where_needed
-from ..execution.placement import following_inputs
-from ..geometry.cover import Cover, cover_of
-from ..geometry.neighbors import MAX_STENCIL_SIZE, Stencils, concrete_nodes, stencils_of
-from ..kernels.base import Kernel, for_stencils
-from ..operators.base import Operator, Operators, as_operators, shaped_like
-from ..operators.cartesian import Identity
-from ..operators.partials import Orders, as_partials, partial_of
-from ..solver.methods import Method, SphericalHarmonics
-from ..solver.plan import Planner
-from ..solver.report import FIT_LIMIT
+from ..runtime.batching import in_chunks, where_needed
+from ..runtime.inputs import as_array, as_field, as_integer, as_points, precision_of
+from ..runtime.pickles import Storable
+from ..runtime.placement import following_inputs
 from ..stencils.discretize import row_weights
-from ..storage.pickles import Storable
 from .blending import blend, bump, lower_orders
 from .interpolant import Values
 

@@ -3,7 +3,8 @@
     P(x)² = Σ_ij v_i v_j φ(x_i, x_j).
 
 For a flat kernel this sum cancels to far below rounding. With φ = V W Vᵀ + s^P tail, as in
-`features/polar_terms.py`, it is (vᵀV) W (Vᵀv) + s^P vᵀ tail v, in which no large terms are left.
+`rbfqr/features/polar_terms.py`, it is (vᵀV) W (Vᵀv) + s^P vᵀ tail v, in which no large
+terms are left.
 """
 
 import dataclasses
@@ -15,19 +16,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import EPSILON, Matrix, Points, detached, total
-from ..bases.collocation import Collocation, collocated
-from ..bases.problem import Problem
-from ..checks.alarms import nan_where, raise_if
-from ..execution.batching import in_chunks
-from ..features.base import Functions
-from ..features.polar_terms import couplings
-from ..features.split import SplitFeatures
-from ..features.translates import Translates
 from ..geometry.unisolvence import generic_degree
 from ..kernels.smooth import Multiquadric
 from ..kernels.splitting import split_of
 from ..operators.cartesian import Identity
+from ..rbfqr.features.base import Functions
+from ..rbfqr.features.polar_terms import couplings
+from ..rbfqr.features.split import SplitFeatures
+from ..rbfqr.features.translates import Translates
+from ..rbfqr.problem import Problem
+from ..rbfqr.systems.factorised import FactorisedBasis, collocated
+from ..runtime.alarms import nan_where, raise_if
+from ..runtime.arrays import EPSILON, Matrix, Points, detached, total
+from ..runtime.batching import in_chunks
 from .fits import Chosen, if_chosen
 
 # Past this degree P² is below the square of the rounding in the weights.
@@ -85,13 +86,17 @@ def _split_form(problem: Problem) -> Form | None:
     return form
 
 
-def _weights(system: Collocation, points: Points) -> Matrix:
+def _weights(system: FactorisedBasis, points: Points) -> Matrix:
     return system.weights(system.sample(Identity(), points))[0]
 
 
 @partial(jax.jit, static_argnums=4)
 def _power(
-    problem: Problem, systems: tuple[Collocation, ...], chosen: Chosen, points: Points, throw: bool
+    problem: Problem,
+    systems: tuple[FactorisedBasis, ...],
+    chosen: Chosen,
+    points: Points,
+    throw: bool,
 ) -> Float[Array, " m"]:
     problem = dataclasses.replace(problem, nodes=problem.sites, data=None)
     plain, split = _plain_form(problem), _split_form(problem)
@@ -114,7 +119,11 @@ _NOT_FINITE = "The power function is not finite: `points` hold NaN, or lie too f
 
 
 def power_function(
-    problem: Problem, systems: tuple[Collocation, ...], chosen: Chosen, points: Points, throw: bool
+    problem: Problem,
+    systems: tuple[FactorisedBasis, ...],
+    chosen: Chosen,
+    points: Points,
+    throw: bool,
 ) -> Float[Array, " m"]:
     least = 0 if isinstance(problem.kernel, Multiquadric) else problem.kernel.least_degree
     if systems[0].basis.features.added < least:  # pyright: ignore

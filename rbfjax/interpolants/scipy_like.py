@@ -8,21 +8,29 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from ..arrays import (
+from ..expansions.monomials import taylor_exponents
+from ..geometry.search import Tree
+from ..geometry.subspace import Subspace
+from ..kernels.base import Kernel, for_stencils
+from ..operators.base import Operator, Operators, as_operators, derivatives_in, shaped_like
+from ..operators.cartesian import Identity
+from ..rbfqr.dense import problem_of, require_room
+from ..rbfqr.plan import Planner
+from ..runtime.arrays import (
     ArrayLike,
     Input,
     Nodes,
     Points,
     brief,
     by_row,
+    cache_for,
     detached,
     in_jax,
     is_traced,
     namespace,
-    notes_for,
     on_host,
 )
-from ..checks.inputs import (
+from ..runtime.inputs import (
     as_array,
     as_field,
     as_integer,
@@ -31,17 +39,9 @@ from ..checks.inputs import (
     precision_of,
     require_distinct,
 )
-from ..execution.placement import following_inputs
-from ..execution.settings import broadcasting
-from ..expansions.monomials import taylor_exponents
-from ..geometry.search import Tree
-from ..geometry.subspace import Subspace
-from ..kernels.base import Kernel, for_stencils
-from ..operators.base import Operator, Operators, as_operators, derivatives_in, shaped_like
-from ..operators.cartesian import Identity
-from ..solver.dense import problem_of, require_room
-from ..solver.plan import Planner
-from ..storage.pickles import Storable
+from ..runtime.pickles import Storable
+from ..runtime.placement import following_inputs
+from ..runtime.settings import with_library_settings
 from .interpolant import Interpolant, Values, fit_problem, values_of
 from .neighbors import Neighbors
 from .scipy_names import KernelName, named_kernel
@@ -116,7 +116,7 @@ class RBFInterpolator(Storable):
     precision: float = eqx.field(static=True)
     subspace: Subspace | None
 
-    @broadcasting
+    @with_library_settings
     def __init__(
         self,
         y: ArrayLike,
@@ -227,11 +227,11 @@ class RBFInterpolator(Storable):
         nodes = self._nodes
         ops = as_operators(Identity() if op is None else op, self.y.shape[1])
         known = on_host(detached(nodes))
-        notes = {} if is_traced(self) else notes_for(self)
-        if "tree" not in notes:
-            notes["tree"] = None if is_traced(known) else Tree(known)
+        cache = {} if is_traced(self) else cache_for(self)
+        if "tree" not in cache:
+            cache["tree"] = None if is_traced(known) else Tree(known)
         local = Neighbors(
-            nodes, notes["tree"], size, self.function, self.degree, self.ridge, self.precision
+            nodes, cache["tree"], size, self.function, self.degree, self.ridge, self.precision
         )
         chunk = max(memory_budget // (size * max(data[0].size, len(ops))), 256)
         starts = range(0, max(len(points), 1), chunk)

@@ -5,10 +5,10 @@ from typing import Any
 
 import jax
 
-from ..arrays import Input
 from ..kernels.base import Kernel
 from ..kernels.piecewise import Polyharmonic
 from ..kernels.smooth import Gaussian, InverseMultiquadric, InverseQuadratic, Multiquadric
+from ..runtime.arrays import Input
 
 _POWERS = {"linear": 1, "thin_plate_spline": 2, "cubic": 3, "quintic": 5}
 _SMOOTH: dict[str, Callable[[Input], Kernel]] = {

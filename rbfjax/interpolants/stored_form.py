@@ -13,11 +13,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import Nodes, is_traced, namespace, on_host
-from ..bases.collocation import Collocation
-from ..bases.problem import Problem
-from ..solver.paths import DirectPath, SplitPath
-from ..solver.plan import Plan
+from ..rbfqr.paths import DirectPath, SplitPath
+from ..rbfqr.plan import Plan
+from ..rbfqr.problem import Problem
+from ..rbfqr.systems.factorised import FactorisedBasis
+from ..runtime.arrays import Nodes, is_traced, namespace, on_host
 from .fits import Chosen, Fit, collocate_chosen, if_chosen
 
 # The fields of a `SplitPath`.
@@ -27,7 +27,7 @@ SplitSettings = tuple[int, int, float]
 class Solved(NamedTuple):
     """One system, or under `jit` one for each basis that may have been chosen, with its fit."""
 
-    systems: tuple[Collocation, ...]
+    systems: tuple[FactorisedBasis, ...]
     chosen: Chosen
     fits: tuple[Fit, ...]
 
@@ -40,7 +40,7 @@ def split_settings(plan: Plan, problem: Problem) -> SplitSettings | None:
     return last.added, last.degree, last.useless_above
 
 
-def _blank_direct(problem: Problem, added: int) -> Collocation:
+def _blank_direct(problem: Problem, added: int) -> FactorisedBasis:
     shapes = jax.eval_shape(DirectPath(added, explicit=True).system, problem)
     return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
 
@@ -67,7 +67,7 @@ def packed(
     return Solved((system,), solved.chosen[:1], (Fit(coefficients, fit.errors, fit.sizes),))
 
 
-def _fit_at(system: Collocation, nodes: Nodes, data: Float[Array, "n k"]) -> Fit:
+def _fit_at(system: FactorisedBasis, nodes: Nodes, data: Float[Array, "n k"]) -> Fit:
     return Fit.of(system if system.least_squares is None else system.moved_to(nodes), data)
 
 

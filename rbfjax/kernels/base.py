@@ -12,7 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import (
+from ..expansions.series.jets import Jet, taylor_jet
+from ..expansions.series.precise import Arithmetic, Number, in_arithmetic
+from ..runtime.alarms import nan_where, raise_if
+from ..runtime.arrays import (
     ArrayLike,
     Input,
     Scalar,
@@ -23,12 +26,9 @@ from ..arrays import (
     namespace,
     on_host,
 )
-from ..checks.alarms import nan_where, raise_if
-from ..checks.inputs import Checked, as_array
-from ..execution.settings import broadcasting
-from ..series.jets import Jet, taylor_jet
-from ..series.precise import Arithmetic, Number, in_arithmetic
-from ..storage.pickles import Storable
+from ..runtime.inputs import Checked, as_array
+from ..runtime.pickles import Storable
+from ..runtime.settings import with_library_settings
 
 
 def checked_eps(value: Input) -> Checked:
@@ -88,7 +88,7 @@ class Kernel(Storable):
     def with_eps(self, eps: ArrayLike) -> Self:
         return eqx.tree_at(lambda kernel: kernel.eps, self, eps)
 
-    @broadcasting
+    @with_library_settings
     def __call__(self, r: ArrayLike) -> Array:
         """φ(εr)."""
         return self.profile((self.eps * jnp.asarray(r)) ** 2)

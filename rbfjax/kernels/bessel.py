@@ -11,18 +11,18 @@ import numpy as np
 import scipy
 from jaxtyping import Array
 
-from ..arrays import ArrayLike, Scalar
-from ..checks.inputs import as_integer
-from ..execution.settings import broadcasting
-from ..series.jets import Jet
-from ..series.precise import Number
+from ..expansions.series.jets import Jet
+from ..expansions.series.precise import Number
+from ..runtime.arrays import ArrayLike, Scalar
+from ..runtime.inputs import as_integer
+from ..runtime.settings import with_library_settings
 from .base import Kernel
 
 _ASYMPTOTIC = 40.0
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-@broadcasting
+@with_library_settings
 def _normalised_bessel(order: float, q: Array) -> Array:
     """Γ(order + 1) J_order(z) / (z/2)^order at z = √q: Poisson's integral, or Hankel's series."""
     z = jnp.sqrt(q)

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..arrays import ArrayLike, Scalar, module_of
-from ..checks.inputs import as_integer
+from ..runtime.arrays import ArrayLike, Scalar, module_of
+from ..runtime.inputs import as_integer
 from .base import Kernel
 
 

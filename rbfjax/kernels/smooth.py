@@ -8,10 +8,10 @@ import numpy as np
 import scipy
 from jaxtyping import Array
 
-from ..arrays import ArrayLike, Scalar, module_of
-from ..checks.inputs import as_integer
-from ..series import jets
-from ..series.powers import power
+from ..expansions.series import jets
+from ..expansions.series.powers import power
+from ..runtime.arrays import ArrayLike, Scalar, module_of
+from ..runtime.inputs import as_integer
 from .base import Kernel
 
 

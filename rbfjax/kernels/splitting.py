@@ -19,10 +19,10 @@ from jaxtyping import Array, Int
 from numpy.polynomial import chebyshev
 from numpy.polynomial.polynomial import polyder, polyval
 
-from ..arrays import EPSILON, Scalar, module_of
-from ..execution.batching import scan
-from ..series.elementwise import elementwise
-from ..series.precise import Number, Unsupported
+from ..expansions.series.elementwise import elementwise
+from ..expansions.series.precise import Number, Unsupported
+from ..runtime.arrays import EPSILON, Scalar, module_of
+from ..runtime.batching import scan
 from .base import Kernel
 
 # Taylor's coefficients come from values at multiples of 10 to minus this, and are 0 below this

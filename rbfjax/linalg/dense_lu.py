@@ -17,7 +17,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from ..arrays import (
+from ..runtime.arrays import (
     EPSILON,
     Flag,
     Matrix,
@@ -27,8 +27,8 @@ from ..arrays import (
     namespace,
     power_of_two_above,
 )
-from ..execution.platforms import one_at_a_time, per_platform
-from ..execution.settings import broadcasting
+from ..runtime.platforms import one_at_a_time, per_platform
+from ..runtime.settings import with_library_settings
 
 # OpenBLAS starts threads for a triangular solve with more entries. On small systems they only
 # spin, and take the cores from the other stencils.
@@ -223,7 +223,7 @@ def _solve_truncated(lu: LU, matrix: Matrix, rhs: Matrix, rank: Int[Array, " col
 
 
 @_solve_truncated.defjvp
-@broadcasting
+@with_library_settings
 def _(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
     lu, matrix, _, _ = primals
     _, d_matrix, d_rhs, _ = tangents

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..checks.optional import require
+from ..runtime.optional import require
 
 Columns = Float[Array, "n k"]
 

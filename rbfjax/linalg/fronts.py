@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Inexact
 
-from ..execution import resources
+from ..runtime import resources
 from .blocks import Matrix, add_block
 from .dissection import Dissection, Front
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..arrays import EPSILON, Flag, Matrix, Terms, stored
+from ..runtime.arrays import EPSILON, Flag, Matrix, TermValues, prevent_fusion
 from . import dense_lu
 
 # Squares that are updated by subtraction say nothing below this share of their first value.
@@ -30,12 +30,12 @@ class GradedQR(NamedTuple):
     chosen: Bool[Array, " terms"]
     zero: Bool[Array, "n terms"]
     is_echelon: Flag
-    lengths: Terms
+    lengths: TermValues
     # The angle by which rounding may have turned each row.
     tilts: Float[Array, " n"]
 
 
-def _next_column(scores: Terms, live: Bool[Array, " terms"]) -> Int[Array, ""]:
+def _next_column(scores: TermValues, live: Bool[Array, " terms"]) -> Int[Array, ""]:
     """The live column with the largest score, or −1.
 
     Both go into one integer, whose maximum XLA finds several times as fast as an `argmax`.
@@ -45,18 +45,20 @@ def _next_column(scores: Terms, live: Bool[Array, " terms"]) -> Int[Array, ""]:
     return jnp.where(best < 0, -1, best & 0xFFFF)
 
 
-def graded_qr(columns: Matrix, grades: np.ndarray, rounding: Terms, merits: Terms) -> GradedQR:
+def graded_qr(
+    columns: Matrix, grades: np.ndarray, rounding: TermValues, merits: TermValues
+) -> GradedQR:
     """Gram–Schmidt, twice over, that pivots on `merits` times the squares of the residuals.
 
     The columns come in ascending grades, and have relative errors of `rounding`.
     """
     n, forward = len(columns), {"allow_negative_indices": False}
     whole = jnp.sum(columns**2, axis=0)
-    lengths, transposed = jnp.sqrt(whole), stored(columns.T)
+    lengths, transposed = jnp.sqrt(whole), prevent_fusion(columns.T)
     noise = rounding * lengths
     least = jnp.maximum(_RESOLVED * whole, (_CLEARANCE * noise) ** 2)
 
-    def step(state: tuple[Matrix, Terms], i: Array) -> tuple[tuple, tuple]:
+    def step(state: tuple[Matrix, TermValues], i: Array) -> tuple[tuple, tuple]:
         rows, squares = state
         j = _next_column(merits * squares, squares > least)
         q = lax.dynamic_index_in_dim(transposed, j, keepdims=False, **forward)

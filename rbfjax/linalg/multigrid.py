@@ -9,8 +9,8 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Float
 
-from ..execution.sharding import Layout
-from ..execution.threads import map_in_parts
+from ..runtime.sharding import DeviceLayout
+from ..runtime.threads import map_in_parts
 from .products import RowMatrix
 
 Vector = Float[Array, " n"]
@@ -56,7 +56,7 @@ class Multigrid(eqx.Module):
     b_transposed: Any
     g: Any
 
-    def on_devices(self, layout: Layout | None) -> "Multigrid":
+    def on_devices(self, layout: DeviceLayout | None) -> "Multigrid":
         """Under `jit`, call this inside: a program cannot close over another process's rows."""
 
         def placed(x: Any) -> Any:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from ..arrays import in_jax, total
-from ..execution.sharding import Layout, over_devices, replicated, unsplit
+from ..runtime.arrays import in_jax, total
+from ..runtime.sharding import DeviceLayout, over_devices, replicated, unsplit
 
 Weights = Float[Array, "m size"]
 Indices = Int[Array, "m size"]
@@ -57,14 +57,16 @@ def scatter(weights: Weights, indices: Indices, field: Inexact[Array, "m ..."], 
 
 
 @jax.jit(static_argnums=0)
-def _gather_on_mesh(layout: Layout, weights: Weights, indices: Indices, field: Array) -> Array:
+def _gather_on_mesh(
+    layout: DeviceLayout, weights: Weights, indices: Indices, field: Array
+) -> Array:
     product = over_devices(lambda rows, field: gather(*rows, field), layout.mesh)
     return layout.whole(product((weights, indices), field))
 
 
 @jax.jit(static_argnums=(0, 4))
 def _scatter_on_mesh(
-    layout: Layout, weights: Weights, indices: Indices, field: Array, columns: int
+    layout: DeviceLayout, weights: Weights, indices: Indices, field: Array, columns: int
 ) -> Array:
     product = over_devices(lambda rows, _: scatter(*rows, columns)[None], layout.mesh)
     parts = product((weights, indices, layout.split(field, "constant")), ())
@@ -78,18 +80,18 @@ class RowMatrix(eqx.Module):
     weights: Weights
     indices: Indices
     columns: int = eqx.field(static=True)
-    layout: Layout | None = eqx.field(static=True, default=None)
+    layout: DeviceLayout | None = eqx.field(static=True, default=None)
     transposed: bool = eqx.field(static=True, default=False)
 
     @staticmethod
-    def of(weights: Any, indices: Any, columns: int, layout: Layout | None) -> "RowMatrix":
+    def of(weights: Any, indices: Any, columns: int, layout: DeviceLayout | None) -> "RowMatrix":
         """From whole arrays, on the mesh of any layout."""
         layout = layout and layout.of_rows(len(weights))
         arrays = layout.split((weights, indices)) if layout else in_jax((weights, indices))
         return RowMatrix(*arrays, columns, layout)  # pyright: ignore
 
     @staticmethod
-    def from_scipy(matrix: Any, layout: Layout | None) -> "RowMatrix":
+    def from_scipy(matrix: Any, layout: DeviceLayout | None) -> "RowMatrix":
         """Zeros fill the short rows of a CSR matrix."""
         lengths = np.diff(matrix.indptr)
         filled = np.arange(lengths.max(initial=1)) < lengths[:, None]

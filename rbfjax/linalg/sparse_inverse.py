@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 from jaxtyping import Inexact
 
-from ..execution import resources
+from ..runtime import resources
 from .dissection import Dissection
 from .fronts import FrontalLU
 

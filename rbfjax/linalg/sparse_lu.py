@@ -14,8 +14,8 @@ from jax import lax
 from jax.experimental.buffer_callback import buffer_callback
 from jaxtyping import Float, Int
 
-from ..arrays import EPSILON
-from ..execution.devices import is_eager
+from ..runtime.arrays import EPSILON
+from ..runtime.devices import is_eager
 from .dissection import Dissection
 from .sparse_inverse import SparseInverse
 

@@ -11,11 +11,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..arrays import AnyArray, detached, is_traced, namespace, on_host
-from ..checks.alarms import nan_where, raise_coded
-from ..execution.devices import is_eager
-from ..execution.settings import broadcasting
-from ..execution.sharding import Layout
+from ..runtime.alarms import nan_where, raise_coded
+from ..runtime.arrays import AnyArray, detached, is_traced, namespace, on_host
+from ..runtime.devices import is_eager
+from ..runtime.settings import with_library_settings
+from ..runtime.sharding import DeviceLayout
 from .device_solvers import Columns, solve_scaled, takes_preconditioner, tolerance_of
 from .multigrid import Multigrid, multigrid_for
 from .products import RowMatrix
@@ -63,7 +63,7 @@ class SparseMatrix(eqx.Module):
     solver: Any = eqx.field(static=True, default=None)
     # For a `solver`: an approximate inverse of the matrix with a unit diagonal, and the devices.
     multigrid: Multigrid | None = None
-    layout: Layout | None = eqx.field(static=True, default=None)
+    layout: DeviceLayout | None = eqx.field(static=True, default=None)
 
     @property
     def _tall(self) -> bool:
@@ -185,7 +185,7 @@ def _differentiable(matrix: SparseMatrix, rhs: Columns) -> tuple[Columns, Array]
 
 
 @_differentiable.def_jvp
-@broadcasting
+@with_library_settings
 def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """A dz = d(rhs) − dA z."""
     (matrix, rhs), (changes, change) = primals, tangents

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..execution import resources
+from ..runtime import resources
 from .build import FOLDER, INSTRUCTION_SETS, library_path
 
 # XLA's numbers for the types of arrays.

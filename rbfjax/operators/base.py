@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import ArrayLike, Input, Point, Scalar, brief, namespace, on_host
-from ..checks.inputs import as_array
-from ..storage.pickles import Storable
+from ..runtime.arrays import ArrayLike, Input, Point, Scalar, brief, namespace, on_host
+from ..runtime.inputs import as_array
+from ..runtime.pickles import Storable
 
 T = TypeVar("T")
 Function = Callable[[Point], Array]

@@ -4,8 +4,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..arrays import Point, total
-from ..checks.inputs import as_integer
+from ..runtime.arrays import Point, total
+from ..runtime.inputs import as_integer
 from .base import Derivative, Function
 
 MAX_PARTIAL_ORDER = 8

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Point, on_host
+from ..runtime.arrays import Point, on_host
 from .base import Operator, Sum
 from .cartesian import MAX_PARTIAL_ORDER, Identity, Laplacian, Partial
 from .composite import Composite

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import Point, namespace, stored, total
+from ..runtime.arrays import Point, namespace, prevent_fusion, total
 from .base import Derivative, Operator
 from .cartesian import Laplacian, Partial
 
@@ -58,7 +58,9 @@ class SecondOrder(eqx.Module):
 
         values, terms = jax.vmap(term, out_axes=(None, 0))(jnp.eye(len(x)), table[1:])
         parts = zip(values, terms, strict=True)
-        return tuple(stored(table[0, 0] * value + total(each))[None] for value, each in parts)
+        return tuple(
+            prevent_fusion(table[0, 0] * value + total(each))[None] for value, each in parts
+        )
 
     def _by_pairs(self, f: Callable[[Point], Parts], x: Point) -> Parts:
         """Several share the derivatives ∂_i ∂_j for i ≥ j, where ∂_0 is the identity."""

@@ -3,8 +3,8 @@
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..arrays import dot
-from ..checks.inputs import as_integer
+from ..runtime.arrays import dot
+from ..runtime.inputs import as_integer
 from .base import Derivative, Function
 from .cartesian import MAX_LAPLACIAN_POWER, Laplacian, Partial, require_autodiff_reach
 

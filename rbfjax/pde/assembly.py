@@ -5,20 +5,20 @@ import dataclasses
 import numpy as np
 import scipy
 
-from ..arrays import Input
-from ..checks.inputs import as_array
 from ..kernels.base import is_by_axis
 from ..linalg.device_solvers import default_solver
-from .collocation.scheme import Collocation
-from .collocation.stability import noise_response
-from .elimination import Elimination
-from .equations import Discretised, Rows
-from .galerkin.materials import simplices_of
-from .galerkin.scheme import Galerkin
-from .neumann import Floating
-from .problem import Basis, Options, Problem
-from .survey import Survey
+from ..runtime.arrays import Input
+from ..runtime.inputs import as_array
+from .schemes.collocation.scheme import Collocation
+from .schemes.collocation.stability import noise_response
+from .schemes.galerkin.materials import simplices_of
+from .schemes.galerkin.scheme import Galerkin
+from .solvers.discretised import Discretised, SparseRows
+from .solvers.elimination import Elimination
+from .solvers.nullspace import NullspaceConstraint
 from .system import System
+from .terms.problem import BoundaryValueProblem, LocalBasis, Options
+from .terms.survey import Survey
 
 Scheme = Galerkin | Collocation
 
@@ -26,13 +26,15 @@ Scheme = Galerkin | Collocation
 _AFFORDABLE = {1: 200_000, 2: 60_000, 3: 8_000}
 
 
-def _default(problem: Problem, survey: Survey, basis: Basis, options: Options) -> Scheme:
+def _default(
+    problem: BoundaryValueProblem, survey: Survey, basis: LocalBasis, options: Options
+) -> Scheme:
     equation, (count, dim) = problem.equation, problem.node_set.nodes.shape
     if equation.continuum or equation.by_region or problem.periodic:
         return Galerkin()
     if options.size is not None or options.oversample is not None or survey.obstacle():
         return Collocation()
-    # Galerkin's stencils are tame only for a kernel that is the same along all axes.
+    # Galerkin's stencils are stable only for a kernel that is the same along all axes.
     suited = count * equation.fields <= _AFFORDABLE[dim] and not is_by_axis(basis.kernel, dim)
     if not survey.is_elliptic or (not suited and survey.is_smooth):
         return Collocation()
@@ -43,7 +45,7 @@ def _default(problem: Problem, survey: Survey, basis: Basis, options: Options) -
     return Galerkin()
 
 
-def factorised(discretised: Discretised, basis: Basis, options: Options) -> System:
+def factorised(discretised: Discretised, basis: LocalBasis, options: Options) -> System:
     equations, rows, known, gauge, emphasis, units, ghosts, model = discretised
     free, dropped, pinned = np.flatnonzero(~known), None, known.copy()
     solver, square = options.solver, len(rows.indices) == len(free)
@@ -52,21 +54,21 @@ def factorised(discretised: Discretised, basis: Basis, options: Options) -> Syst
     if gauge is not None:
         pinned[gauge.pin], dropped = True, int(np.sum(~known[: gauge.pin])) if square else None
 
-    def eliminated(rows: Rows) -> Elimination:
+    def eliminated(rows: SparseRows) -> Elimination:
         return Elimination.of(*rows, pinned, solver, emphasis, dropped, units)
 
-    elimination, floating = eliminated(rows), None
+    elimination, nullspace = eliminated(rows), None
     if solver is not None:
         like = model and (lambda: eliminated(model()))
         elimination = elimination.for_iteration(ghosts, basis.mesh, like)
     if gauge is not None:
         mean = as_array("mean", 0.0 if options.mean is None else options.mean, complex_ok=True)
-        floating = Floating.of(elimination, gauge, mean, int(known[: gauge.pin].sum()))
-    return System(equations, elimination, free, floating)
+        nullspace = NullspaceConstraint.of(elimination, gauge, mean, int(known[: gauge.pin].sum()))
+    return System(equations, elimination, free, nullspace)
 
 
 def assembled(
-    problem: Problem, basis: Basis, options: Options, scheme: Input
+    problem: BoundaryValueProblem, basis: LocalBasis, options: Options, scheme: Input
 ) -> tuple[System, Scheme]:
     if not isinstance(scheme, Scheme | None):
         raise TypeError(f"`scheme` is {scheme!r}. Pass rj.Galerkin() or rj.Collocation().")

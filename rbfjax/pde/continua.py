@@ -1,26 +1,21 @@
 """Elastic solids and slow flows: equations of the form −div σ = f."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import ArrayLike, detached, is_traced
-from ..checks.alarms import raise_if
-from ..execution.placement import following_inputs
-from ..geometry.nodeset import NodeSet
+from ..domains.nodeset import NodeSet
 from ..kernels.base import Kernel
-from .data import Datum
-from .physics import Stress
-from .terms import Term
-
-# From a datum's name and the datum to its values wherever they are wanted.
-Evaluate = Callable[[str, Datum], Any]
-
-# From this Poisson's ratio on, a solid's pressure is an unknown of its own, so that it cannot lock.
-NEARLY_INCOMPRESSIBLE = 0.45
+from ..runtime.alarms import raise_if
+from ..runtime.arrays import ArrayLike, detached, is_traced
+from ..runtime.placement import following_inputs
+from .schemes.galerkin.stress import stress_of_solution
+from .terms.continuum import NEARLY_INCOMPRESSIBLE, Continuum, Evaluate
+from .terms.data import Datum
+from .terms.physics import Stress
 
 
 class Lame(NamedTuple):
@@ -35,19 +30,7 @@ def _positive(name: str, values: Any) -> Any:
     return raise_if(values, ~(detached(values).real > 0).all(), message)
 
 
-class Continuum(Term):
-    def materials(self) -> dict[str, Datum]:
-        raise NotImplementedError
-
-    def components(self, dim: int) -> int:
-        return dim
-
-    def needs_pressure(self, evaluate: Sequence[Evaluate], dim: int) -> bool:
-        raise NotImplementedError
-
-    def at_points(self, factor: Any, evaluate: Evaluate, dim: int, with_pressure: bool) -> Stress:
-        raise NotImplementedError
-
+class _Material(Continuum):
     @following_inputs
     def stress(
         self,
@@ -64,13 +47,11 @@ class Continuum(Term):
 
         A node on an interface has the stress of one side: that of `region`, if it lies there.
         """
-        from .galerkin.stress import stress_of_solution  # That module needs this one.
-
         return stress_of_solution(self, node_set, u, kernel, size, degree, positions, region)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Elasticity(Continuum):
+class Elasticity(_Material):
     """The term −div σ(u) of an isotropic solid, for the displacement u of shape (n, dim).
 
     Young's modulus and Poisson's ratio are data like any other. In 2-D the solid is in plane
@@ -121,7 +102,7 @@ class Elasticity(Continuum):
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Stokes(Continuum):
+class Stokes(_Material):
     """The term −div σ with σ = viscosity (∇u + ∇uᵀ) − p I, and the constraint div u = 0.
 
     The solution has the columns of the velocity u and then the pressure p. The source and the

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from ..arrays import Input, Scalar, as_jax, brief, namespace
-from ..execution.devices import numpy_or_jit
-from ..geometry.supports import Request, Rule
+from ..geometry.selection.supports import SelectionRule, StencilRequest
 from ..geometry.unisolvence import comfortable_size, generic_degree
 from ..kernels.smooth import Gaussian
+from ..runtime.arrays import Input, Scalar, as_jax, brief, namespace
+from ..runtime.devices import numpy_or_jit
 from .assembly import assembled, factorised
-from .collocation.scheme import Collocation
-from .data import Datum
-from .problem import Basis, Options, Problem
+from .schemes.collocation.scheme import Collocation
+from .terms.data import Datum
+from .terms.problem import BoundaryValueProblem, LocalBasis, Options
 
 # By dimension, how many more degrees of polynomials the larger stencils resolve.
 _GAIN = {1: 2, 2: 2, 3: 1}
@@ -30,7 +30,9 @@ class ErrorEstimate(NamedTuple):
         return f"ErrorEstimate(rms={brief(self.rms)}, error={brief(self.error)})"
 
 
-def _finer(request: Request, basis: Basis, count: int, dim: int) -> tuple[Request, Basis]:
+def _finer(
+    request: StencilRequest, basis: LocalBasis, count: int, dim: int
+) -> tuple[StencilRequest, LocalBasis]:
     """A Gaussian, which has the highest order for its size: the user's, or a flat one."""
     degree = max(request.degree, 2) if request.spline else generic_degree(dim, request.size + 1) - 1
     size = min(comfortable_size(dim, max(degree + _GAIN[dim], 4)), count)
@@ -40,7 +42,7 @@ def _finer(request: Request, basis: Basis, count: int, dim: int) -> tuple[Reques
             f"but `node_set` has only {count}. Use more nodes or a smaller `size`."
         )
     kernel = basis.kernel if isinstance(basis.kernel, Gaussian) else Gaussian(0.0)
-    return Request(size, 2, Rule.INDEPENDENT), Basis(kernel, mesh=basis.mesh)
+    return StencilRequest(size, 2, SelectionRule.INDEPENDENT), LocalBasis(kernel, mesh=basis.mesh)
 
 
 @numpy_or_jit
@@ -51,7 +53,7 @@ def _rms(error: Array) -> Scalar:
 
 
 def estimate(
-    problem: Problem, basis: Basis, options: Options, scheme: Input, f: Datum
+    problem: BoundaryValueProblem, basis: LocalBasis, options: Options, scheme: Input, f: Datum
 ) -> ErrorEstimate:
     """With A u = b by collocation and B of higher order, the error is about A⁻¹ (B u − b).
     Galerkin's scheme is stable at any order, so there it is the difference of two solutions."""

@@ -4,18 +4,18 @@ from typing import TYPE_CHECKING
 
 from jaxtyping import Array, Float
 
-from ..arrays import ArrayLike
-from ..execution.placement import following_inputs
+from ..domains.nodeset import NodeSet, as_mask
 from ..geometry.neighbors import concrete_nodes
-from ..geometry.nodeset import NodeSet, as_mask
 from ..kernels.base import Kernel
 from ..operators.cartesian import Laplacian
-from ..solver.methods import Method
-from .collocation.scheme import Collocation
-from .data import Datum
-from .linear import solve_bvp
-from .schemes import Scheme, SchemeProblem
-from .terms import Dirichlet
+from ..rbfqr.methods import Method
+from ..runtime.arrays import ArrayLike
+from ..runtime.placement import following_inputs
+from .bvp import solve_bvp
+from .schemes.collocation.scheme import Collocation
+from .schemes.davydov_oanh import PoissonScheme, SchemeProblem
+from .terms.base import Dirichlet
+from .terms.data import Datum
 
 if TYPE_CHECKING:
     import lineax
@@ -37,7 +37,7 @@ def solve_poisson(
     kernel: Kernel,
     *,
     size: int | None = None,
-    scheme: Scheme | None = None,
+    scheme: PoissonScheme | None = None,
     degree: int | None = None,
     method: Method = None,
     solver: "lineax.AbstractLinearSolver | None" = None,

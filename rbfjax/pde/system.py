@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from ..arrays import (
+from ..linalg.sparse_lu import keep_factors
+from ..runtime.alarms import raise_if
+from ..runtime.arrays import (
     AnyArray,
     ArrayLike,
     Input,
@@ -19,23 +21,21 @@ from ..arrays import (
     is_traced,
     namespace,
     on_host,
-    scrambled,
+    pseudo_random,
     updated,
 )
-from ..checks.alarms import raise_if
-from ..checks.inputs import as_array, as_integer
-from ..execution.devices import is_eager, numpy_or_jit
-from ..execution.placement import following_inputs
-from ..linalg.sparse_lu import keep_factors
+from ..runtime.devices import is_eager, numpy_or_jit
+from ..runtime.inputs import as_array, as_integer
+from ..runtime.placement import following_inputs
 from ..stencils.sparse import SparseOperator
-from .collocation.stability import SpuriousMode
-from .data import Datum
-from .eigenpairs import Eigenpairs, nearest_eigenpairs
-from .elimination import Elimination
-from .equations import Equations, Placed, Rows
-from .galerkin.equations import GalerkinEquations
-from .neumann import Floating
-from .newton import fixed_point
+from .schemes.collocation.stability import SpuriousMode
+from .schemes.galerkin.equations import GalerkinEquations
+from .solvers.discretised import Equations, RightHandSide, SparseRows
+from .solvers.eigenpairs import Eigenpairs, nearest_eigenpairs
+from .solvers.elimination import Elimination
+from .solvers.newton import fixed_point
+from .solvers.nullspace import NullspaceConstraint
+from .terms.data import Datum
 
 # A source beyond this belongs to a step of Newton's that went too far.
 _HUGE = 1e100
@@ -44,10 +44,10 @@ _SYMMETRIC = 1e-8
 
 
 @numpy_or_jit
-def _is_asymmetric(rows: Rows) -> Any:
+def _is_asymmetric(rows: SparseRows) -> Any:
     """Whether yᵀ A x differs from xᵀ A y, for some vectors that look random."""
     xp = namespace(rows)
-    x = scrambled((len(rows.indices), 4), xp)
+    x = pseudo_random((len(rows.indices), 4), xp)
     products = xp.einsum("rs,rsk->rk", rows.weights, xp.asarray(x)[rows.indices])
     pairs = x.T @ products
     return abs(pairs - pairs.T).max() > _SYMMETRIC * xp.linalg.norm(products)
@@ -60,7 +60,7 @@ class System(eqx.Module):
     _elimination: Elimination
     # The entries of z that the conditions leave free. A pinned one is among them.
     _free: Int[AnyArray, " free"]
-    _floating: Floating | None
+    _nullspace: NullspaceConstraint | None
     _spurious: SpuriousMode | None = None
 
     # So that its methods are hashable, as `jax.jit` asks.
@@ -81,17 +81,19 @@ class System(eqx.Module):
             keep_factors(matrix.weights, matrix.indices, matrix.columns)
         return self
 
-    def _solve(self, placed: Placed, mean: Any = None, checked: bool = True) -> AnyArray:
+    def _solve(self, placed: RightHandSide, mean: Any = None, checked: bool = True) -> AnyArray:
         """All of z."""
-        if self._floating is None:
+        if self._nullspace is None:
             return self._elimination.solve(placed.rhs, placed.known)[:, 0]
-        z = self._elimination.solve(placed.rhs, self._floating.with_pin(placed.known))
+        z = self._elimination.solve(placed.rhs, self._nullspace.with_pin(placed.known))
         residual = self._elimination.residual(placed.rhs, z)[:, 0]
-        mean = self._floating.mean if mean is None else mean
-        return self._floating.complete(z[:, 0], residual, mean, placed.sizes if checked else None)
+        mean = self._nullspace.mean if mean is None else mean
+        return self._nullspace.complete(z[:, 0], residual, mean, placed.sizes if checked else None)
 
-    def _solved(self, f: Datum, g: Input = None, mean: Input = None) -> tuple[AnyArray, Placed]:
-        if mean is not None and self._floating is None:
+    def _solved(
+        self, f: Datum, g: Input = None, mean: Input = None
+    ) -> tuple[AnyArray, RightHandSide]:
+        if mean is not None and self._nullspace is None:
             raise ValueError("`mean` is for pure Neumann problems, and this is none. Leave it out.")
         placed = self._equations.placed(f, g)
         z = self._solve(placed, None if mean is None else as_array("mean", mean, complex_ok=True))
@@ -145,7 +147,7 @@ class System(eqx.Module):
         """
         if not callable(f):
             raise TypeError("`f` must be a function of u. For a fixed source, call `solve`.")
-        if self._floating is not None and not self._floating.is_pressure:
+        if self._nullspace is not None and not self._nullspace.is_pressure:
             raise ValueError(
                 "The linear part is a pure Neumann problem, which most sources do not fit. Add a "
                 "multiple of u to both `equation` and `f`, and leave `mean` out."
@@ -167,17 +169,17 @@ class System(eqx.Module):
 
         first = jnp.broadcast_to(detached(start), scales.shape) / scales
         u = fixed_point(step, first, tolerance, as_integer("max_steps", max_steps, 1)) * scales
-        if self._floating is not None or self._spurious is not None:
+        if self._nullspace is not None or self._spurious is not None:
             return u + 0 * self.solve(f(u), g)  # With the checks of a linear solve.
         return u
 
-    def _among_unknowns(self, rows: Rows) -> Rows:
+    def _among_unknowns(self, rows: SparseRows) -> SparseRows:
         """The first rows, on the free entries of z."""
         free, count = on_host(self._free), len(self._free)
         places = updated(np.full(len(self._elimination.places), -1), free, np.arange(count))
         weights, indices = on_host(rows)
         columns = namespace(places, indices).asarray(places)[indices[:count]]
-        return Rows(weights[:count] * (columns >= 0), columns * (columns >= 0))
+        return SparseRows(weights[:count] * (columns >= 0), columns * (columns >= 0))
 
     @property
     def unknowns(self) -> Int[Array, " unknowns"]:
@@ -211,13 +213,15 @@ class System(eqx.Module):
             raise TypeError(
                 "The system is traced, but `eigenpairs` needs values. Call it outside jit."
             )
-        if self._floating is not None and self._floating.is_pressure:
+        if self._nullspace is not None and self._nullspace.is_pressure:
             raise ValueError("`eigenpairs` needs a unique pressure. Give the flow an rj.Traction.")
         scales, units, free = on_host(
             detached((self._elimination.scales, self._elimination.units, self._free))
         )
         stiffness, mass = (
-            Rows(weights * (scales[: len(free), None] * units[free][columns]), np.asarray(columns))
+            SparseRows(
+                weights * (scales[: len(free), None] * units[free][columns]), np.asarray(columns)
+            )
             for weights, columns in map(
                 self._among_unknowns, (self._elimination.rows, self._equations.mass())
             )

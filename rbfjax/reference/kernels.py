@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from ..checks.optional import require
+from ..expansions.series.precise import Arithmetic, Unsupported, in_arithmetic
 from ..kernels.base import Kernel
 from ..kernels.bessel import Bessel
 from ..kernels.piecewise import Matern, Polyharmonic, Wendland
 from ..kernels.smooth import Gaussian, Quadric
-from ..series.precise import Arithmetic, Unsupported, in_arithmetic
+from ..runtime.optional import require
 
 # A ball of python-flint, a power series of balls, and a matrix of them.
 Ball = Any

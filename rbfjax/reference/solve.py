@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import ArrayLike, Input, is_traced
-from ..checks.inputs import as_array, as_field, as_integer, as_nodes, as_points, require_distinct
-from ..execution import resources
 from ..geometry.unisolvence import generic_degree
 from ..kernels.base import Kernel, as_kernel_by_axis
 from ..operators.base import Operator, Operators, as_operators, shaped_like
 from ..operators.cartesian import Identity
 from ..operators.partials import as_partials
+from ..runtime import resources
+from ..runtime.arrays import ArrayLike, Input, is_traced
+from ..runtime.inputs import as_array, as_field, as_integer, as_nodes, as_points, require_distinct
 from .kernels import Ball, Balls, derivatives_of, flint
-from .system import Partials, Point, System
+from .system import BallSystem, Partials, Point
 
 _FLOAT_DIGITS = 16
 _BITS_PER_DIGIT = math.log2(10)
@@ -81,11 +81,11 @@ class _Problem:
             )
         return _balls(points, floats.shape)
 
-    def system(self, decades: int) -> System:
+    def system(self, decades: int) -> BallSystem:
         """With ε times 10^decades. For ε = 0, 1 over the nodes' extent stands in."""
         eps = self.eps if self.eps.any() else self.eps + 1 / (np.ptp(self.floats) or 1)
         scaled = [(flint().arb(e) * flint().arb(10) ** decades).mid() for e in eps.tolist()]
-        return System(derivatives_of(self.kernel), scaled, self.nodes, self.degree)
+        return BallSystem(derivatives_of(self.kernel), scaled, self.nodes, self.degree)
 
     def _first_bits(self, decades: int) -> int:
         """With degree k on the nodes, the condition number grows like k! (εW / 16)^(−2k).

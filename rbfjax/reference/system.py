@@ -55,7 +55,7 @@ def monomial(op: Partials, exponents: Sequence[int], x: Point) -> Ball:
     )
 
 
-class System(NamedTuple):
+class BallSystem(NamedTuple):
     """Translates of a kernel with an ε for each axis, and polynomials up to `degree`."""
 
     phi: Derivatives

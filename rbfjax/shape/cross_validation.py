@@ -5,17 +5,17 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..arrays import EPSILON, ArrayLike, Scalar, scrambled
-from ..bases.collocation import Collocation
-from ..bases.problem import Problem
-from ..checks.inputs import as_array, as_field
-from ..execution.settings import broadcasting
 from ..kernels.base import Kernel
-from ..solver.dense import pose, solve_differentiably
-from ..solver.methods import Method
-from ..solver.plan import on_sphere
-from ..solver.report import FIT_LIMIT
-from ..solver.tasks import Task
+from ..rbfqr.dense import pose, solve_differentiably
+from ..rbfqr.methods import Method
+from ..rbfqr.plan import on_sphere
+from ..rbfqr.problem import Problem
+from ..rbfqr.report import FIT_LIMIT
+from ..rbfqr.systems.factorised import FactorisedBasis
+from ..rbfqr.tasks import Task
+from ..runtime.arrays import EPSILON, ArrayLike, Scalar, pseudo_random
+from ..runtime.inputs import as_array, as_field
+from ..runtime.settings import with_library_settings
 
 # The coefficients of the translates are known up to a power of ε, so this εR stands in for 0.
 _LEAST_REACH = 1e-8
@@ -32,7 +32,7 @@ class LeaveOneOut(Task):
     def blank(self, problem: Problem) -> Float[Array, "n k"]:
         return jnp.zeros_like(self.data)
 
-    def __call__(self, system: Collocation) -> tuple[Float[Array, "n k"], Scalar]:
+    def __call__(self, system: FactorisedBasis) -> tuple[Float[Array, "n k"], Scalar]:
         basis, n = system.basis, len(self.data)
         rows, identity = basis.features.translates, jnp.eye(len(system.matrix))
         if rows is None:
@@ -46,9 +46,9 @@ class LeaveOneOut(Task):
 
         result = residuals(picked, self.data)
         # Once more with rounding-sized changes, for the error.
-        noise = 4 * EPSILON * abs(picked).max(axis=0) * scrambled(picked.shape)
+        noise = 4 * EPSILON * abs(picked).max(axis=0) * pseudo_random(picked.shape)
         moved = residuals(
-            picked + noise, self.data * (1 + 4 * EPSILON * scrambled(self.data.shape))
+            picked + noise, self.data * (1 + 4 * EPSILON * pseudo_random(self.data.shape))
         )
         size = jnp.maximum(abs(result).max(), abs(self.data).max() + 1e-300)
         error = abs(moved - result).max() / size
@@ -57,7 +57,7 @@ class LeaveOneOut(Task):
         return result, system.checked(error, result)
 
 
-@broadcasting
+@with_library_settings
 def leave_one_out(
     nodes: ArrayLike,
     values: ArrayLike,

@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 from jaxtyping import Array
 
-from ..arrays import on_host
+from ..runtime.arrays import on_host
 from .objective import Objective, Vector
 
 if TYPE_CHECKING:

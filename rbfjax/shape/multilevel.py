@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from ..arrays import ArrayLike, Scalar
-from ..checks.inputs import as_array
-from ..execution.settings import broadcasting
-from ..geometry.nodeset import NodeSet
+from ..domains.nodeset import NodeSet
 from ..geometry.search import closest
 from ..kernels.smooth import Gaussian
-from ..pde.data import Datum
 from ..pde.poisson import dirichlet_nodes
-from ..pde.schemes import Multipoint, Scheme, SchemeProblem, SinglePoint
+from ..pde.schemes.davydov_oanh import Multipoint, PoissonScheme, SchemeProblem, SinglePoint
+from ..pde.terms.data import Datum
+from ..runtime.arrays import ArrayLike, Scalar
+from ..runtime.inputs import as_array
+from ..runtime.settings import with_library_settings
 from .optimize import optimize_shape
 
 # The paper's tolerance, half-width of the local search and number of iterations, for upper = 5.
@@ -98,13 +98,13 @@ class Multilevel:
         return self._with_retries(1, first.eps if first.converged else 0.0)
 
 
-@broadcasting
+@with_library_settings
 def estimate_shape(
     node_sets: Sequence[NodeSet],
     f: Datum,
     g: Datum,
     *,
-    scheme: Scheme = Multipoint(),  # noqa: B008
+    scheme: PoissonScheme = Multipoint(),  # noqa: B008
     compare: str = "solution",
     upper: float | None = None,
 ) -> ShapeEstimate:
@@ -130,7 +130,7 @@ def estimate_shape(
     return Multilevel(levels, compare == "derivative", limit).run()
 
 
-@broadcasting
+@with_library_settings
 def safe_shape(nodes: ArrayLike, on_boundary: ArrayLike, *, condition: float = 1e12) -> float:
     """The least ε at which no angle-balanced support has a worse condition number than this.
 

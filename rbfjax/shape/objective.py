@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..arrays import Input, Scalar, namespace
+from ..runtime.arrays import Input, Scalar, namespace
 
 Vector = Float[np.ndarray, " parameters"]
 

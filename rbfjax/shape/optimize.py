@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from ..arrays import ArrayLike, Scalar, brief, is_traced
-from ..checks.inputs import as_integer
-from ..checks.optional import progress_bar
 from ..kernels.base import checked_eps
+from ..runtime.arrays import ArrayLike, Scalar, brief, is_traced
+from ..runtime.inputs import as_integer
+from ..runtime.optional import progress_bar
 from .descent import Descent, compiled_update
 from .objective import Objective
 from .scan import scan

@@ -10,23 +10,23 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from ..arrays import detached, in_jax, is_traced, namespace, notes_on, on_host
-from ..checks.alarms import nan_where, raise_if
-from ..execution.placement import following_inputs
-from ..execution.sharding import Layout
 from ..geometry.neighbors import Stencils
 from ..kernels.base import Kernel, as_kernel, is_by_axis, isotropic
 from ..operators.base import Operator, Operators, as_operators, derivatives_in, shaped_like
 from ..operators.partials import stretched
-from ..solver.batch import solve_batch
-from ..solver.kinks import guard_kinks
-from ..solver.methods import Method
-from ..solver.plan import Planner, on_sphere
-from ..solver.report import WEIGHTS_LIMIT
-from ..solver.stencil import Batch, BatchWeights, Common, Rows
-from ..solver.tasks import as_coefficients, has_composite
+from ..rbfqr.batch import solve_batch
+from ..rbfqr.kinks import guard_kinks
+from ..rbfqr.methods import Method
+from ..rbfqr.plan import Planner, on_sphere
+from ..rbfqr.report import WEIGHTS_LIMIT
+from ..rbfqr.rows import Batch, BatchWeights, Rows, Shared
+from ..rbfqr.tasks import as_coefficients, has_composite
+from ..runtime.alarms import nan_where, raise_if
+from ..runtime.arrays import cache_for_arrays, detached, in_jax, is_traced, namespace, on_host
+from ..runtime.placement import following_inputs
+from ..runtime.sharding import DeviceLayout
 from .sparse import SparseOperator
-from .surface import IN_PLANE, along_surface, coefficients_of, in_planes, warn_if_wild
+from .surface import IN_PLANE, along_surface, coefficients_of, in_planes, warn_if_amplifying
 
 _SINGLE_LIMIT = 1e-3
 
@@ -43,7 +43,7 @@ def stencil_weights(
     hermite: int = 0,
     any_operator: bool = False,
     limit: float = WEIGHTS_LIMIT,
-    layout: Layout | None = None,
+    layout: DeviceLayout | None = None,
     throw: bool = True,
     progress: bool = False,
 ) -> BatchWeights:
@@ -51,7 +51,11 @@ def stencil_weights(
 
     With `any_operator` the programs serve other operators too. Concrete results may be in NumPy.
     """
-    known = notes_on(stencils.nodes, stencils.points, stencils.indices) if points is None else None
+    known = (
+        cache_for_arrays(stencils.nodes, stencils.points, stencils.indices)
+        if points is None
+        else None
+    )
     stencils, smoothing = on_host((stencils, smoothing))
     nodes, indices = stencils.nodes, stencils.indices
     (count, size), dim = indices.shape, nodes.shape[1]
@@ -61,7 +65,7 @@ def stencil_weights(
     planner = Planner(method, by_row, degree, size, dim, sphere, hermite, has_composite(ops))
     if count == 0:
         return jnp.zeros((0, len(ops), at.shape[1], size))
-    common = Common.of(
+    common = Shared.of(
         as_coefficients(ops, kernel, dim) if any_operator else ops,
         kernel,
         stencils.precision * abs(on_host(detached(nodes))).max(axis=0),
@@ -102,7 +106,7 @@ def _rows_of(array: Any, rows: Any) -> Any:
 
 
 def _whole_weights(
-    layout: Layout | None, ops: Any, stencils: Stencils, *arguments: Any, **options: Any
+    layout: DeviceLayout | None, ops: Any, stencils: Stencils, *arguments: Any, **options: Any
 ) -> BatchWeights:
     """`stencil_weights` for some of a layout's rows, whole on every device."""
     split = layout and layout.of_rows(len(stencils.indices))
@@ -140,7 +144,7 @@ def row_weights(
     method: Method,
     *,
     points: Float[Array | np.ndarray, "m points dim"] | None = None,
-    layout: Layout | None = None,
+    layout: DeviceLayout | None = None,
     **options: Any,
 ) -> BatchWeights:
     """`stencil_weights` for stencils that may share supports, or differ in size.
@@ -155,7 +159,7 @@ def row_weights(
         weights = row_weights(IN_PLANE, flat, kernel, *arguments, layout=layout, **options)
         weights = layout.whole(weights) if layout else weights
         if options.get("throw", True):
-            warn_if_wild(weights, flat)
+            warn_if_amplifying(weights, flat)
         weights = along_surface(weights, *shape, coefficients)
         return layout.split(weights) if layout else weights
     if is_by_axis(kernel, dim):
@@ -266,7 +270,7 @@ def discretize(
     if not isinstance(stencils, Stencils):
         raise TypeError(f"`stencils` is a {type(stencils).__name__}. Pass rj.nearest(nodes, size).")
     (columns, dim), single = stencils.nodes.shape, _as_dtype(dtype) == np.float32
-    ops, layout = as_operators(op, dim), Layout.of(mesh, len(stencils.indices))
+    ops, layout = as_operators(op, dim), DeviceLayout.of(mesh, len(stencils.indices))
     weights = row_weights(
         ops,
         stencils,

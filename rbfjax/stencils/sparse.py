@@ -7,11 +7,11 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Inexact
 
-from ..arrays import ArrayLike, Input, as_jax, is_traced
-from ..checks.inputs import as_array, as_field, require_float64
-from ..execution.sharding import Layout
 from ..linalg.products import Indices, RowMatrix, Weights
 from ..linalg.sparse_lu import to_csr
+from ..runtime.arrays import ArrayLike, Input, as_jax, is_traced
+from ..runtime.inputs import as_array, as_field, require_float64
+from ..runtime.sharding import DeviceLayout
 
 
 class SparseOperator(eqx.Module):
@@ -25,12 +25,16 @@ class SparseOperator(eqx.Module):
     _weights: Weights
     _indices: Indices
     columns: int = eqx.field(static=True)
-    _layout: Layout | None = eqx.field(static=True)
+    _layout: DeviceLayout | None = eqx.field(static=True)
 
     __array_ufunc__ = None  # NumPy arrays then defer to __rmul__ and __rmatmul__.
 
     def __init__(
-        self, weights: ArrayLike, indices: ArrayLike, columns: int, _layout: Layout | None = None
+        self,
+        weights: ArrayLike,
+        indices: ArrayLike,
+        columns: int,
+        _layout: DeviceLayout | None = None,
     ):
         self._weights, self._indices = map(as_jax, (weights, indices))
         self.columns, self._layout = columns, _layout
@@ -90,7 +94,7 @@ class SparseOperator(eqx.Module):
     def _rows(self) -> RowMatrix:
         return RowMatrix(self._weights, self._indices, self.columns, self._layout)
 
-    def _laid_out(self, layout: Layout | None) -> tuple[Array, ...]:
+    def _laid_out(self, layout: DeviceLayout | None) -> tuple[Array, ...]:
         arrays = self._weights, self._indices
         return layout.split(self._whole(*arrays)) if layout and layout != self._layout else arrays
 

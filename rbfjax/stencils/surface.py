@@ -14,17 +14,17 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ..arrays import AnyArray, detached, namespace, on_host
-from ..checks.alarms import warn_above
-from ..execution.devices import numpy_or_jit
 from ..geometry.neighbors import Stencils
-from ..geometry.tangent import frames_of
+from ..geometry.subspace import frames_of
 from ..operators.base import Operator
 from ..operators.cartesian import Identity, Partial
 from ..operators.surface import LaplaceBeltrami, SurfaceGradient
+from ..runtime.alarms import warn_above
+from ..runtime.arrays import AnyArray, detached, namespace, on_host
+from ..runtime.devices import numpy_or_jit
 
 # The Σ |w| of a gradient, times the stencil's radius, is 10 to 40 on evenly spread nodes.
-_WILD = 500
+_UNSTABLE = 500
 IN_PLANE = Partial(1, 0), Partial(0, 1), Partial(2, 0), Partial(1, 1), Partial(0, 2), Identity()
 
 
@@ -95,11 +95,11 @@ def _amplification(weights: Any, nodes: Any) -> AnyArray:
     return abs(weights[:, :2, 0]).sum(axis=2).max(axis=1) * radii
 
 
-def warn_if_wild(weights: Float[AnyArray, "m 6 1 size"], flat: Stencils) -> None:
+def warn_if_amplifying(weights: Float[AnyArray, "m 6 1 size"], flat: Stencils) -> None:
     """Weights can be right and useless: those of a flat kernel on nodes that are nearly in rows."""
     warn_above(
         _amplification(*detached((weights, flat.nodes))),
-        _WILD,
+        _UNSTABLE,
         lambda factor: (
             f"Some stencils on the surface amplify errors {factor:.0f} times, as where its nodes "
             "lie in rows that are far apart. Sample it more evenly, or use rj.Polyharmonic(5) with "

@@ -6,19 +6,19 @@ from typing import overload
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import ArrayLike, in_jax, on_host
-from ..checks.inputs import as_array, as_nodes, as_points
-from ..execution.placement import following_inputs
 from ..kernels.base import Kernel
 from ..operators.base import Operator, Operators, as_operators, derivatives_in, shaped_like
-from ..solver.batch import solve_batch
-from ..solver.dense import dense_planner, lies_on_sphere, pose
-from ..solver.kinks import guard_kinks
-from ..solver.methods import Method
-from ..solver.plan import LARGE, on_sphere
-from ..solver.report import WEIGHTS_LIMIT
-from ..solver.stencil import Batch, Common, Rows
-from ..solver.tasks import as_coefficients, has_composite
+from ..rbfqr.batch import solve_batch
+from ..rbfqr.dense import dense_planner, lies_on_sphere, pose
+from ..rbfqr.kinks import guard_kinks
+from ..rbfqr.methods import Method
+from ..rbfqr.plan import LARGE, on_sphere
+from ..rbfqr.report import WEIGHTS_LIMIT
+from ..rbfqr.rows import Batch, Rows, Shared
+from ..rbfqr.tasks import as_coefficients, has_composite
+from ..runtime.arrays import ArrayLike, in_jax, on_host
+from ..runtime.inputs import as_array, as_nodes, as_points
+from ..runtime.placement import following_inputs
 
 Matrix = Float[Array, "m n"]
 Row = Float[Array, " n"]
@@ -60,7 +60,7 @@ def _matrices(
     )
     x = guard_kinks(x, problem.nodes, kernel, ops, throw)
     rows = Rows(np.arange(size, dtype=np.int32)[None], x[None], problem.kernel.eps[None], None)
-    common = Common.of(
+    common = Shared.of(
         as_coefficients(ops, kernel, dim),
         kernel,
         problem.rounding,

@@ -21,7 +21,7 @@ struct Recipe {
   Family family;
   bool pivots;
   int choice, degree, last_degree, terms, columns, tested_terms, tested_degree;
-  double least_reach, most_reach, furthest, tolerance, accepted;
+  double least_eps_radius, most_eps_radius, furthest, tolerance, accepted;
   std::vector<Step> steps;
   std::vector<Entry> entries;
   std::vector<Piece> pieces;
@@ -42,7 +42,7 @@ struct Recipe {
     require(tested_terms <= std::min<int64_t>(terms, size), "too many terms to test");
     require(family != Family::GAUSSIAN_TAIL || degree <= last_degree, "the degrees do not ascend");
     const auto real = in.take<double>({5});
-    least_reach = real[0], most_reach = real[1], furthest = real[2];
+    least_eps_radius = real[0], most_eps_radius = real[1], furthest = real[2];
     tolerance = real[3], accepted = real[4];
 
     const auto step = in.take<int32_t>({ANY, 3});

@@ -62,7 +62,7 @@ template <class X> class Solver {
   static constexpr int BLOCK = 12, PROBES = 3, MOST_STEPS = 6;
   // A step of refinement is taken to leave this many times what the third probe suggests.
   static constexpr double CAUTION = 30, SLOWEST = 0.3;
-  // As in solver/paths.py, bases/problem.py and geometry/unisolvence.py
+  // As in rbfqr/paths.py, rbfqr/problem.py and geometry/unisolvence.py
   static constexpr double LATTICE_SUSPICION = 1e-3, HIDDEN_ROUNDING = 2e-14, MARGIN = 30,
                           THINNEST = 1e-7;
 
@@ -82,13 +82,13 @@ template <class X> class Solver {
 
   void solve_tile(const int64_t* rows) {
     stencils_.gather(batch_, rows);
-    const V radius = stencils_.radius, reach = stencils_.eps * radius,
+    const V radius = stencils_.radius, eps_radius = stencils_.eps * radius,
             furthest = stencils_.furthest;
-    Mask usable = (reach >= recipe_.least_reach) & (reach < recipe_.most_reach) &
+    Mask usable = (eps_radius >= recipe_.least_eps_radius) & (eps_radius < recipe_.most_eps_radius) &
                   (furthest <= recipe_.furthest);
     if (!any(usable)) return;
-    X s = where(usable, reach * reach, V{});
-    if constexpr (System<X>::WITH_SLOPE) s.slope = 2 * reach * radius;
+    X s = where(usable, eps_radius * eps_radius, V{});
+    if constexpr (System<X>::WITH_SLOPE) s.slope = 2 * eps_radius * radius;
     stencils_.furthest = where(usable, furthest, splat(1));
     const Pieces pieces(recipe_, value_of(s));
     usable &= value_of(s) * (1 + furthest) * (1 + furthest) <= pieces.end;

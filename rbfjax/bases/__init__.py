@@ -1,1 +1,0 @@
-"""Well-conditioned bases for the span of the translates, and collocation in them."""

@@ -1,1 +1,0 @@
-"""What the library refuses or warns about: inputs, failures, missing extras."""

@@ -1,0 +1,1 @@
+"""Outlines, meshes, node sets and integrals."""

@@ -1,0 +1,130 @@
+"""The cells of a mesh, with its named parts, normals and uniform refinement."""
+
+import dataclasses
+import itertools
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from ..runtime.arrays import HostNodes, Mask
+from ..runtime.pickles import Upgradable
+from .facets import (
+    DIMENSIONS,
+    BoundaryFacets,
+    Cells,
+    among,
+    corner_mask,
+    edges_of,
+    simplices_of,
+    stacked,
+)
+from .planes import Plane
+from .shells import oriented, vertex_normals
+
+# The children of a simplex, numbering its corners and then the midpoints of its edges.
+_CHILDREN = {
+    1: [[0]],
+    2: [[0, 2], [2, 1]],
+    3: [[0, 3, 4], [3, 1, 5], [4, 5, 2], [3, 5, 4]],
+    4: [
+        [0, 4, 5, 6], [4, 1, 7, 8], [5, 7, 2, 9], [6, 8, 9, 3],
+        [4, 5, 6, 8], [4, 5, 7, 8], [5, 6, 8, 9], [5, 7, 8, 9],
+    ],
+}  # fmt: skip
+# Facets whose normals have a smaller scalar product meet at an edge or corner.
+_SHARP = 0.7
+
+Members = dict[str, Bool[np.ndarray, " facets"]]
+
+
+@dataclasses.dataclass
+class Mesh(Upgradable):
+    """Cells by type, with blocks of facets (`tags`) and of any other cells (`sets`) by name.
+
+    `regions` are named sets of the cells themselves. Every point is a corner. `numbers` and
+    `labels` are those of `NodeSet`, and `plane` is where a flat mesh lay in its file.
+    """
+
+    points: HostNodes
+    cells: dict[str, Cells]
+    tags: dict[str, list[Cells]]
+    sets: dict[str, list[Cells]] = dataclasses.field(default_factory=dict)
+    numbers: Int[np.ndarray, " n"] | None = None
+    labels: Int[np.ndarray, " n"] | None = None
+    plane: Plane | None = None
+    regions: dict[str, dict[str, Cells]] = dataclasses.field(default_factory=dict)
+
+    @property
+    def dim(self) -> int:
+        return DIMENSIONS[next(iter(self.cells))]
+
+    @property
+    def is_surface(self) -> bool:
+        return self.dim < self.points.shape[1]
+
+    @property
+    def is_simplicial(self) -> bool:
+        return set(self.cells) <= {"line", "triangle", "tetra"}
+
+    def members(self, boundary: BoundaryFacets) -> Members:
+        """The facets of each part. Those without a tag come last."""
+        members = {name: among(boundary.facets, stacked(f)) for name, f in self.tags.items()}
+        members = {name: member for name, member in members.items() if member.any()}
+        untagged = ~np.any([np.zeros(len(boundary.facets), bool), *members.values()], axis=0)
+        names = ["boundary", "untagged", *(f"untagged{k}" for k in range(2, 2 + len(self.tags)))]
+        spare = next(name for name in names if name not in self.tags)
+        return members | {spare: untagged} if untagged.any() else members
+
+    def normals(self, boundary: BoundaryFacets, members: Members) -> HostNodes:
+        """The mean over a node's facets in its first part, on one side of any sharp edge.
+
+        Each counts inversely to its size, which is exact on a circle. On a surface every node has
+        the normal of its cells.
+        """
+        if self.is_surface:
+            return vertex_normals(self.points, oriented(self.points, simplices_of(self.cells)))
+        squares = (boundary.normals**2).sum(axis=1, keepdims=True) + 1e-300
+        unit, weighted = boundary.normals / np.sqrt(squares), boundary.normals / squares
+        averaged, side = np.zeros(self.points.shape), np.zeros(self.points.shape)
+        for member in reversed(members.values()):
+            facets = boundary.facets[member]
+            rows, places = np.nonzero(np.diff(facets, axis=1, prepend=-1))
+            nodes, rows = facets[rows, places], np.flatnonzero(member)[rows]
+            side[nodes], averaged[nodes] = unit[rows], 0
+            smooth = (unit[rows] * side[nodes]).sum(axis=1) > _SHARP
+            np.add.at(averaged, nodes[smooth], weighted[rows[smooth]])
+        return averaged
+
+    def groups(self, boundary: BoundaryFacets) -> dict[str, Mask]:
+        """The nodes of each named set of cells that is not a part of the boundary."""
+        inner = {k: f for k, f in self.tags.items() if not among(stacked(f), boundary.facets).all()}
+        masks = {k: corner_mask(len(self.points), f) for k, f in (inner | self.sets).items()}
+        return {name: mask for name, mask in masks.items() if mask.any()}
+
+    def refined(self) -> "Mesh":
+        """Split each simplex at the midpoints of its edges, which follow the old points."""
+        ((kind, cells),), count = self.cells.items(), len(self.points)
+        edges = edges_of(self.cells)
+        keys = edges @ [count, 1]
+
+        def split(simplices: Cells) -> Cells:
+            """Without those that are not made of the cells' edges."""
+            corners = simplices.shape[1]
+            pairs = np.array(list(itertools.combinations(range(corners), 2)), int).reshape(-1, 2)
+            wanted = np.sort(simplices[:, pairs].astype(np.int64)) @ [count, 1]
+            order, places = np.argsort(wanted, axis=None), np.empty(wanted.shape, int)
+            places.flat[order] = np.searchsorted(keys[:-1], wanted.flat[order])  # In the cache
+            extended = np.c_[simplices, count + places][(keys[places] == wanted).all(axis=1)]
+            return extended[:, _CHILDREN[corners]].reshape(-1, corners)
+
+        tags, sets = (
+            {name: [*map(split, blocks)] for name, blocks in named.items()}
+            for named in (self.tags, self.sets)
+        )
+        numbers, labels = (
+            None if x is None else np.pad(x, (0, len(edges)), constant_values=-1)
+            for x in (self.numbers, self.labels)
+        )
+        points = np.r_[self.points, (self.points[edges[:, 0]] + self.points[edges[:, 1]]) / 2]
+        regions = {name: {kind: split(own[kind])} for name, own in self.regions.items()}
+        return Mesh(points, {kind: split(cells)}, tags, sets, numbers, labels, self.plane, regions)

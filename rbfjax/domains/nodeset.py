@@ -1,0 +1,182 @@
+"""Nodes with their boundary."""
+
+import copy
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+
+from ..geometry.neighbors import Stencils, checked_size, concrete_nodes
+from ..geometry.selection.select import select
+from ..geometry.selection.supports import SelectionRule, StencilRequest
+from ..geometry.selection.tangent import search_for
+from ..runtime.arrays import ArrayLike, HostNodes, Input, Mask
+from ..runtime.inputs import as_integer, as_points, precision_of
+from ..runtime.pickles import Upgradable
+from .facets import BoundaryFacets, corner_mask
+from .filling import Filling
+from .mesh import Mesh
+
+
+def as_mask(name: str, mask: Input, count: int) -> Mask:
+    try:
+        mask = np.asarray(mask)
+    except TypeError:
+        raise TypeError(f"`{name}` is traced. Pass it as a NumPy array from outside jit.") from None
+    if mask.shape != (count,) or not np.isin(mask, (0, 1)).all():
+        raise ValueError(
+            f"`{name}` must be a boolean mask of shape ({count},), but has shape {mask.shape} "
+            f"and type {mask.dtype}. From indices, use numpy.isin(numpy.arange({count}), indices)."
+        )
+    return mask.astype(bool)
+
+
+@dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
+class NodeSet(Upgradable):
+    """(n, dim) `nodes`, a mask over them for each named part of the boundary, and `normals`.
+
+    Normals are outward unit vectors on the boundary and zero inside. A node that several parts
+    share has the normal of the first. Make one with `generate_nodes`, `read_nodes`, or by hand.
+
+    Args:
+        groups: masks of other named nodes, such as an inner curve. They need no condition.
+        regions: masks of named pieces of the domain, such as materials. A cell lies in a region
+            if all its corners do, so the nodes on an interface belong to both sides.
+        surface: the nodes sample a smooth closed surface in 3-D. They have no parts, each has a
+            normal, and the stencils lie in the tangent planes.
+
+    Example:
+        x = np.linspace(0, 1, 11)
+        rod = rj.NodeSet(x, {"left": x == 0, "right": x == 1}, normals=1.0 * (x == 1) - (x == 0))
+    """
+
+    nodes: HostNodes
+    parts: dict[str, Mask]
+    normals: HostNodes
+    precision: float
+    _filling: Filling | None
+    groups: dict[str, Mask]
+    surface: bool
+    _mesh: Mesh | None
+    regions: dict[str, Mask]
+
+    def __init__(
+        self,
+        nodes: ArrayLike,
+        parts: dict[str, ArrayLike],
+        normals: ArrayLike | None = None,
+        *,
+        groups: dict[str, ArrayLike] | None = None,
+        regions: dict[str, ArrayLike] | None = None,
+        surface: bool = False,
+        _filling: Filling | None = None,
+        _mesh: Mesh | None = None,
+    ):
+        points = concrete_nodes(nodes)
+        outward = 0 * points if normals is None else as_points("normals", normals, points.shape[1])
+        if outward.shape != points.shape:
+            raise ValueError(f"`normals` has shape {outward.shape}. Pass one row for every node.")
+        masks, others, pieces = (
+            {name: as_mask(f"{kind}[{name!r}]", m, len(points)) for name, m in given.items()}
+            for kind, given in (
+                ("parts", parts),
+                ("groups", groups or {}),
+                ("regions", regions or {}),
+            )
+        )
+        if surface and (points.shape[1] != 3 or masks or not outward.any(axis=1).all()):
+            raise ValueError(
+                "`surface` is for closed surfaces in 3-D. Pass (n, 3) `nodes`, {} for `parts`, and "
+                "a normal at every node."
+            )
+        unit = outward / np.maximum(np.linalg.norm(outward, axis=1, keepdims=True), 1e-300)
+        values = points, masks, unit, precision_of(nodes), _filling, others, bool(surface), _mesh
+        for field, value in zip(dataclasses.fields(self), (*values, pieces), strict=True):
+            object.__setattr__(self, field.name, value)
+
+    def _with(self, **fields: Any) -> "NodeSet":
+        changed = copy.copy(self)
+        vars(changed).update(fields)
+        return changed
+
+    @property
+    def on_boundary(self) -> Mask:
+        return np.any([np.zeros(len(self.nodes), bool), *self.parts.values()], axis=0)
+
+    @property
+    def cells(self) -> dict[str, Int[np.ndarray, "cells corners"]]:
+        """A mesh's cells by meshio's names for them, as rows of `nodes`. Empty without a mesh."""
+        return dict(self._mesh.cells) if self._mesh else {}
+
+    @property
+    def point_numbers(self) -> Int[np.ndarray, " n"] | None:
+        """Each node's place among the points of its file, from 0 as in meshio and ParaView.
+
+        It is −1 for a node that `refine` added, and None without a file.
+        """
+        return self._mesh.numbers if self._mesh else None
+
+    @property
+    def point_labels(self) -> Int[np.ndarray, " n"] | None:
+        """The same for the labels that a file of Gmsh or Abaqus writes before its nodes."""
+        return self._mesh.labels if self._mesh else None
+
+    def stencils(self, size: int, *, degree: int | None = None) -> Stencils:
+        """Stencils at every node that suit the domain, for `rj.discretize`.
+
+        They are the `size` nearest nodes, but for those behind a slot, wall or hole, and for
+        exchanges that let them carry polynomials of `degree` and keep the Laplacian with given
+        boundary values free of growing modes. Where no exchange does, a row uses fewer nodes,
+        and repeats its centre with a weight of 0. The choice depends on the geometry alone.
+
+        On a surface they lie in the tangent planes, for `SurfaceGradient` and `LaplaceBeltrami`.
+        """
+        count, boundary = len(self.nodes), self.on_boundary
+        degree = 0 if degree is None else as_integer("degree", degree, -1)
+        request = StencilRequest(checked_size(size, count), degree, SelectionRule.STABLE)
+        selection = select(search_for(self), np.arange(count), ~boundary, request)
+        selection.warn()
+        return selection.stencils(self, self.nodes)
+
+    def refine(self) -> "NodeSet":
+        """A set of half the spacing whose first rows are these nodes."""
+        if self._filling is not None:
+            finer = dataclasses.replace(self._filling, level=self._filling.level + 1)
+            return NodeSet(*finer.nodes_between(self.nodes, self.on_boundary), _filling=finer)
+        if self.surface:
+            raise ValueError("Midpoints would lie off the surface. Sample it more finely instead.")
+        if self._mesh is None or not self._mesh.is_simplicial:
+            raise ValueError(
+                "This node set does not know its domain: rj.save stores only a mesh, and pickle no "
+                "lambda. Make it with rj.generate_nodes, or with rj.read_nodes from lines, "
+                "triangles or tetrahedra."
+            )
+        return node_set_of(self._mesh.refined())
+
+    def __repr__(self) -> str:
+        n, dim = self.nodes.shape
+        parts, groups = ({k: int(m.sum()) for k, m in x.items()} for x in (self.parts, self.groups))
+        shape = "on a closed surface" if self.surface else f"in {dim}-D, boundary parts {parts}"
+        named = {"groups": groups, "regions": list(self.regions)}
+        return f"NodeSet({n} nodes {shape}{''.join(f', {k} {v}' for k, v in named.items() if v)})"
+
+
+def node_set_of(mesh: Mesh, boundary: BoundaryFacets | None = None) -> NodeSet:
+    boundary, count = boundary or BoundaryFacets.of(mesh.points, mesh.cells), len(mesh.points)
+    members = mesh.members(boundary)
+    return NodeSet(
+        mesh.points,
+        {name: corner_mask(count, [boundary.facets[m]]) for name, m in members.items()},
+        mesh.normals(boundary, members),
+        groups=mesh.groups(boundary),
+        regions={name: corner_mask(count, cells.values()) for name, cells in mesh.regions.items()},
+        surface=mesh.is_surface,
+        _mesh=mesh,
+    )
+
+
+def as_node_set(node_set: Input) -> NodeSet:
+    if not isinstance(node_set, NodeSet):
+        raise TypeError("`node_set` must come from rj.generate_nodes, rj.read_nodes or rj.NodeSet.")
+    return node_set

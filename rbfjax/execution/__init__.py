@@ -1,1 +1,0 @@
-"""Where and how arrays are worked on: batches, devices, host threads."""

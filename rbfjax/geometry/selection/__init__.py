@@ -1,0 +1,1 @@
+"""Choosing the nodes of stencils that suit a domain."""

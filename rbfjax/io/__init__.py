@@ -1,0 +1,1 @@
+"""Mesh files, results, `save` and `load`."""

@@ -1,0 +1,87 @@
+"""All that is needed to open the files of earlier releases.
+
+Equinox's files name nothing, so for them the order and shapes of the leaves must simply stay.
+"""
+
+import copy
+import importlib
+import sys
+import types
+from functools import partial
+from typing import Any
+
+from ..domains.mesh import Mesh
+from ..domains.nodeset import NodeSet
+from ..domains.outlines import Curve, Polygon, SignedDistance
+from ..geometry.neighbors import Stencils
+from ..interpolants.interpolant import Interpolant
+from ..interpolants.scipy_like import RBFInterpolator
+from ..rbfqr.features.translates import Translates
+from ..rbfqr.problem import Problem
+from ..rbfqr.systems.basis import Basis
+from ..runtime.alarms import ConditioningWarning
+from ..runtime.pickles import UPGRADES, Fields
+from .records import CLASSES
+
+# The modules that old pickles name, where they are gone or hold those classes no more.
+_OLD_MODULES = {
+    "bases": "basis bessel cap collocation direct gaussian graded harmonic methods newton problem",
+    "checks": "alarms",
+    "evolution": "boundary eigenvalues equispaced",
+    "features": "base bessel cap expansion gaussian harmonic split translates",
+    "geometry": "cells domains nodeset planes",
+    "numerics": "alarms linalg",
+    "pde": "schemes terms",
+    "solver": "methods",
+}
+_RENAMED_FIELDS = {
+    Basis: {"doubt": "mixing_error"},
+    RBFInterpolator: {"smoothing": "ridge", "kernel": "function"},
+}
+_ADDED_FIELDS = {
+    Interpolant: {"throw": True, "split": None},
+    Mesh: {"sets": {}, "numbers": None, "labels": None, "plane": None, "regions": {}},
+    NodeSet: {"groups": {}, "surface": False, "_filling": None, "_mesh": None, "regions": {}},
+    Problem: {"slopes": False, "stretch": None},
+    RBFInterpolator: {"subspace": None},
+    Translates: {"slopes": False},
+    Stencils: {"sizes": (), "rows_by_size": (), "groups": None, "normals": None},
+}
+
+
+def _upgraded(cls: type, stored: Fields) -> Fields:
+    """The stored fields of an object, as its class has them now."""
+    renamed = _RENAMED_FIELDS.get(cls, {})
+    fields = copy.deepcopy(_ADDED_FIELDS.get(cls, {}))
+    fields |= {renamed.get(name, name): value for name, value in stored.items()}
+    if cls is NodeSet and isinstance(mesh := fields.pop("_refiner", None), Mesh):
+        fields["_mesh"] = mesh
+    return fields
+
+
+def _old_class(name: str) -> Any:
+    others = ConditioningWarning, Curve, Polygon, SignedDistance
+    if found := (CLASSES | {cls.__name__: cls for cls in others}).get(name):
+        return found
+    raise AttributeError(name)
+
+
+def _module(name: str) -> types.ModuleType:
+    """The module of that name, or an empty one in its place."""
+    try:
+        return importlib.import_module(name)
+    except ModuleNotFoundError:
+        module = sys.modules[name] = types.ModuleType(name)
+        module.__path__ = []
+        return module
+
+
+def register_migrations() -> None:
+    """Let `pickle` and `load` find old classes, and bring their fields up to date."""
+    UPGRADES.update({cls: partial(_upgraded, cls) for cls in _RENAMED_FIELDS | _ADDED_FIELDS})
+    for folder, names in _OLD_MODULES.items():
+        _module(f"rbfjax.{folder}")
+        for name in names.split():
+            vars(_module(f"rbfjax.{folder}.{name}"))["__getattr__"] = _old_class
+    # An old node set's `_refiner` is this attribute of its mesh.
+    type.__setattr__(Mesh, "_refine", property(lambda mesh: mesh))

@@ -1,0 +1,97 @@
+"""The classes that a saved file may hold, as named fields."""
+
+import dataclasses
+from typing import Any
+
+from ..domains.mesh import Mesh
+from ..domains.nodeset import NodeSet
+from ..domains.planes import Plane
+from ..geometry.cover import Cover
+from ..geometry.neighbors import Stencils
+from ..geometry.subspace import Subspace
+from ..interpolants.fits import Fit
+from ..interpolants.interpolant import Interpolant
+from ..interpolants.partition import PatchInterpolant
+from ..interpolants.scipy_like import RBFInterpolator
+from ..kernels.bessel import Bessel
+from ..kernels.piecewise import Matern, Polyharmonic, ThinPlate, Wendland
+from ..kernels.smooth import Gaussian, InverseMultiquadric, InverseQuadratic, Multiquadric
+from ..linalg.dense_lu import LU
+from ..operators.base import Sum
+from ..operators.cartesian import Identity, Laplacian, Partial
+from ..operators.composite import Composite
+from ..operators.surface import LaplaceBeltrami, SurfaceGradient
+from ..pde.continua import Elasticity, Stokes
+from ..pde.evolution.boundary import BoundaryConditions
+from ..pde.evolution.eigenvalues import Spectrum
+from ..pde.evolution.equispaced import BarycentricInterpolant
+from ..pde.schemes.davydov_oanh import Compact, Multipoint, SinglePoint
+from ..pde.terms.base import (
+    Diffusion,
+    Dirichlet,
+    Neumann,
+    Periodic,
+    Pressure,
+    Robin,
+    Sliding,
+    Terms,
+    Traction,
+)
+from ..rbfqr.features.base import Frame
+from ..rbfqr.features.bessel import BesselExpansion
+from ..rbfqr.features.cap import CapExpansion
+from ..rbfqr.features.expansion import ExpansionFeatures
+from ..rbfqr.features.gaussian import ChebyshevExpansion, TaylorExpansion
+from ..rbfqr.features.harmonic import HarmonicExpansion
+from ..rbfqr.features.split import SplitFeatures
+from ..rbfqr.features.translates import Translates
+from ..rbfqr.methods import Direct, PolarChebyshev, SphericalHarmonics, Taylor
+from ..rbfqr.problem import Problem
+from ..rbfqr.systems.basis import Basis
+from ..rbfqr.systems.factorised import FactorisedBasis, LeastSquares
+from ..rbfqr.systems.newton import NewtonPolynomials
+from ..runtime.pickles import UPGRADES
+from ..shape.multilevel import ShapeEstimate
+from ..shape.optimize import ShapeHistory, ShapeResult
+from ..stencils.sparse import SparseOperator, Transpose
+
+_GROUPS: list[tuple[type, ...]] = [
+    (Gaussian, Multiquadric, InverseMultiquadric, InverseQuadratic, Bessel),
+    (Polyharmonic, ThinPlate, Matern, Wendland),
+    (Identity, Partial, Laplacian, SurfaceGradient, LaplaceBeltrami, Composite, Sum),
+    (Direct, Taylor, PolarChebyshev, SphericalHarmonics, SinglePoint, Multipoint, Compact),
+    (NodeSet, Stencils, SparseOperator, Transpose, BoundaryConditions, Spectrum),
+    (Dirichlet, Neumann, Robin, Diffusion, ShapeResult, ShapeHistory, ShapeEstimate),
+    (Traction, Pressure, Sliding, Periodic, Elasticity, Stokes, Terms),
+    (Interpolant, PatchInterpolant, RBFInterpolator, BarycentricInterpolant),
+    # The parts of a node set.
+    (Mesh, Plane),
+    # The parts of an interpolant.
+    (Problem, FactorisedBasis, LeastSquares, LU, Fit, Basis, Frame, Translates, NewtonPolynomials),
+    (ExpansionFeatures, TaylorExpansion, ChebyshevExpansion),
+    (HarmonicExpansion, CapExpansion, BesselExpansion, SplitFeatures, Cover, Subspace),
+]
+CLASSES = {cls.__name__: cls for group in _GROUPS for cls in group}
+CLASSES["Collocation"] = FactorisedBasis
+
+
+def _names(cls: Any) -> list[str]:
+    return getattr(cls, "_fields", None) or [field.name for field in dataclasses.fields(cls)]
+
+
+def fields_of(record: Any) -> dict[str, Any]:
+    if isinstance(record, SparseOperator):  # Whole, if it was split over devices.
+        return {"weights": record.weights, "indices": record.indices, "columns": record.columns}
+    fields = {name: getattr(record, name) for name in _names(type(record))}
+    return fields | {"_filling": None} if isinstance(record, NodeSet) else fields
+
+
+def build(name: str, stored: dict[str, Any]) -> Any:
+    cls = CLASSES[name]
+    fields = UPGRADES.get(cls, dict)(stored)
+    if cls is SparseOperator or issubclass(cls, tuple):
+        return cls(**fields)
+    record = object.__new__(cls)
+    for field in _names(cls):
+        object.__setattr__(record, field, fields[field])
+    return record

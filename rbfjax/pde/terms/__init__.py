@@ -1,0 +1,1 @@
+"""What a problem says, before any scheme: its terms, conditions and data."""

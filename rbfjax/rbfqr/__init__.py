@@ -1,0 +1,1 @@
+"""From nodes to weights and fits: the paths, their linear systems, and one driver."""

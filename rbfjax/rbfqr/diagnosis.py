@@ -1,0 +1,131 @@
+"""The causes of a failed solve, found from traced values."""
+
+import functools
+import operator
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from ..linalg import dense_lu
+from ..operators.base import Operator, derivatives_in
+from ..operators.composite import Composite
+from ..runtime.arrays import Code, Flag, Nodes, Points, dot, namespace, squared_distances
+from ..runtime.batching import where_needed
+from .features.translates import polynomials_at
+from .paths import Flags, Scales
+from .problem import HIDDEN_ROUNDING, Problem
+from .report import Choice, Fault, Report
+from .systems.saddle import SUSPECT_ERROR
+from .tasks import Task, WeightsTask
+
+SPHERE_TOLERANCE = 1e-6
+
+
+def _coincide(problem: Problem, points: Points, nodes: Nodes, distance: float) -> Array:
+    """For each point, the number of nodes that are at most this far away in the frame."""
+    offsets = (points[:, None] - nodes) / problem.frame.radius
+    return (dot(offsets, offsets) <= distance**2).sum(axis=1)
+
+
+def _has_duplicates(problem: Problem) -> Flag:
+    x = (problem.distinct_nodes - problem.nodes[0]) / problem.frame.radius
+    return (squared_distances(x, x) <= (10 * HIDDEN_ROUNDING) ** 2).sum(axis=1).max() > 1
+
+
+def _carries_polynomials(problem: Problem, degree: int) -> Flag:
+    xp = namespace(problem)
+    x = problem.frame(problem.nodes)
+    extent = xp.ones(3) if problem.sphere else xp.maximum(abs(x).max(axis=0), 1e-300)
+    lu = dense_lu.factor(polynomials_at(x / extent, degree, problem.sphere))
+    noise = 8 * degree * xp.max(problem.local_rounding() / extent)
+    return xp.all(abs(xp.diagonal(lu.packed)) > noise)
+
+
+def _off_sphere(points: Points) -> Flags:
+    return abs(dot(points, points) - 1) > SPHERE_TOLERANCE
+
+
+def _worst(causes: dict) -> Array:
+    xp = namespace(list(causes.values()))
+    codes = (xp.where(found, np.int32(code), np.int32(0)) for code, found in causes.items())
+    return functools.reduce(xp.maximum, codes)
+
+
+def _lacks_derivative(problem: Problem, op: Operator, points: Points) -> Flags | bool:
+    lacks = False
+    for _, d in op.terms():
+        if isinstance(d, Composite):
+            lacks |= _lacks_derivative(problem, d.outer, points)
+            lacks |= jnp.any(_lacks_derivative(problem, d.inner, problem.sites))
+        elif d.order + problem.slopes > problem.kernel.smoothness:
+            lacks |= _coincide(problem, points, problem.nodes, 1e-15) > 0
+    return lacks
+
+
+def evaluation_faults(
+    problem: Problem, op: Operator, points: Points, surface: bool
+) -> Int[Array, " m"]:
+    """What is wrong with applying the operator at each point."""
+    return _worst(
+        {
+            Fault.NOT_SMOOTH: _lacks_derivative(problem, op, points),
+            Fault.OFF_SPHERE: surface and _off_sphere(points),
+            Fault.NOT_FINITE: ~jnp.isfinite(points).all(axis=1),
+        }
+    )
+
+
+def _operators(task: Task) -> tuple[Operator, ...]:
+    """Those that may ask for more derivatives than the kernel has."""
+    return task.ops if isinstance(task, WeightsTask) and isinstance(task.ops, tuple) else ()
+
+
+def _is_suspect(added: int, report: Report, scales: Scales) -> Flags:
+    """Duplicate nodes, and polynomials that the nodes cannot carry, leave one of these traces."""
+    dependent = (added > 0) & (report.choice == Choice.PIVOTED)
+    return (report.error >= SUSPECT_ERROR) | scales.may_hide_lattice(report) | dependent
+
+
+def needs_diagnosis(
+    added: int, problem: Problem, task: Task, report: Report, scales: Scales
+) -> Flags:
+    """Where `diagnose` could find a fault in concrete inputs, which were checked on entry."""
+    kinks = any(d.order > problem.kernel.smoothness for d in derivatives_in(_operators(task)))
+    return _is_suspect(added, report, scales) | kinks | problem.sphere
+
+
+def diagnose(
+    added: int, problem: Problem, task: Task, report: Report, scales: Scales | None = None
+) -> Report:
+    """The report with the fault that explains most."""
+
+    def bad_nodes() -> Code:
+        may_repeat = problem.smoothing is not None or problem.hermite > 0
+        by_values = added > 0 and not problem.slopes
+        return _worst(
+            {
+                Fault.POLYNOMIALS: by_values and ~_carries_polynomials(problem, added),
+                Fault.DUPLICATES: not may_repeat and _has_duplicates(problem),
+            }
+        )
+
+    xp = namespace(problem, task, report)
+    inputs = jax.tree.leaves(eqx.filter((problem, task), eqx.is_inexact_array))
+    points = [problem.nodes, problem.sites] + (
+        [task.points] if isinstance(task, WeightsTask) else []
+    )
+    causes = {
+        Fault.SINGULAR: report.error >= xp.where(problem.kernel.eps == 0, 1, xp.inf),
+        Fault.OFF_SPHERE: problem.sphere and _off_sphere(xp.concatenate(points)).any(),
+        Fault.NEGATIVE: problem.kernel.eps < 0,
+        Fault.NOT_FINITE: ~xp.isfinite(xp.concatenate([x.ravel() for x in inputs])).all(),
+    }
+    if isinstance(task, WeightsTask):
+        lacks = [xp.any(_lacks_derivative(problem, op, task.points)) for op in _operators(task)]
+        causes[Fault.NOT_SMOOTH] = functools.reduce(operator.or_, lacks, False)
+    suspect = _is_suspect(added, report, scales or Scales.of(problem))
+    found = xp.maximum(_worst(causes), where_needed(suspect, bad_nodes, np.int32(Fault.NONE)))
+    return report._replace(fault=xp.maximum(report.fault, found))

@@ -1,0 +1,234 @@
+"""The native kernel as a first pass over a batch. The ladder takes the rows that it leaves.
+
+It solves the systems of the saddle, split and direct paths, and reports them as those paths. So
+every derivative but the slope in ε comes from the JAX code.
+"""
+
+import warnings
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Float, Int
+
+from ...geometry.unisolvence import generic_degree
+from ...kernels.base import Kernel
+from ...kernels.piecewise import Polyharmonic, ThinPlate
+from ...kernels.smooth import Gaussian, InverseMultiquadric, InverseQuadratic, Multiquadric
+from ...kernels.splitting import split_of
+from ...native.library import Library, library
+from ...operators.base import derivatives_in
+from ...operators.cartesian import Identity, Laplacian, Partial
+from ...operators.second_order import SecondOrder
+from ...runtime.arrays import AnyArray, aligned_zeros, namespace
+from ...runtime.platforms import per_platform
+from ..ladder import Outcome
+from ..paths import DirectPath, ExpandedPath, Path, SaddlePath, SplitPath, tolerance_for
+from ..plan import LARGE, Plan, Planner
+from ..report import Choice, Report
+from ..rows import Batch
+from .recipes import Family, Limits, Recipe, direct_recipe, gaussian_recipe, split_recipe
+
+# A subclass may be another function, so these are exact types.
+_FAMILIES = {
+    Gaussian: Family.GAUSSIAN,
+    **dict.fromkeys([Multiquadric, InverseMultiquadric, InverseQuadratic], Family.QUADRIC),
+    **dict.fromkeys([Polyharmonic, ThinPlate], Family.POLYHARMONIC),
+}
+# Up to this error the paths take an estimate as it stands, and look no further on scattered nodes.
+_ACCEPTED = 2e-8
+# Beyond this εR the series of the Gaussian's tail cancels.
+_MOST_EPS_RADIUS = 3.0
+# In radii: the points that need no more of the Gaussian's series, and none of the split's remedy.
+_FURTHEST_GAUSSIAN, _FURTHEST_SPLIT = 3.0, 1.25
+# Stencils × size² in one call outside `jit`: a fraction of a second, after which Ctrl-C is seen.
+_WORK = 1 << 25
+
+
+def _most_eps_radius(path: Path) -> float:
+    """The εR up to which a path may outdo the direct one."""
+    if isinstance(path, ExpandedPath):
+        return path.family.useless_above
+    return path.useless_above if isinstance(path, SplitPath) else 0.0
+
+
+def _recipes(path: Path, planner: Planner, plan: Plan) -> Iterator[Recipe]:
+    kernel: Any = planner.kernel
+    dim, size, tolerance = planner.dim, planner.n, tolerance_for(planner.n)
+    if isinstance(path, DirectPath):
+        family = _FAMILIES[type(kernel)]
+        power = getattr(kernel, "power", None) or int(2 * getattr(kernel, "exponent", 0))
+        # At ε = 0 a logarithm's scale, or the whole kernel matrix, is singular.
+        least = 0.0 if family == Family.POLYHARMONIC and power % 2 else max(path.flat_below, 1e-300)
+        # Where no other path applies, a larger error must do.
+        alone = max(least, *map(_most_eps_radius, plan.paths))
+        for start, end, accepted in [(least, alone, tolerance), (alone, np.inf, _ACCEPTED)]:
+            if start < end:
+                limits = Limits(start, end, np.inf, tolerance, accepted)
+                yield direct_recipe(path.choice, limits, dim, path.added, family, power)
+    if isinstance(path, SaddlePath) and path.added < 0:
+        # In 1-D the pivoted path is better on any nodes.
+        accepted = _ACCEPTED if dim > 1 else tolerance
+        limits = Limits(0.0, _MOST_EPS_RADIUS, _FURTHEST_GAUSSIAN, tolerance, accepted)
+        for pivots in (False, True):
+            yield gaussian_recipe(path.choice, limits, dim, size, path.degree, pivots)
+    if isinstance(path, SplitPath) and path.degree == generic_degree(dim, size):
+        limits = Limits(0.0, path.useless_above, _FURTHEST_SPLIT, tolerance, _ACCEPTED)
+        split = split_of(kernel, path.degree)
+        yield split_recipe(path.choice, limits, dim, size, path.added, split)
+
+
+def _is_served(kernel: Kernel, ops: Any, added: int) -> bool:
+    order = min(kernel.smoothness, 2)
+    plain = isinstance(ops, SecondOrder) or all(
+        isinstance(d, Identity | Partial | Laplacian) and d.order <= order
+        for d in derivatives_in(ops)
+    )
+    return plain and type(kernel) in _FAMILIES and added >= kernel.least_degree
+
+
+def recipes_for(planner: Planner, plan: Plan, batch: Batch) -> tuple[Recipe, ...]:
+    """Those of the paths that the kernel serves, the likeliest first."""
+    shared = batch.shared
+    if (
+        planner.method is not None
+        or planner.dim > 3
+        or not 1 < planner.n <= LARGE
+        or shared.sphere
+        or shared.hermite
+        or shared.data is not None
+        or batch.rows.smoothing is not None
+        or not _is_served(planner.kernel, shared.ops, planner.added)
+        or library() is None
+    ):
+        return ()
+    return tuple(x for path in reversed(plan.paths) for x in _recipes(path, planner, plan))
+
+
+_BY_ROW = "indices", "points", "eps", "rounding"
+
+
+class _Inputs(NamedTuple):
+    """Those of `Batch` in native/src/stencils.h."""
+
+    nodes: Float[AnyArray, "n dim"]
+    indices: Int[AnyArray, "m size"]
+    points: Float[AnyArray, "m points dim"]
+    eps: Float[AnyArray, " m"]
+    rounding: Float[AnyArray, "m dim"]
+    operators: Float[AnyArray, "ops 1+dim 1+dim"]
+    period: Float[AnyArray, " dim"]
+
+    @staticmethod
+    def of(batch: Batch, xp: Any) -> "_Inputs":
+        shared, rows, dim = batch.shared, batch.rows, batch.nodes.shape[1]
+        ops = shared.ops if isinstance(shared.ops, SecondOrder) else SecondOrder.of(shared.ops, dim)
+        period = np.zeros(dim) if shared.period is None else shared.period
+        rounding = xp.broadcast_to(shared.rounding, (len(rows.indices), dim))
+        floats = batch.nodes, rows.points, rows.eps, rounding, ops.coefficients, period
+        nodes, *others = (xp.asarray(x, float) for x in floats)
+        return _Inputs(nodes, xp.asarray(rows.indices, np.int32), *others)
+
+    def with_rows(self, function: Callable) -> "_Inputs":
+        return self._replace(**{name: function(getattr(self, name)) for name in _BY_ROW})
+
+
+def _blank(batch: Batch, with_slope: bool, error: Any) -> list:
+    """Those of `Outcome` in native/src/weights.h."""
+    xp, (count, *shape) = namespace(batch, error), batch.shape
+    zeros = aligned_zeros if xp is np else jnp.zeros
+    slope, choice = zeros((count * with_slope, *shape)), xp.full(count, Choice.NONE, np.int32)
+    return [zeros(batch.shape), slope, choice, error]
+
+
+def _outcome(results: list, with_slope: bool) -> Outcome:
+    weights, slope, choice, error = results
+    error = namespace(error).where(choice == np.int32(Choice.NONE), np.inf, error)
+    report = Report.unsolved(len(choice))._replace(choice=choice, error=error)
+    return Outcome(weights, slope if with_slope else None, report)
+
+
+def solve_in_numpy(
+    recipes: tuple[Recipe, ...], batch: Batch, with_slope: bool, advance: Callable[[int], Any]
+) -> Outcome:
+    count, ops, points, size = batch.shape
+    results, kernel = _blank(batch, with_slope, np.full(count, np.inf)), library()
+    if kernel is not None and recipes:
+        inputs = jax.tree.map(lambda x: np.require(x, None, ["C", "A"]), _Inputs.of(batch, np))
+        step = max(_WORK // (size * (size + 8 * ops * points)), 64)
+        for rows in (slice(start, start + step) for start in range(0, count, step)):
+            some, own = inputs.with_rows(itemgetter(rows)), [x[rows] for x in results]
+            for recipe in recipes:
+                kernel.call("weights", *some, *recipe.arrays, *own)
+            advance(np.sum(own[2] != Choice.NONE))
+    return _outcome(results, with_slope)
+
+
+@cache
+def _target(kernel: Library) -> str:
+    """XLA promises its interface for a year only, so a later JAX may refuse the handler."""
+    name = f"rbfjax_weights_1_{kernel.name}"
+    handler = jax.ffi.pycapsule(kernel.functions.rbfjax_weights_handler)
+    try:
+        jax.ffi.register_ffi_target(name, handler, platform="cpu")
+    except RuntimeError as error:
+        warnings.warn(
+            f"This JAX does not take rbfjax's native kernel ({error}), so stencils inside `jit` "
+            "are slower. Update rbfjax.",
+            stacklevel=2,
+        )
+        return ""
+    return name
+
+
+def _call(target: str, recipes: tuple[Recipe, ...], inputs: _Inputs, results: list) -> list:
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in results]
+    for arrays in ((*inputs, *recipe.arrays) for recipe in recipes):
+        aliases = {len(arrays) + k: k for k in range(len(results))}
+        call = jax.ffi.ffi_call(target, shapes, input_output_aliases=aliases)
+        results = list(call(*arrays, *results))
+    return results
+
+
+def _folding_vmap(solve: Callable[[_Inputs, list], list]) -> Callable[[_Inputs, list], list]:
+    """Under `vmap`, all members' rows become one batch, which fills the lanes and the cores."""
+    folding = custom_vmap(solve)
+
+    @folding.def_vmap
+    def _(count: int, batched: list, *arguments: Any) -> tuple[list, list]:
+        def folded(x: Array) -> Array:
+            return x.reshape(count * x.shape[1], *x.shape[2:])
+
+        inputs, results = jax.tree.map(
+            lambda x, own: x if own else jnp.broadcast_to(x, (count, *x.shape)),
+            list(arguments),
+            batched,
+        )
+        all_batched = [True] * len(results)
+        if batched[0].operators or batched[0].period or count == 0:
+            return jax.lax.map(lambda x: folding(*x), (inputs, results)), all_batched
+        whole = arguments[0]._replace(**{k: getattr(inputs, k) for k in _BY_ROW})
+        if batched[0].nodes:
+            starts = inputs.nodes.shape[1] * jnp.arange(count, dtype=np.int32)[:, None, None]
+            whole = whole._replace(nodes=folded(inputs.nodes), indices=inputs.indices + starts)
+        found = folding(whole.with_rows(folded), [*map(folded, results)])
+        return jax.tree.map(lambda x, like: x.reshape(like.shape), found, results), all_batched
+
+    return folding
+
+
+def solve_in_program(
+    recipes: tuple[Recipe, ...], batch: Batch, with_slope: bool, wanted: Any
+) -> Outcome:
+    """On the `wanted` rows. An exported program solves none, since it must run without rbfjax."""
+    results, kernel = _blank(batch, with_slope, jnp.where(wanted, np.inf, 0.0)), library()
+    if recipes and kernel is not None and (target := _target(kernel)):
+        codes = {"cpu": partial(_call, target, recipes), "default": lambda _, results: results}
+        solve = _folding_vmap(partial(per_platform, **codes, exportable=False))
+        results = solve(_Inputs.of(batch, jnp), results)
+    return _outcome(results, with_slope)

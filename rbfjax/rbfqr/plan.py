@@ -1,0 +1,331 @@
+"""The static plan of a solve: which paths to try, and to what degree of expansion."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ..expansions.chebyshev import log_scales, polar_indices
+from ..geometry.neighbors import nearest_images
+from ..geometry.unisolvence import generic_degree, in_general_position, polynomial_count
+from ..kernels.base import Kernel
+from ..kernels.bessel import Bessel
+from ..kernels.smooth import Gaussian, Quadric
+from ..operators.base import Derivative, derivatives_in
+from ..operators.second_order import SecondOrder
+from ..operators.surface import SurfaceDerivative
+from ..runtime.arrays import EPSILON, Input, is_traced
+from ..runtime.inputs import as_integer
+from .fast.lower_sets import GridLines
+from .features.base import bounding_ball
+from .features.bessel import EXTRA_DEGREES, BesselExpansion
+from .features.cap import CapExpansion
+from .features.expansion import Expansion
+from .features.gaussian import ChebyshevExpansion, TaylorExpansion
+from .features.harmonic import HarmonicExpansion
+from .features.hermite import HermiteExpansion
+from .methods import Direct, Expanded, Method, PolarChebyshev, SphericalHarmonics
+from .paths import (
+    DirectPath,
+    EchelonPath,
+    ExpandedPath,
+    MonomialPath,
+    OrthogonalPath,
+    Path,
+    PivotedPath,
+    ProductPath,
+    SaddlePath,
+    SplitPath,
+)
+from .problem import HIDDEN_ROUNDING
+from .report import Choice, Fault, Report
+from .rows import Batch
+from .systems.split import split_for
+
+MAX_ADDED_DEGREE = 12
+# Monomials serve up to this degree, polar-Chebyshev functions above it.
+_MONOMIAL_DEGREE = 14
+# Above this εR the kernel matrix is tried before the saddle-point system, being half its size.
+_SADDLE_EPS_RADIUS = 3.0
+# The kernel matrix is not tried where flatness alone costs it this factor, and the split not beyond
+# so many times the kernel's own scale.
+_DIRECT_LOSS, _SPLIT_EPS_RADIUS = 1e6, 2.7
+# Above three dimensions, an expansion is left out if it would have more entries at the nodes.
+_MOST_ENTRIES = 1 << 26
+# Degrees of the tail that the saddle-point system keeps as factors. 3-D stencils need but one.
+_LEADING_DEGREES = 3
+# The expansion for non-unisolvent nodes is raised unasked to at most this many terms.
+_MOST_TERMS = 8000
+# Larger sets of nodes skip the pivoted attempt unless they may need it.
+LARGE = 200
+# By dimension, the orthogonal path has at least so many degrees beyond those of scattered nodes.
+_LATTICE_DEGREES = {2: 4, 3: 2}
+# So many stencils tell what kind of nodes a batch has.
+SAMPLE = 24
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The paths to try, in order."""
+
+    paths: tuple[Path, ...]
+
+    @property
+    def added(self) -> int:
+        return self.paths[0].added
+
+    @property
+    def pivoted(self) -> PivotedPath | None:
+        return next((path for path in self.paths if isinstance(path, PivotedPath)), None)
+
+    @property
+    def modestly_pivoted(self) -> PivotedPath | None:
+        """A cheaper first try on what the orthogonal path leaves, which rarely lacks degrees."""
+        for path in self.paths:
+            if isinstance(path, OrthogonalPath) and self.pivoted:
+                modest = PivotedPath(path.added, path.family, path.degree + 1, extensible=True)
+                return modest if modest.degree < self.pivoted.degree else None
+        return None
+
+    def taken(self, report: Report) -> "Plan":
+        """Without the paths that no row is known to have taken, which need not be compiled."""
+        return self if is_traced(report) else self.only(set(np.unique(report.choice)))
+
+    def for_many(self, dim: int, n: int, needed: int, on_grid: bool) -> "Plan":
+        """With the quicker paths for lattices, if they apply."""
+        *earlier, last = self.paths
+        plain = self.added < 0 and any(isinstance(path, SaddlePath) for path in earlier)
+        if not (plain and dim in _LATTICE_DEGREES and isinstance(last, PivotedPath)):
+            return self
+        wanted = max(generic_degree(dim, n) + _LATTICE_DEGREES[dim], needed)
+        degree = min(wanted, _MONOMIAL_DEGREE, last.degree)
+        first = [ProductPath(-1)] * on_grid
+        return Plan((*first, *earlier, OrthogonalPath(-1, TaylorExpansion, degree), last))
+
+    def only(self, choices: set[Choice]) -> "Plan":
+        return Plan(tuple(path for path in self.paths if path.choice in choices))
+
+
+def sample_of(places: np.ndarray) -> np.ndarray:
+    return places[np.random.default_rng(0).integers(len(places), size=SAMPLE)]
+
+
+def _nodes_of(batch: Batch, places: np.ndarray) -> Any:
+    x, period = batch.nodes.take(batch.rows.indices[places], axis=0), batch.shared.period
+    return x if period is None else nearest_images(x, batch.rows.points[places, :1], period)
+
+
+def on_tensor_grid(batch: Batch) -> bool:
+    """Whether the product path suits most of some concrete stencils, and their operators."""
+    ops = () if isinstance(batch.shared.ops, SecondOrder) else batch.shared.ops
+    if any(d.order > 2 for d in derivatives_in(ops)):
+        return False
+    nodes = _nodes_of(batch, sample_of(np.arange(batch.shape[0])))
+    misses = (x for x in nodes if not GridLines.of(x).is_lower_set())
+    return next(itertools.islice(misses, SAMPLE // 4, None), None) is None
+
+
+def needs_pivoting(batch: Batch, places: np.ndarray) -> np.ndarray:
+    """For some concrete stencils, whether the pivoted path may beat the others at any ε."""
+    shared, x = batch.shared, _nodes_of(batch, places)
+    _, size, dim = x.shape
+    # In 1-D the pivoted path has divided differences, which are exact on close pairs too.
+    if shared.sphere or shared.hermite or dim == 1 or generic_degree(dim, size) > _MONOMIAL_DEGREE:
+        return np.ones(len(places), bool)
+    center, radius = bounding_ball(x)
+    rounding = shared.rounding.max() / radius + HIDDEN_ROUNDING
+    return ~in_general_position((x - center[:, None]) / radius[:, None, None], rounding)
+
+
+@cache
+def truncation_degree(dim: int, top: int, eps: float = 0.1) -> int:
+    """The degree beyond which every scale d is below rounding, next to those up to `top`.
+
+    This is the rule of Fornberg, Larsson and Flyer (2011). The closed-form tail carries what it
+    leaves out at a larger ε, so that shapes need not depend on ε.
+    """
+    j = polar_indices(dim, top + 12)[0]
+    logs = log_scales(dim, top + 12) + 2 * j * np.log(eps)
+    return int(j[logs >= logs[j <= top].min() + np.log(EPSILON)].max())
+
+
+def on_sphere(method: Method, derivatives: list[Derivative]) -> bool:
+    """Whether the problem is posed on the unit sphere."""
+    surface = [isinstance(d, SurfaceDerivative) for d in derivatives if d.order]
+    if (isinstance(method, SphericalHarmonics) or any(surface)) and not all(surface):
+        raise ValueError(
+            "`op` holds a Cartesian derivative, but the problem is posed on the sphere. Use "
+            "rj.SurfaceGradient or rj.LaplaceBeltrami, or solve in space with method=rj.Direct()."
+        )
+    return isinstance(method, SphericalHarmonics) or any(surface)
+
+
+@dataclasses.dataclass(frozen=True)
+class Planner:
+    """Plans for n nodes, given the degree of expansion that they are known to need, if any.
+
+    `explicit` asks for a basis, as fits and composite operators need, and no saddle-point system.
+    """
+
+    method: Method
+    kernel: Kernel
+    degree: Input
+    n: int
+    dim: int
+    sphere: bool
+    hermite: int = 0
+    explicit: bool = False
+    slopes: bool = False
+
+    def __post_init__(self) -> None:
+        method, kernel = self.method, self.kernel
+        if not isinstance(method, Method):
+            raise TypeError(
+                f"`method` is {method!r}. Pass None, rj.Taylor(), rj.PolarChebyshev(), "
+                "rj.SphericalHarmonics() or rj.Direct()."
+            )
+        if self.sphere and self.dim != 3:
+            raise ValueError(f"`nodes` is {self.dim}-D. On the sphere pass (n, 3) unit vectors.")
+        if self.dim > 3 and isinstance(method, PolarChebyshev):
+            raise ValueError(f"`method` is {method}, which ends at 3-D. Leave `method` out.")
+        if isinstance(method, Expanded) and not (
+            isinstance(kernel, Gaussian | Quadric) and isinstance(method, SphericalHarmonics)
+            if self.sphere
+            else isinstance(kernel, Gaussian)
+        ):
+            raise ValueError(
+                f"`method` is {method}, which does not apply to {type(kernel).__name__} "
+                f"{'on the sphere' if self.sphere else 'in space'}. Leave `method` out."
+            )
+        count = (self.added + 1) ** 2 if self.sphere else polynomial_count(self.dim, self.added)
+        if self.n < count:
+            raise ValueError(
+                f"Too few nodes: polynomials of `degree` {self.added} need {count}, but there are "
+                f"{self.n}. Use more nodes or a lower degree."
+            )
+
+    @property
+    def added(self) -> int:
+        if self.degree is None:
+            return self.kernel.least_degree
+        return as_integer("degree", self.degree, -1, MAX_ADDED_DEGREE)
+
+    @property
+    def pivots(self) -> bool:
+        """Whether the plan depends on the degree that the nodes need."""
+        kernels = Gaussian | Quadric if self.sphere else Gaussian
+        expanded = not (self.slopes or isinstance(self.method, Direct))
+        return isinstance(self.kernel, kernels) and expanded
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether there are so many dimensions that an expansion is dear, and rarely needed."""
+        terms = polynomial_count(self.dim, generic_degree(self.dim, self.n) + 2)
+        return self.method is None and self.dim > 3 and (self.n > LARGE or terms > _MOST_TERMS)
+
+    @property
+    def pivoting_is_affordable(self) -> bool:
+        top = generic_degree(self.dim, self.n)
+        return self._affordable(self._pivoted(TaylorExpansion, top, 0))
+
+    @property
+    def direct(self) -> Plan:
+        return Plan((DirectPath(self.added, explicit=self.explicit),))
+
+    def _ladder(self, first: ExpandedPath, *others: ExpandedPath) -> Plan:
+        flat_below = (
+            _SADDLE_EPS_RADIUS if isinstance(first, SaddlePath) else first.family.flat_below
+        )
+        paths = [path for path in (first, *others) if self.dim <= 3 or self._affordable(path)]
+        direct_first = self.is_wide or first not in paths
+        direct = DirectPath(self.added, -np.inf if direct_first else flat_below, self.explicit)
+        return Plan((direct, *paths))
+
+    def _affordable(self, path: ExpandedPath) -> bool:
+        """Pivoting holds the terms' gradients too."""
+        copies = self.dim if isinstance(path, PivotedPath) else 1
+        return (
+            copies * max(self.n, LARGE) * polynomial_count(self.dim, path.degree) <= _MOST_ENTRIES
+        )
+
+    def _pivoted(self, family: type[Expansion], top: int, wanted: int) -> PivotedPath:
+        highest = max(generic_degree(self.dim, _MOST_TERMS), top) if self.dim > 1 else top + 9
+        degree = min(max(wanted, top + 2), highest)
+        if isinstance(self.method, Expanded) and self.method.max_degree is not None:
+            degree = max(self.method.max_degree, top)
+        return PivotedPath(self.added, family, degree, degree < highest and self.dim > 1)
+
+    def _in_space(self, needed: int | None) -> Plan:
+        added, dim, n, top = self.added, self.dim, self.n, generic_degree(self.dim, self.n)
+        chebyshev = isinstance(self.method, PolarChebyshev)
+        if chebyshev or (self.method is None and top > _MONOMIAL_DEGREE and dim <= 3):
+            first = EchelonPath(added, ChebyshevExpansion, truncation_degree(dim, top))
+        elif self.explicit or n > LARGE:
+            first = EchelonPath(added, TaylorExpansion, top)
+        else:
+            first = SaddlePath(added, TaylorExpansion, top + (_LEADING_DEGREES if dim < 3 else 1))
+        if dim > 1 and n > LARGE and needed is not None and needed <= top + 1:
+            monomials = [] if self.method else [MonomialPath(added, TaylorExpansion, top + 2)]
+            return self._ladder(first, *monomials)
+        on_grid = math.ceil(dim * (n ** (1 / dim) - 1) - 1e-9)
+        # Unknown nodes get room for stretched grids.
+        wanted = on_grid + (7 if dim == 2 else 2) if needed is None else max(needed, on_grid)
+        family = ChebyshevExpansion if chebyshev else TaylorExpansion
+        return self._ladder(first, self._pivoted(family, top, wanted + 1))
+
+    def _on_sphere(self, needed: int | None) -> Plan:
+        top = math.isqrt(self.n - 1)
+        harmonics = EchelonPath(self.added, HarmonicExpansion, top)
+        if self.added >= 0 or self.n > LARGE:
+            return self._ladder(harmonics)
+        # On a cap pivoting prefers the polynomials of the tangent plane.
+        wanted = max(generic_degree(2, self.n) + 3, needed or 0)
+        return self._ladder(harmonics, self._pivoted(CapExpansion, top, wanted))
+
+    def _split(self) -> Plan:
+        if self.method is not None or self.sphere or self.dim > 3:
+            return self.direct
+        if (split := split_for(self.kernel, self.dim, self.n, self.added)) is None:
+            return self.direct
+        # At this εR the widest pairs of nodes reach the kernel's own scale. Below it the condition
+        # number of the kernel matrix grows like (εR)^(−2P).
+        unit = math.sqrt(split.scale) / 2
+        flat_below = unit * min(_DIRECT_LOSS ** (-1 / (2 * split.degree)), 0.5)
+        direct = DirectPath(self.added, flat_below, self.explicit)
+        return Plan((direct, SplitPath(self.added, split.degree, _SPLIT_EPS_RADIUS * unit)))
+
+    def __call__(self, needed: int | None) -> Plan:
+        if self.hermite:
+            if not self.pivots or self.added >= 0:
+                return self.direct
+            top = generic_degree(self.dim, self.n)
+            return self._ladder(
+                EchelonPath(-1, HermiteExpansion, top + 1),
+                PivotedPath(-1, HermiteExpansion, top + 6),
+            )
+        if self.pivots:
+            return self._on_sphere(needed) if self.sphere else self._in_space(needed)
+        plain = self.method is None and self.added < 0 and not self.slopes
+        if isinstance(self.kernel, Bessel) and self.dim == 2 and plain:
+            top = self.n // 2 if self.kernel.d == 2 else generic_degree(2, self.n)
+            if top + EXTRA_DEGREES <= 80:
+                return self._ladder(EchelonPath(-1, BesselExpansion, top + EXTRA_DEGREES))
+        return self._split()
+
+    def run(
+        self, needed: int | None, solve: Callable[[Plan], tuple[Any, Report]]
+    ) -> tuple[Any, Report, Plan]:
+        """Solve, and again at a higher degree for as long as a concrete report asks for one."""
+        plan = self(needed)
+        result, report = solve(plan)
+        while plan.pivoted and not is_traced(report) and Fault.DEGREE in np.asarray(report.fault):
+            higher = self(2 * plan.pivoted.degree)
+            if higher == plan:
+                break
+            plan = higher
+            result, report = solve(plan)
+        return result, report, plan

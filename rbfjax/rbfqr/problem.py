@@ -1,0 +1,88 @@
+"""What a basis is built for."""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..kernels.base import Kernel
+from ..operators.base import Operator
+from ..operators.partials import stretched
+from ..runtime.arrays import EPSILON, Nodes, Point, Points, namespace, on_host
+from ..runtime.pickles import Storable
+from .features.base import Frame
+
+# Coordinates that were shifted or rotated before we see them carry this much of their extent.
+HIDDEN_ROUNDING = 2e-14
+
+
+class Problem(Storable):
+    """A kernel centred at the nodes.
+
+    `rounding` is the absolute error that each coordinate may carry. If `data` is given, functions
+    are fitted to those points by least squares. `smoothing` is added to the matrix's diagonal.
+    """
+
+    nodes: Nodes
+    kernel: Kernel
+    rounding: Point
+    data: Points | None = None
+    smoothing: Float[Array, " n"] | None = None
+    sphere: bool = eqx.field(static=True, default=False)
+    # The number of nodes, at the end, at which the Laplacian is given in place of the value.
+    hermite: int = eqx.field(static=True, default=0)
+    # Whether the nodes come 1 + dim times: for the values, and for R times each first derivative.
+    slopes: bool = eqx.field(static=True, default=False)
+    # With one ε per axis: the factors on the user's axes that gave these nodes.
+    stretch: Point | None = None
+
+    def placed(self, points: Points) -> Points:
+        """The user's points, in the coordinates of the nodes."""
+        return points if self.stretch is None else points * on_host(self.stretch)
+
+    def operator(self, op: Operator) -> Operator:
+        """The user's operator, in the coordinates of the nodes."""
+        return op if self.stretch is None else stretched(op, self.stretch)
+
+    @property
+    def distinct_nodes(self) -> Nodes:
+        n, dim = self.nodes.shape
+        return self.nodes[: n // (1 + dim)] if self.slopes else self.nodes
+
+    @property
+    def frame(self) -> Frame:
+        return Frame(jnp.zeros(3), jnp.ones(()), True) if self.sphere else Frame.around(self.nodes)
+
+    @property
+    def sites(self) -> Points:
+        """Where functions are given."""
+        return self.nodes if self.data is None else self.data
+
+    def centers(self) -> Nodes:
+        """The nodes in the frame, with a column that marks the Hermite nodes if there are any."""
+        x, n = self.frame(self.nodes), len(self.nodes)
+        return jnp.c_[x, jnp.arange(n) >= n - self.hermite] if self.hermite else x
+
+    def local_rounding(self) -> Point:
+        if self.sphere:  # Nodes are projected, so the sphere itself is exact.
+            return jnp.full(3, 4 * EPSILON)
+        frame = self.frame
+        given = namespace(self).maximum(self.rounding / frame.radius, EPSILON)
+        return given + HIDDEN_ROUNDING * abs(frame(self.nodes)).max(axis=0)
+
+
+class FramedProblem(Problem):
+    """Keeps its frame, which XLA would otherwise compute again in every branch of a program."""
+
+    kept: Frame | None = None
+
+    @staticmethod
+    def of(problem: Problem) -> "FramedProblem":
+        fields = {field.name: getattr(problem, field.name) for field in dataclasses.fields(Problem)}
+        return FramedProblem(**fields, kept=problem.frame)
+
+    @property
+    def frame(self) -> Frame:
+        assert self.kept is not None
+        return self.kept

@@ -1,0 +1,86 @@
+"""A batch of stencils, and the problem that each of them poses."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..geometry.neighbors import nearest_images
+from ..kernels.base import Kernel
+from ..runtime.arrays import Nodes, Point, Points, is_traced
+from .problem import Problem
+from .tasks import OperatorStack, WeightsTask
+
+BatchWeights = Float[Array, "m ops points size"]
+
+
+class Rows(NamedTuple):
+    """What differs from stencil to stencil."""
+
+    indices: Int[Array | np.ndarray, "m size"]
+    points: Float[Array, "m points dim"]
+    eps: Float[Array, " m"]
+    smoothing: Float[Array, "m size"] | None
+
+
+class Stencil(NamedTuple):
+    """One row, or several, with coordinates in place of indices."""
+
+    nodes: Float[Array, "*m size dim"]
+    points: Float[Array, "*m points dim"]
+    eps: Float[Array, "*m"]
+    smoothing: Float[Array, "*m size"] | None
+
+    @staticmethod
+    def of(nodes: Nodes, rows: Rows) -> "Stencil":
+        if is_traced(nodes):
+            x = nodes.at[rows.indices].get(mode="clip", wrap_negative_indices=False)
+        else:
+            x = nodes.take(rows.indices, axis=0)
+        return Stencil(x, rows.points, rows.eps, rows.smoothing)
+
+
+class Shared(eqx.Module):
+    """What all stencils share. `kernel` lacks its ε; the other fields are those of `Problem`."""
+
+    ops: OperatorStack
+    kernel: Kernel
+    rounding: Point
+    period: Point | None = None
+    data: Points | None = None
+    sphere: bool = eqx.field(static=True, default=False)
+    hermite: int = eqx.field(static=True, default=0)
+
+    @staticmethod
+    def of(ops: OperatorStack, kernel: Kernel, rounding: Point, **fields: Any) -> "Shared":
+        return Shared(ops, kernel.with_eps(np.ones(())), rounding, **fields)
+
+    def problem(self, stencil: Stencil) -> Problem:
+        x, kernel = stencil.nodes, self.kernel.with_eps(stencil.eps)
+        if self.period is not None:
+            x = nearest_images(x, stencil.points[..., :1, :], self.period)
+        return Problem(
+            x, kernel, self.rounding, self.data, stencil.smoothing, self.sphere, self.hermite
+        )
+
+    def task(self, stencil: Stencil) -> WeightsTask:
+        return WeightsTask(self.ops, stencil.points)
+
+
+class Batch(NamedTuple):
+    nodes: Nodes
+    rows: Rows
+    shared: Shared
+
+    @property
+    def shape(self) -> tuple[int, int, int, int]:
+        """That of the weights."""
+        (count, size), data = self.rows.indices.shape, self.shared.data
+        sites = size if data is None else len(data)
+        return count, len(self.shared.ops), self.rows.points.shape[1], sites
+
+    def take(self, places: Int[np.ndarray, "..."]) -> Stencil:
+        """Some stencils of a batch that is in NumPy."""
+        rows = Rows(*(None if x is None else x.take(places, axis=0) for x in self.rows))  # pyright: ignore
+        return Stencil.of(self.nodes, rows)

@@ -1,0 +1,1 @@
+"""The linear systems of the paths: the saddle-point system, and changes of basis."""

@@ -1,0 +1,194 @@
+"""Row reduction of an expansion's coefficients, degree by degree.
+
+With C the matrix of c_α at the nodes, a reduction is a matrix X for which row i of X C vanishes
+on the degrees below some k_i. Row i of X Φ is then of size s^k_i, which can be divided out.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from ...linalg import dense_lu
+from ...runtime.arrays import (
+    EPSILON,
+    Matrix,
+    Nodes,
+    Point,
+    Scalar,
+    TermValues,
+    detached,
+    dot,
+    module_of,
+    prevent_fusion,
+    total,
+    updated,
+)
+from ...runtime.batching import at_each, scan
+from ..features.expansion import Expansion
+
+
+class Reduction(eqx.Module):
+    """(X C)ᵀ = `unit` + `correction`, where `correction` leaves out its leading rows of zeros.
+
+    Row i is scaled as column lead[i]. Column i of `unit` marks that column, or is zero if row i
+    has no column of its own. `inverse` is Xᵀ. The errors bound the rounding in the two parts.
+    """
+
+    lead: Int[Array | np.ndarray, " n"]
+    unit: Float[Array, "terms n"]
+    correction: Float[Array, "others n"]
+    unit_error: Float[Array, " n"]
+    correction_error: Float[Array, "others n"]
+    inverse: Float[Array, "n n"]
+
+
+class Pivots(eqx.Module):
+    """Chosen columns, and for each column how many of them span it (n if it takes all)."""
+
+    chosen: Int[Array, " n"]
+    rank: Int[Array, " terms"]
+    # log(√d · residual) of the weakest chosen column: -inf if the columns ran out.
+    weakest: Scalar
+    # The least ratio of a chosen column's residual to what rounding could explain.
+    clearance: Scalar
+
+
+class _Sweep(NamedTuple):
+    """`shares` is the noise that each residual has taken on from each chosen column."""
+
+    residuals: Float[Array, "n terms"]
+    shares: Float[Array, "n terms"]
+    rank: Int[Array, " terms"]
+
+
+def _reduction(
+    lead: Array | np.ndarray, unit: Array, square: Matrix, others: Matrix, solved: Matrix
+) -> Reduction:
+    """`solved` is X [others, I], and X is the inverse of `square`."""
+    correction, inverse = solved[:, : others.shape[1]].T, solved[:, others.shape[1] :].T
+    noise = EPSILON * abs(inverse).max(axis=0)
+    # On a lattice a pivot may be rounding and nothing else. Its unit entry is then no more certain.
+    unit_error = abs(square).max(axis=0) * noise
+    bound = abs(others).max(axis=0)[:, None] * noise
+    correction_error = module_of(solved).minimum(bound, abs(correction))
+    return Reduction(lead, unit, correction, unit_error, correction_error, inverse)
+
+
+def reduce_in_order(expansion: Expansion, nodes: Nodes) -> Reduction:
+    """The reduction for nodes in general position, which needs no choice of columns.
+
+    Rows whose pivots may be small by chance stay in echelon form, undivided. If the nodes fill a
+    part of the highest degree, these are all its rows. If they fill it, they are the last two,
+    unless s is so small that a small pivot cannot inflate the corrections.
+    """
+    xp = module_of(nodes, expansion.s)
+    n, degrees = len(nodes), expansion.degrees
+    low = divided = int(np.sum(degrees < degrees[n - 1]))
+    if np.sum(degrees <= degrees[n - 1]) == n:
+        low = max(low, n - 2)
+        divided = xp.where(expansion.s < 0.03, n, low)
+    columns = at_each(expansion.columns, nodes)
+    lu, square = dense_lu.factor_leading(columns[:, :n], divided)
+    others = xp.where(np.arange(low, len(degrees)) < divided, 0, columns[:, low:])
+    solved = dense_lu.solve(lu, square, xp.concatenate([others, xp.eye(n)], axis=1))
+    unit = xp.eye(len(degrees), n) * (np.arange(n) < divided)
+    return _reduction(np.minimum(np.arange(n), low), unit, square, others, solved)
+
+
+def _squares(matrix: Matrix) -> TermValues:
+    """Those of the columns' lengths. XLA vectorises sums of a few rows, and a product."""
+    xp = module_of(matrix)
+    size = -(-len(matrix) // 8)
+    blocks = xp.pad(matrix, ((0, -len(matrix) % size), (0, 0))).reshape(-1, size, matrix.shape[1])
+    return xp.ones(size) @ total(block**2 for block in blocks)
+
+
+def _with_gradient(function: Callable[[Point], TermValues], y: Point) -> tuple[TermValues, Array]:
+    """In NumPy by a complex step, for which the function must be a plain polynomial."""
+    if module_of(y) is not np:
+        return function(y), jax.jacfwd(function)(y)
+    steps = 1e-30j * np.eye(y.shape[-1])
+    return function(y), 1e30 * np.stack([function(y + step).imag for step in steps], axis=-1)  # pyright: ignore
+
+
+def choose_pivots(expansion: Expansion, nodes: Nodes, rounding: Point) -> Pivots:
+    """Gram–Schmidt that pivots on √d_α times the residual of column α.
+
+    A residual that an error of `rounding` in the coordinates can explain counts as zero.
+    """
+    expansion, nodes, rounding = detached((expansion, nodes, rounding))
+    xp, n = module_of(nodes, expansion.s), len(nodes)
+    columns, slopes = at_each(partial(_with_gradient, expansion.columns), nodes)
+    noise = EPSILON * abs(columns) + dot(abs(slopes[..., : len(rounding)]), rounding)
+    scale = xp.maximum(noise.max(axis=0), 1e-300)
+    weights = expansion.log_weights()[:-1] + xp.log(scale)
+
+    variances = xp.sum((noise / scale) ** 2, axis=0)
+
+    def step(state: _Sweep, i: Array) -> tuple[_Sweep, tuple[Array, Array, Array]]:
+        residuals, shares, rank = state
+        squares, variance = _squares(residuals), variances + _squares(shares)
+        rank = xp.where((rank == n) & (squares <= 4 * variance), i, rank)
+        scores = xp.where(rank == n, xp.log(squares) / 2 + weights, -xp.inf)
+        j = xp.argmax(scores)
+        pivot = prevent_fusion(
+            residuals[:, j]
+        )  # Stored, these let XLA update the matrices in place.
+        share = prevent_fusion(xp.where(xp.arange(n) == i, xp.sqrt(variances[j]), shares[:, j]))
+        multiples = pivot @ residuals / squares[j]
+        residuals = residuals - xp.outer(pivot, multiples)
+        state = _Sweep(residuals, shares - xp.outer(share, multiples), updated(rank, j, i + 1))
+        return state, (j, scores[j], squares[j] / variance[j])
+
+    start = _Sweep(columns / scale, xp.zeros_like(columns), xp.full(len(scale), n))
+    end, (chosen, scores, clearances) = scan(xp, step, start, xp.arange(n))
+    return Pivots(chosen, end.rank, scores.min(), xp.sqrt(clearances.min()))
+
+
+def reduce_with_pivots(expansion: Expansion, nodes: Nodes, pivots: Pivots) -> Reduction:
+    """The reduction for any distinct nodes: X is the inverse of the chosen columns."""
+    xp, n = module_of(nodes, expansion.s), len(nodes)
+    columns = at_each(expansion.columns, nodes)
+    square = columns[:, pivots.chosen]
+    unit = (xp.arange(columns.shape[1])[:, None] == pivots.chosen).astype(float)
+    others = xp.where(unit.any(axis=1), 0, columns)
+    solved = dense_lu.solve_truncated(
+        dense_lu.factor(square),
+        square,
+        xp.concatenate([others, xp.eye(n)], axis=1),
+        xp.concatenate([pivots.rank, xp.full(n, n)]),
+    )
+    if expansion.on_quadric:  # The zeros stay zero, and their tangents are only rounding.
+        solved = xp.where(solved == 0, 0, solved)
+    reduction = _reduction(pivots.chosen, unit, square, others, solved)
+    if expansion.inexact:
+        rounding = EPSILON * xp.outer(abs(others).max(axis=0), abs(reduction.inverse).max(axis=0))
+        return dataclasses.replace(reduction, correction_error=4 * rounding)
+    return reduction
+
+
+def sensitivity(expansion: Expansion, pivots: Pivots) -> Scalar:
+    """The largest d of a dependent column over the smallest d chosen after it.
+
+    A change in the nodes that breaks the dependence is amplified by this factor. It is infinite
+    where the derivative in the nodes cannot be computed.
+    """
+    xp = module_of(pivots.chosen)
+    logs, n, degrees = 2 * expansion.log_weights()[:-1], len(pivots.chosen), expansion.degrees
+    dependent = updated(pivots.rank < n, pivots.chosen, False)
+    if expansion.on_quadric:
+        # Multiples of the sphere's equation make as many columns dependent as there are
+        # monomials two degrees lower.
+        expected = np.searchsorted(degrees, degrees - 2, side="right")
+        return xp.where((xp.cumsum(dependent) > expected).any(), xp.inf, 1.0)
+    later = (np.minimum.accumulate if xp is np else lax.cummin)(logs[pivots.chosen][::-1])[::-1]
+    gain = xp.max(xp.where(dependent, logs - later[xp.minimum(pivots.rank, n - 1)], 0))
+    broken = (gain > 230) | ((gain > 0) & (expansion.s < 1e-10))
+    return xp.where(broken, xp.inf, xp.exp(gain))

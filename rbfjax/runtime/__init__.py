@@ -1,0 +1,1 @@
+"""Arrays, input checks, alarms, compiled programs, threads and devices."""
