@@ -7,16 +7,17 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..expansions.monomials import taylor_exponents
-from ..runtime.arrays import HostNodes
+from ..linalg import dense_lu
+from ..runtime.arrays import AnyArray, HostNodes, namespace
 
 Offsets = Float[np.ndarray, "m n dim"]
 
 # Nodes this close to a curve or surface, relative to their extent, count as lying on it.
 _THIN = 1e-3
-# In general position the last monomial across the nodes is at least this, next to that along them,
+# Nodes are thin if the last monomial across them is below this, next to that along them.
 _THINNEST = 1e-7
-# and none is within this many roundings of depending on the others.
-_MARGIN = 30
+# Rounding in the coordinates moves the monomials by up to about so many times its own size.
+ROUNDING_MARGIN = 30
 # Nodes carry a monomial if it is this independent of the others, next to the usual 3^−degree.
 _CARRIED = 1e-3
 # The square of a smaller singular value is lost in a kernel matrix.
@@ -44,13 +45,14 @@ def comfortable_size(dim: int, degree: int) -> int:
     return (polynomial_count(dim, degree) + polynomial_count(dim, degree + 1)) // 2
 
 
-def vandermonde(x: Offsets, degree: int) -> Float[np.ndarray, "m n terms"]:
+def vandermonde(x: Float[AnyArray, "*m n dim"], degree: int) -> Float[Any, "*m n terms"]:
     """The monomials up to that degree, in the order of `taylor_exponents`."""
-    powers = [np.ones(x.shape[::-1])]
+    xp = namespace(x)
+    powers = [xp.ones(x.shape[::-1])]
     for _ in range(degree):
         powers.append(powers[-1] * x.T)
-    table, exponents = np.stack(powers), taylor_exponents(x.shape[2], degree)
-    return math.prod(table[each, axis] for axis, each in enumerate(exponents.T)).T  # pyright: ignore
+    table, exponents = xp.stack(powers), taylor_exponents(x.shape[-1], degree)
+    return xp.asarray(math.prod(table[each, axis] for axis, each in enumerate(exponents.T))).T
 
 
 def interpolation_degree(nodes: HostNodes) -> int:
@@ -96,21 +98,14 @@ def needed_degree(nodes: HostNodes) -> int:
     return degree
 
 
-def in_general_position(x: Offsets, rounding: Float[np.ndarray, " m"]) -> Bool[np.ndarray, " m"]:
-    """Whether each set of nodes in the unit ball is neither thin nor on a curve of low degree.
-
-    The second means that the first n monomials are independent on the nodes, by more than the
-    `rounding` of the coordinates.
-    """
-    _, n, dim = x.shape
-    top = generic_degree(dim, n)
-    if top == 0:
-        return np.ones(len(x), bool)
-    triangle: Any = np.linalg.qr(vandermonde(x, top)[..., :n], mode="r")
-    pivot = abs(np.diagonal(triangle, axis1=1, axis2=2)).min(axis=1)
-    widths = np.linalg.svd(x - x.mean(axis=1, keepdims=True), compute_uv=False)
-    thin = widths[:, -1] < widths[:, 0] * _THINNEST ** (1 / top)
-    return ~thin & (pivot > _MARGIN * rounding)
+def independence(x: Float[AnyArray, "*m n dim"]) -> Float[AnyArray, "*m"]:
+    """How far the first n monomials are from dependent on n nodes in the unit ball: the least
+    pivot of their LU. It is 0 for thin nodes, and of the size of the rounding on a lattice."""
+    n, dim = x.shape[-2:]
+    top, centered = generic_degree(dim, n), x - x.mean(axis=-2, keepdims=True)
+    squares = dense_lu.pivot_sizes(centered.mT @ centered)
+    thick = squares.min(axis=-1) >= squares.max(axis=-1) * _THINNEST ** (2 / max(top, 1))
+    return thick * dense_lu.pivot_sizes(vandermonde(x, top)[..., :n]).min(axis=-1)
 
 
 def dependence(
@@ -125,7 +120,7 @@ def dependence(
         pivots = abs(np.diagonal(triangle, axis1=1, axis2=2)).min(axis=1)
         rows = np.flatnonzero(pivots < 100 * _NEARLY_DEPENDENT)
         values = np.linalg.svd(triangle[rows], compute_uv=False)
-        zero = values <= _MARGIN * rounding[rows, None]
+        zero = values <= ROUNDING_MARGIN * rounding[rows, None]
         exact[rows] |= zero.any(axis=1)
         near[rows] |= (~zero & (values < _NEARLY_DEPENDENT)).any(axis=1)
     return exact, near

@@ -11,12 +11,13 @@ from jaxtyping import Array, Float, Int
 from ..operators.base import Operator
 from ..rbfqr.diagnosis import evaluation_faults
 from ..rbfqr.problem import Problem
-from ..rbfqr.report import Choice, Fault, Report
+from ..rbfqr.report import Fault, Report
 from ..rbfqr.systems.factorised import FactorisedBasis
 from ..rbfqr.tasks import has_composite
 from ..runtime import devices, resources
 from ..runtime.arrays import Points, detached, namespace, on_host
 from ..runtime.batching import in_chunks
+from ..runtime.programs import Tuning, program
 from ..runtime.threads import Places, RowProgram, map_in_parts
 from .fits import Chosen, Fit, Sampled, sample_chosen
 
@@ -52,7 +53,7 @@ def _at(points: Points, s: FitEvaluation) -> SampledWithFaults:
     return found, jnp.maximum(faults, lost * np.int32(Fault.UNREACHABLE))
 
 
-@jax.jit
+@program
 def _traced(points: Points, s: FitEvaluation) -> SampledWithFaults:
     return in_chunks(lambda part: _at(part, s), points, max(_CHUNK_ENTRIES // s.features, 1))
 
@@ -70,8 +71,8 @@ def _on_host(points: np.ndarray, s: FitEvaluation) -> SampledWithFaults:
         for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(found), strict=True):
             whole[places] = part
 
-    program = RowProgram(_at, (tile,), tiles, devices.Tuning.LATENCY)
-    program.run(lambda places: points[places], np.arange(count), s, store)
+    rows = RowProgram(_at, (tile,), tiles, Tuning.LATENCY)
+    rows.run(lambda places: points[places], np.arange(count), s, store)
     return results
 
 
@@ -81,7 +82,7 @@ def _reported(found: Sampled, faults: Any) -> tuple[Float[Array, "m k"], Report]
     xp = namespace(error, faults)
     sound = faults == Fault.NONE.value
     error = xp.where(sound, error, 0) / xp.where(sound, size, 1e-300).max()
-    return found.values, Report(np.int32(Choice.DIRECT), error, faults, np.ones(()))  # pyright: ignore
+    return found.values, Report(np.int32(0), error, faults, np.ones(()))  # pyright: ignore
 
 
 def evaluate(s: FitEvaluation, points: Points) -> tuple[Float[Array, "m k"], Report]:

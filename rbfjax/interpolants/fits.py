@@ -1,7 +1,6 @@
 """Fitting and evaluating in whichever of several bases was chosen."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -28,6 +27,7 @@ from ..runtime.arrays import (
     total,
 )
 from ..runtime.batching import gradient_only_if, where_needed
+from ..runtime.programs import program
 
 Chosen = Bool[Array, " systems"]
 _PROBES, _CLOSE = 32, 1e-6
@@ -119,7 +119,7 @@ def if_chosen(chosen: Chosen, i: int, function: Callable, *inputs: Any) -> Any:
     return where_needed(chosen[i], lambda: function(*gradient_only_if(chosen[i], inputs)), zeros)
 
 
-@partial(jax.jit, static_argnums=0)
+@program
 def collocate_chosen(plan: Plan, problem: Problem, chosen: Chosen) -> tuple[FactorisedBasis, ...]:
     return tuple(if_chosen(chosen, i, path.system, problem) for i, path in enumerate(plan.paths))
 

@@ -15,7 +15,7 @@ from ..rbfqr.dense import lies_on_sphere, solve_dense
 from ..rbfqr.derivatives import guard_node_derivatives
 from ..rbfqr.kinks import guard_kinks
 from ..rbfqr.methods import Direct, Method, SphericalHarmonics
-from ..rbfqr.plan import LARGE, on_sphere
+from ..rbfqr.plan import LARGE, Plan, on_sphere
 from ..rbfqr.problem import Problem
 from ..rbfqr.report import FIT_LIMIT, Report
 from ..rbfqr.systems.factorised import FactorisedBasis
@@ -30,10 +30,11 @@ from ..runtime.arrays import (
     namespace,
     on_host,
 )
-from ..runtime.devices import is_eager, on_cpu, run_compiled, tuning_for
+from ..runtime.devices import is_eager, on_cpu
 from ..runtime.inputs import Checked, as_array, as_field, as_points
 from ..runtime.pickles import Storable
 from ..runtime.placement import following_inputs
+from ..runtime.programs import run_compiled, tuning_for
 from .evaluation import FitEvaluation, ValuesInNumPy, evaluate
 from .fits import Fit, Probe, collocate_chosen, fit_all
 from .power import power_function
@@ -205,8 +206,9 @@ def fit_problem(
     if is_traced(nodes):
         nodes = guard_node_derivatives(nodes, report, throw=throw)
     split = split_settings(plan, problem)
-    problem, plan = dataclasses.replace(problem, nodes=nodes), plan.taken(report)
-    chosen = report.choice == np.array([path.choice for path in plan.paths])
+    places, paths = zip(*plan.taken(report), strict=True)
+    problem, plan = dataclasses.replace(problem, nodes=nodes), Plan(paths)
+    chosen = report.choice == np.array(places, np.int32)
     problem, chosen = jax.tree.map(as_jax, (problem, chosen))
     if kept is None:
         solved = _fitted(collocate_chosen(plan, problem, chosen), chosen, data)

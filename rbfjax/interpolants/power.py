@@ -9,9 +9,7 @@ terms are left.
 
 import dataclasses
 from collections.abc import Callable
-from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -29,6 +27,7 @@ from ..rbfqr.systems.factorised import FactorisedBasis, collocated
 from ..runtime.alarms import nan_where, raise_if
 from ..runtime.arrays import EPSILON, Matrix, Points, detached, total
 from ..runtime.batching import in_chunks
+from ..runtime.programs import program
 from .fits import Chosen, if_chosen
 
 # Past this degree P² is below the square of the rounding in the weights.
@@ -90,7 +89,7 @@ def _weights(system: FactorisedBasis, points: Points) -> Matrix:
     return system.weights(system.sample(Identity(), points))[0]
 
 
-@partial(jax.jit, static_argnums=4)
+@program
 def _power(
     problem: Problem,
     systems: tuple[FactorisedBasis, ...],

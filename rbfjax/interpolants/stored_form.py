@@ -18,6 +18,7 @@ from ..rbfqr.plan import Plan
 from ..rbfqr.problem import Problem
 from ..rbfqr.systems.factorised import FactorisedBasis
 from ..runtime.arrays import Nodes, is_traced, namespace, on_host
+from ..runtime.programs import program
 from .fits import Chosen, Fit, collocate_chosen, if_chosen
 
 # The fields of a `SplitPath`.
@@ -78,7 +79,7 @@ def unpacked(stored: Solved, problem: Problem, split: SplitSettings) -> Solved:
         return stored
     if not is_traced(chosen):
         systems = collocate_chosen(Plan((SplitPath(*split),)), problem, ~chosen)
-        return Solved(systems, ~chosen, (jax.jit(_fit_at)(*systems, nodes, data),))
+        return Solved(systems, ~chosen, (program(_fit_at)(*systems, nodes, data),))
     both = namespace(chosen).concatenate([chosen, ~chosen])
     system = if_chosen(both, 1, SplitPath(*split).system, problem)
     fit = if_chosen(both, 1, _fit_at, system, nodes, data)

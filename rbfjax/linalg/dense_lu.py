@@ -19,10 +19,12 @@ from jaxtyping import Array, Float, Int
 
 from ..runtime.arrays import (
     EPSILON,
+    AnyArray,
     Flag,
     Matrix,
     Scalar,
     detached,
+    is_traced,
     module_of,
     namespace,
     power_of_two_above,
@@ -132,6 +134,16 @@ def weakest_pivot(lu: LU, count: int) -> Scalar:
     return (jnp.diagonal(upper, -first) / jnp.maximum(upper.max(axis=0), 1e-300)).min()
 
 
+def pivot_sizes(matrix: Float[AnyArray, "*batch n n"]) -> Float[AnyArray, "*batch n"]:
+    """Return |diag(U)|, for one traced matrix or a batch in NumPy."""
+    upper = (
+        factor(matrix).packed
+        if is_traced(matrix)
+        else scipy.linalg.lu(matrix, True, check_finite=False)[1]
+    )
+    return abs(upper.diagonal(axis1=-2, axis2=-1))
+
+
 def probes(size: int) -> Float[np.ndarray, "size 3"]:
     """Fixed random residuals. Each may miss the worst direction by chance, but hardly all."""
     return np.random.default_rng(0).uniform(-1, 1, (size, 3))
@@ -173,12 +185,6 @@ def _truncated(packed: Matrix, rhs: Matrix, rank: Int[Array, " columns"]) -> Mat
         return solve_triangular(packed, jnp.where(inside, _lower(packed, b), 0))
 
     return _by_groups(part, rhs, rank[None])
-
-
-@one_at_a_time
-def substitute_upper(upper: Matrix, rhs: Matrix) -> Matrix:
-    """upper⁻ᵀ rhs for a few columns, without a gradient. The lower triangle is not read."""
-    return solve_triangular(upper, rhs, trans=1)
 
 
 def _rows(matrix: Matrix, index: Int[Array, " rows"]) -> Matrix:

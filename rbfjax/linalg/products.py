@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from ..runtime.arrays import in_jax, total
+from ..runtime.programs import program
 from ..runtime.sharding import DeviceLayout, over_devices, replicated, unsplit
 
 Weights = Float[Array, "m size"]
@@ -42,21 +43,21 @@ _unrolled.defjvps(
 )
 
 
-@jax.jit
+@program
 def gather(weights: Weights, indices: Indices, field: Inexact[Array, "n ..."]) -> Array:
     """The matrix times a field."""
     unroll = field.ndim == 1 and 0 < weights.shape[1] <= _LONGEST_UNROLLED
     return (_unrolled if unroll else _reduced)(weights, indices, field)
 
 
-@jax.jit(static_argnums=3)
+@program
 def scatter(weights: Weights, indices: Indices, field: Inexact[Array, "m ..."], n: int) -> Array:
     """The transposed matrix, which has n rows, times a field."""
     products = weights.reshape(weights.shape + (1,) * (field.ndim - 1)) * field[:, None]
     return jnp.zeros((n, *field.shape[1:]), products.dtype).at[indices].add(products)
 
 
-@jax.jit(static_argnums=0)
+@program
 def _gather_on_mesh(
     layout: DeviceLayout, weights: Weights, indices: Indices, field: Array
 ) -> Array:
@@ -64,7 +65,7 @@ def _gather_on_mesh(
     return layout.whole(product((weights, indices), field))
 
 
-@jax.jit(static_argnums=(0, 4))
+@program
 def _scatter_on_mesh(
     layout: DeviceLayout, weights: Weights, indices: Indices, field: Array, columns: int
 ) -> Array:

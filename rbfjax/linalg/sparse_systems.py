@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 from ..runtime.alarms import nan_where, raise_coded
 from ..runtime.arrays import AnyArray, detached, is_traced, namespace, on_host
 from ..runtime.devices import is_eager
+from ..runtime.programs import program
 from ..runtime.settings import with_library_settings
 from ..runtime.sharding import DeviceLayout
 from .device_solvers import Columns, solve_scaled, takes_preconditioner, tolerance_of
@@ -210,7 +211,7 @@ def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     return (z, status), (tangent, None)
 
 
-_compiled = eqx.filter_jit(_differentiable)
+_compiled = program(_differentiable)
 
 
 def enforce(result: Any, status: Any) -> Any:

@@ -9,7 +9,7 @@ from ..geometry.selection.supports import SelectionRule, StencilRequest
 from ..geometry.unisolvence import comfortable_size, generic_degree
 from ..kernels.smooth import Gaussian
 from ..runtime.arrays import Input, Scalar, as_jax, brief, namespace
-from ..runtime.devices import numpy_or_jit
+from ..runtime.programs import numpy_or_jit
 from .assembly import assembled, factorised
 from .schemes.collocation.scheme import Collocation
 from .terms.data import Datum

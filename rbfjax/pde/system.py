@@ -24,9 +24,10 @@ from ..runtime.arrays import (
     pseudo_random,
     updated,
 )
-from ..runtime.devices import is_eager, numpy_or_jit
+from ..runtime.devices import is_eager
 from ..runtime.inputs import as_array, as_integer
 from ..runtime.placement import following_inputs
+from ..runtime.programs import numpy_or_jit
 from ..stencils.sparse import SparseOperator
 from .schemes.collocation.stability import SpuriousMode
 from .schemes.galerkin.equations import GalerkinEquations

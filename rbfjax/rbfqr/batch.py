@@ -1,68 +1,120 @@
 """The weights of a batch of stencils: the way in for `discretize`, `weights` and the rest."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array
 
-from ..geometry.unisolvence import generic_degree
 from ..runtime import devices
-from ..runtime.arrays import detached, in_jax, is_traced, on_host
+from ..runtime.arrays import Nodes, detached, in_jax, is_traced, on_host, updated
+from ..runtime.optional import progress_bar
+from ..runtime.programs import Static, program
 from ..runtime.settings import with_library_settings
-from ..runtime.sharding import DeviceLayout
+from ..runtime.sharding import DeviceLayout, over_devices, replicated
 from .derivatives import Repeat, tangent_of, with_derivatives
-from .fast.native import recipes_for
-from .fast.translates import first_translates
-from .host import solve_on_host
-from .job import Job
-from .ladder import Outcome
-from .plan import Plan, Planner, needs_pivoting, on_tensor_grid
-from .report import Choice, Report
-from .rows import Batch, BatchWeights
-from .traced import repeat_traced, solve_traced
+from .diagnosis import escapes_input_checks
+from .driver import Outcome, drive
+from .fast.native import recipes_for, solve_in_numpy, solve_in_program
+from .fast.product import with_product_path
+from .fast.recipes import Recipe
+from .fast.scattered import without_needless_pivoting
+from .fast.translates import Congruence, first_translates, traced_translates
+from .host import HostRows
+from .plan import Plan, Planner
+from .report import UNSOLVED, WEIGHTS_LIMIT, Report
+from .rows import Batch, BatchWeights, Rows, Shared
+from .traced import drive_in_program, repeat_in_program
 
-# Sorting more stencils than this on the host takes longer than compiling the pivoted path.
-_MOST_SORTED = 50_000
-# Fewer stencils are not worth compiling the paths for lattices, or a search for translates.
+# Fewer stencils are not worth compiling the product path, or a search for translates.
 MANY = 1000
 
 
-def _solve(job: Job, batch: Batch) -> Outcome:
-    batch = detached(batch)
-    if job.mesh is None and devices.on_cpu() and devices.is_eager(batch):
-        return solve_on_host(job, on_host(batch))
-    return solve_traced(job, batch)
+@dataclasses.dataclass(frozen=True)
+class _Job:
+    """All that is static: the `recipes` for the native kernel, and the plan for the other rows."""
+
+    plan: Plan
+    recipes: tuple[Recipe, ...]
+    mesh: Mesh | None
+    throw: bool
+    # Whether the program looks for stencils that are translates of one another.
+    find_translates: bool
+    # Compiled programs do not depend on this.
+    progress: bool = dataclasses.field(compare=False)
+
+
+def _on_host(job: _Job, batch: Batch, with_slope: bool) -> Outcome:
+    with progress_bar(job.progress, total=batch.shape[0], unit=" stencils") as advance:
+        best = solve_in_numpy(job.recipes if devices.on_cpu() else (), batch, with_slope, advance)
+        if not (left := best.report.choice == UNSOLVED).any():
+            return best
+        one = batch.take(np.zeros((), int))
+        unchecked = escapes_input_checks(batch.shared.problem(one), batch.shared.task(one))
+        return drive(job.plan, HostRows(batch, advance), best, left, unchecked)
+
+
+@program
+def _in_program(job: _Job, batch: Batch, with_slope: bool) -> Outcome:
+    def solve(batch: Batch, wanted: Array) -> Outcome:
+        best = solve_in_program(job.recipes, batch, with_slope, wanted)
+        return drive_in_program(job.plan, batch, wanted & (best.report.choice == UNSOLVED), best)
+
+    def shard(rows: Rows, common: tuple[Nodes, Shared]) -> Outcome:
+        (nodes, shared), own = common, jnp.arange(len(rows.indices))
+        if not job.find_translates:
+            return solve(Batch(nodes, rows, shared), jnp.ones(len(own), bool))
+        found = traced_translates(nodes, jnp.asarray(rows.indices), rows.points)
+        outcome = solve(Batch(nodes, rows, shared), found.first == own)
+        outcome = jax.tree.map(lambda x: x[found.first], outcome)
+        return outcome._replace(report=found.borrowed(outcome.report))
+
+    outcome = over_devices(shard, job.mesh)(batch.rows, (batch.nodes, batch.shared))
+    return outcome._replace(report=replicated(outcome.report, job.mesh))
+
+
+def _is_for_host(mesh: Mesh | None, batch: Batch) -> bool:
+    return mesh is None and devices.is_eager(detached(batch))
+
+
+def _solve(job: _Job, batch: Batch, with_slope: bool = False) -> Outcome:
+    """The outcome, without derivatives."""
+    if _is_for_host(job.mesh, batch):
+        return _on_host(job, on_host(detached(batch)), with_slope)
+    return _in_program(job, detached(batch), with_slope)
 
 
 @eqx.filter_custom_jvp
-def _differentiable(batch: Batch, *, job: Job) -> tuple[BatchWeights, Report]:
+def _differentiable(batch: Batch, *, job: _Job) -> tuple[BatchWeights, Report]:
     outcome = _solve(job, batch)
     return in_jax((outcome.result, outcome.report))
 
 
-def _repeat(job: Job, report: Report, with_slope: bool) -> Repeat:
-    again = Job(job.plan.taken(report), (), job.mesh, with_slope)
-    return Repeat(devices.Static(repeat_traced, again), job.throw)
-
-
-@jax.jit
+@program
 def _by_row(slope: BatchWeights, change: Array) -> BatchWeights:
     return slope * change[:, None, None, None]
 
 
 @_differentiable.def_jvp
 @with_library_settings
-def _(primals: tuple, tangents: tuple, *, job: Job) -> tuple[tuple, tuple]:
+def _(primals: tuple, tangents: tuple, *, job: _Job) -> tuple[tuple, tuple]:
     (batch,), (changes,) = primals, tangents
     # Each row has one ε, so forward mode beside the weights serves reverse mode too.
     change = changes.rows.eps if len(jax.tree.leaves(changes)) == 1 else None
-    weights, slope, report = in_jax(_solve(job.asking_slope(change is not None), batch))
-    weights = with_derivatives(weights, batch, report, repeat=_repeat(job, report, False))
+    weights, slope, report = in_jax(_solve(job, batch, change is not None))
+
+    def repeat(of_slope: bool) -> Repeat:
+        taken = job.plan.taken(report)
+        return Repeat(Static(repeat_in_program, taken, job.mesh, of_slope), job.throw)
+
+    weights = with_derivatives(weights, batch, report, repeat=repeat(False))
     if change is None:
-        tangent = tangent_of(_repeat(job, report, False), batch, changes, report, weights)
+        tangent = tangent_of(repeat(False), batch, changes, report, weights)
     else:
-        slope = with_derivatives(slope, batch, report, repeat=_repeat(job, report, True))
-        tangent = _by_row(slope, change)
+        tangent = _by_row(with_derivatives(slope, batch, report, repeat=repeat(True)), change)
     return (weights, report), (tangent, Report(None, None, None, None))  # pyright: ignore
 
 
@@ -71,24 +123,12 @@ def _geometry_is_concrete(batch: Batch) -> bool:
     return not is_traced(batch.nodes, rows.indices, rows.points, shared.rounding, shared.period)
 
 
-def _distinct_rows(batch: Batch, known: dict | None) -> tuple[np.ndarray, np.ndarray] | None:
-    """One of each set of translates, as on a grid, and for each row the place of its own."""
-    known = {} if known is None else known
-    if "distinct" not in known:
-        first = first_translates(*on_host((batch.nodes, batch.rows.indices, batch.rows.points)))
-        known["distinct"] = None if first is None else np.unique(first, return_inverse=True)
-    return known["distinct"]
-
-
-def _without_needless_pivoting(plan: Plan, batch: Batch) -> Plan:
-    """Whether a stencil needs it does not depend on ε, so concrete ones can be sorted at once."""
-    count = batch.shape[0]
-    if not _geometry_is_concrete(batch) or count > _MOST_SORTED or plan.pivoted is None:
-        return plan
-    parts = np.split(np.arange(count), range(1000, count, 1000))
-    if any(needs_pivoting(batch, part).any() for part in parts):
-        return plan
-    return plan.only(set(Choice) - {Choice.ORTHOGONAL, Choice.PIVOTED})
+def _translates(batch: Batch, known: dict) -> tuple[Congruence, np.ndarray, np.ndarray] | None:
+    """Those of concrete stencils, the first of each set, and each row's place among the first."""
+    if "translates" not in known:
+        found = first_translates(*on_host((batch.nodes, batch.rows.indices, batch.rows.points)))
+        known["translates"] = found and (found, *np.unique(found.first, return_inverse=True))
+    return known["translates"]
 
 
 def solve_batch(
@@ -108,35 +148,43 @@ def solve_batch(
     With a layout, the weights include its padding. `known` keeps what was found of the geometry,
     for a later call at another ε.
     """
-    concrete, many = _geometry_is_concrete(batch), batch.shape[0] >= MANY
+    concrete, many, mesh = (
+        _geometry_is_concrete(batch),
+        batch.shape[0] >= MANY,
+        layout and layout.mesh,
+    )
     may_repeat = same_eps and batch.rows.smoothing is None and not batch.shared.sphere
-    if may_repeat and concrete and layout is None and (distinct := _distinct_rows(batch, known)):
-        kept, places = distinct
-        fewer = batch._replace(rows=jax.tree.map(lambda x: x[kept], batch.rows))
-        found = solve_batch(planner, fewer, needed_degree, throw=throw, progress=progress)
-        return jax.tree.map(lambda x: x[places], found)
+    host_searches = concrete and layout is None
 
-    by_rows = layout is None and devices.on_cpu() and devices.is_eager(detached(batch))
-    on_lattice = (needed_degree or 0) > generic_degree(planner.dim, planner.n)
+    def solve_rows(places: np.ndarray) -> tuple[BatchWeights, Report]:
+        fewer = batch._replace(rows=jax.tree.map(lambda x: x[places], batch.rows))
+        return solve_batch(planner, fewer, needed_degree, throw=throw, progress=progress)
+
+    if (
+        may_repeat
+        and host_searches
+        and (sets := _translates(batch, {} if known is None else known))
+    ):
+        translates, firsts, places = sets
+        weights, own = jax.tree.map(lambda x: x[places], solve_rows(firsts))
+        found = weights, (report := translates.borrowed(own))
+        if is_traced(report):
+            return found
+        again = np.flatnonzero(report.error > np.maximum(own.error, WEIGHTS_LIMIT / 10))
+        if len(again) == 0:
+            return found
+        return jax.tree.map(lambda x, y: updated(x, again, y), found, solve_rows(again))
+
+    plan = planner(needed_degree)
+    if concrete and many and planner.method is None:
+        plan = with_product_path(plan, batch)
+    if concrete and not _is_for_host(mesh, batch):
+        plan = without_needless_pivoting(plan, batch)
+    find_translates = may_repeat and many and not host_searches
+    job = _Job(plan, recipes_for(planner, plan, batch), mesh, throw, find_translates, progress)
     split = batch._replace(rows=layout.split(batch.rows)) if layout else batch
-
-    def solve(plan: Plan) -> tuple[BatchWeights, Report]:
-        if many and planner.method is None and (concrete or on_lattice):
-            on_grid = concrete and on_tensor_grid(batch)
-            plan = plan.for_many(planner.dim, planner.n, needed_degree or 0, on_grid)
-        job = Job(
-            plan if by_rows else _without_needless_pivoting(plan, batch),
-            () if plan.paths[0].choice == Choice.PRODUCT else recipes_for(planner, plan, batch),
-            layout and layout.mesh,
-            throw=throw,
-            find_translates=may_repeat and many and not (concrete and layout is None),
-            progress=progress,
-        )
-        if not is_traced(split):
-            weights, _, report = _solve(job, split)
-            return weights, report
-        weights, report = _differentiable(split, job=job)
-        return weights, detached(report)
-
-    weights, report, _ = planner.run(needed_degree, solve)
-    return weights, report
+    if not is_traced(split):
+        weights, _, report = _solve(job, split)
+        return weights, report
+    weights, report = _differentiable(split, job=job)
+    return weights, detached(report)

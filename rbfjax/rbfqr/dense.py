@@ -12,19 +12,20 @@ from ..geometry.unisolvence import needed_degree, polynomial_count
 from ..kernels.base import isotropic
 from ..runtime import resources
 from ..runtime.arrays import Input, Nodes, detached, is_traced, on_host
-from ..runtime.devices import Static, is_eager, on_cpu, run_compiled, tuning_for
+from ..runtime.devices import is_eager, on_cpu
 from ..runtime.inputs import Checked, as_nodes, precision_of, require_distinct
-from . import ladder
+from ..runtime.programs import Static, program, run_compiled, tuning_for
 from .derivatives import Repeat, with_derivatives
-from .diagnosis import SPHERE_TOLERANCE, diagnose, needs_diagnosis
+from .diagnosis import SPHERE_TOLERANCE, escapes_input_checks
+from .driver import OneProblem, Outcome, Step, drive, repeat, solve_in_one_program
 from .features.polar_terms import PolarTerms
-from .ladder import Outcome
 from .methods import Direct, Method
-from .paths import ExpandedPath, Path, Scales, SplitPath
+from .paths import ExpandedPath, Path, SplitPath
 from .plan import LARGE, Plan, Planner
 from .problem import Problem
 from .report import Report
-from .tasks import Task
+from .scales import tolerance_for
+from .tasks import Result, Task
 
 # With ε times the nodes' extent above this, the kernel matrix is all that is needed.
 _PEAKED = 32
@@ -88,11 +89,11 @@ def _features(path: Path, problem: Problem) -> int:
 
 
 def require_memory(plan: Plan, problem: Problem, rows: int) -> None:
-    n, dim = problem.nodes.shape
+    (n, dim), first = problem.nodes.shape, plan.without_retries().paths or plan.paths
     # About seven arrays of the size of the features at all points are alive at once. In many
     # dimensions a compiled program may hold the offsets between the nodes too.
-    offsets = dim * n if dim > 3 and not _in_numpy(plan.paths[-1], problem) else 0
-    entries = 7 * (n + max(_features(path, problem) for path in plan.paths)) + offsets
+    offsets = dim * n if dim > 3 and not _in_numpy(first[-1], problem) else 0
+    entries = 7 * (n + max(_features(path, problem) for path in first)) + offsets
     sites = len(problem.sites)
     require_room(8 * entries * (sites + rows), f"A dense problem on {sites} `nodes`")
 
@@ -107,19 +108,27 @@ def require_room(size: float, what: str) -> None:
         )
 
 
-def _planner(problem: Problem, degree: Input, method: Method, explicit: bool) -> Planner:
+def _planner(
+    problem: Problem, degree: int | None, method: Method, explicit: bool, fit: bool
+) -> Planner:
     n, dim = problem.nodes.shape
     return Planner(
-        method, problem.kernel, degree, n, dim, problem.sphere, 0, explicit, problem.slopes
+        method, problem.kernel, degree, n, dim, problem.sphere, 0, explicit, problem.slopes, fit
     )
 
 
 def dense_planner(
-    problem: Problem, degree: Input, method: Method, rows: int, *, explicit: bool
+    problem: Problem,
+    degree: int | None,
+    method: Method,
+    rows: int,
+    *,
+    explicit: bool,
+    fit: bool = False,
 ) -> tuple[Planner, int | None]:
     """The planner for a problem that is sampled at `rows` points, and the degree that it needs."""
     problem = on_host(detached(problem))
-    nodes, planner = problem.nodes, _planner(problem, degree, method, explicit)
+    nodes, planner = problem.nodes, _planner(problem, degree, method, explicit, fit)
     require_memory(planner.direct, problem, rows)
     peaked = len(nodes) > LARGE and planner.pivots and not is_traced(nodes, problem.kernel)
     if problem.smoothing is not None or (
@@ -141,53 +150,49 @@ def _in_numpy(path: Path, problem: Problem) -> bool:
     return plain and on_cpu() and path.runs_in_numpy(problem)
 
 
-def _solve_eagerly(plan: Plan, problem: Problem, task: Task) -> Outcome:
-    """Each path is a program of its own, which compiles when it is first wanted.
+def _solve_eagerly(plan: Plan, problem: Problem, task: Task, rows: int) -> Outcome:
+    """Each step is a program of its own, which compiles when it is first wanted.
 
     Most fits run the same code in NumPy instead, as every number of nodes would need a program.
     """
-    scales, tuning = Scales.of(on_host(problem)), tuning_for(len(problem.sites))
 
-    def run(path: Path, function: Static, *others: Any) -> Any:
-        if not (task.runs_in_numpy and _in_numpy(path, problem)):
-            return run_compiled(function, problem, task, *others, tuning=tuning)
-        with np.errstate(all="ignore"):
-            return on_host(function(*jax.tree.map(np.array, (problem, task)), *others))
-
-    def attempt(path: Path) -> Outcome:
-        found = run(path, Static(ladder.attempt, path))
+    def call(step: Step, *arguments: Any) -> Outcome:
+        require_memory(Plan((step.path,)), problem, rows)
+        if task.runs_in_numpy and _in_numpy(step.path, problem):
+            with np.errstate(all="ignore"):
+                return on_host(step(*jax.tree.map(np.array, arguments)))
+        found = run_compiled(step, *arguments, tuning=tuning_for(len(problem.sites)))
         return found._replace(report=on_host(found.report))
 
-    best = ladder.climb(plan, scales, attempt, Outcome.blank(None, False))
-    if not needs_diagnosis(plan.added, problem, task, best.report, scales):
-        return best
-    report = run(plan.paths[0], Static(diagnose, plan.added), best.report)
-    return best._replace(report=on_host(report))
-
-
-_solve_traced = jax.jit(ladder.solve, static_argnums=0)
+    runner, unchecked = (
+        OneProblem(on_host(problem), task, call),
+        escapes_input_checks(problem, task),
+    )
+    return drive(plan, runner, Outcome.blank(None, False), np.True_, unchecked)
 
 
 def solve_dense(
-    problem: Problem, task: Task, degree: Input, method: Method, rows: int
-) -> tuple[Any, Report, Plan]:
+    problem: Problem, task: Task, degree: int | None, method: Method, rows: int
+) -> tuple[Result, Report, Plan]:
     """The task's result in the best explicit basis, without derivatives."""
     problem, task = detached((problem, task))
 
-    def solve(plan: Plan) -> tuple[Any, Report]:
+    def solve(plan: Plan) -> tuple[Result, Report, Plan]:
         require_memory(plan, problem, rows)
-        solver = _solve_eagerly if is_eager(problem, task) else _solve_traced
-        result, _, report = solver(plan, problem, task)
-        return result, report
+        if is_eager(problem, task):
+            result, _, report = _solve_eagerly(plan, problem, task, rows)
+        else:
+            result, _, report = program(solve_in_one_program)(plan, False, problem, task)
+        return result, report, plan
 
-    planner = _planner(problem, degree, method, explicit=True)
+    planner = _planner(problem, degree, method, explicit=True, fit=True)
     if planner.is_wide and planner.pivots and is_eager(problem, task):
         # Even the search for the degree that the nodes need would take longer than this.
-        result, report = solve(planner.direct)
-        if report.error <= Scales.of(on_host(problem)).tolerance:
-            return result, report, planner.direct
-    planner, needed = dense_planner(problem, degree, method, rows, explicit=True)
-    return planner.run(needed, solve)
+        _, report, _ = found = solve(planner.direct)
+        if report.error <= tolerance_for(planner.n):
+            return found
+    planner, needed = dense_planner(problem, degree, method, rows, explicit=True, fit=True)
+    return solve(planner(needed))
 
 
 class _Posed(NamedTuple):
@@ -199,15 +204,15 @@ class _Posed(NamedTuple):
         return self.problem.nodes
 
 
-def _repeat(plan: Plan, posed: _Posed, choice: Array) -> Array:
-    return jax.checkpoint(partial(ladder.repeat, plan))(*posed, choice)  # pyright: ignore
+def _repeat(taken: tuple[tuple[int, Path], ...], posed: _Posed, choice: Array) -> Array:
+    return jax.checkpoint(partial(repeat, taken))(*posed, choice)  # pyright: ignore
 
 
 def solve_differentiably(
-    problem: Problem, task: Task, degree: Input, method: Method, rows: int, limit: float
+    problem: Problem, task: Task, degree: int | None, method: Method, rows: int, limit: float
 ) -> Array:
     """`solve_dense` with its errors, warnings and derivatives."""
     result, report, plan = solve_dense(problem, task, degree, method, rows)
-    repeat = Repeat(Static(_repeat, plan.taken(report)), throw=True)
-    result = with_derivatives(result, _Posed(problem, task), report, repeat=repeat)
+    again = Repeat(Static(_repeat, plan.taken(report)), throw=True)
+    result = with_derivatives(result, _Posed(problem, task), report, repeat=again)
     return report.enforce(result, limit)

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..runtime.programs import program
 from ..runtime.settings import with_library_settings
 from .report import Report
 
@@ -23,7 +24,7 @@ class Repeat:
     throw: bool
 
 
-@eqx.filter_jit
+@program
 def _tangent(repeat: Repeat, inputs: Any, tangents: Any, choice: Array) -> Array | None:
     def result(inputs: Any) -> Array:
         return repeat.function(inputs, choice)

@@ -12,15 +12,16 @@ from jaxtyping import Array, Int
 from ..linalg import dense_lu
 from ..operators.base import Operator, derivatives_in
 from ..operators.composite import Composite
-from ..runtime.arrays import Code, Flag, Nodes, Points, dot, namespace, squared_distances
+from ..runtime.arrays import Code, Flag, Flags, Nodes, Points, dot, namespace, squared_distances
 from ..runtime.batching import where_needed
 from .features.translates import polynomials_at
-from .paths import Flags, Scales
 from .problem import HIDDEN_ROUNDING, Problem
-from .report import Choice, Fault, Report
+from .report import Fault, Report
+from .scales import Scales
 from .systems.saddle import SUSPECT_ERROR
 from .tasks import Task, WeightsTask
 
+# In |x|². Unit vectors that were rounded to float32 or to six decimals are about this far off.
 SPHERE_TOLERANCE = 1e-6
 
 
@@ -83,24 +84,19 @@ def _operators(task: Task) -> tuple[Operator, ...]:
     return task.ops if isinstance(task, WeightsTask) and isinstance(task.ops, tuple) else ()
 
 
-def _is_suspect(added: int, report: Report, scales: Scales) -> Flags:
+def is_suspect(report: Report, scales: Scales) -> Flags:
     """Duplicate nodes, and polynomials that the nodes cannot carry, leave one of these traces."""
-    dependent = (added > 0) & (report.choice == Choice.PIVOTED)
-    return (report.error >= SUSPECT_ERROR) | scales.may_hide_lattice(report) | dependent
+    return (report.error >= SUSPECT_ERROR) | scales.may_hide_lattice(report)
 
 
-def needs_diagnosis(
-    added: int, problem: Problem, task: Task, report: Report, scales: Scales
-) -> Flags:
-    """Where `diagnose` could find a fault in concrete inputs, which were checked on entry."""
+def escapes_input_checks(problem: Problem, task: Task) -> bool:
+    """Whether concrete inputs, which were checked on entry, may still be at fault."""
     kinks = any(d.order > problem.kernel.smoothness for d in derivatives_in(_operators(task)))
-    return _is_suspect(added, report, scales) | kinks | problem.sphere
+    return kinks or problem.sphere
 
 
-def diagnose(
-    added: int, problem: Problem, task: Task, report: Report, scales: Scales | None = None
-) -> Report:
-    """The report with the fault that explains most."""
+def diagnose(added: int, problem: Problem, task: Task, report: Report, suspect: Flags) -> Report:
+    """The report with the fault that explains most. The nodes are examined only if `suspect`."""
 
     def bad_nodes() -> Code:
         may_repeat = problem.smoothing is not None or problem.hermite > 0
@@ -126,6 +122,5 @@ def diagnose(
     if isinstance(task, WeightsTask):
         lacks = [xp.any(_lacks_derivative(problem, op, task.points)) for op in _operators(task)]
         causes[Fault.NOT_SMOOTH] = functools.reduce(operator.or_, lacks, False)
-    suspect = _is_suspect(added, report, scales or Scales.of(problem))
     found = xp.maximum(_worst(causes), where_needed(suspect, bad_nodes, np.int32(Fault.NONE)))
     return report._replace(fault=xp.maximum(report.fault, found))

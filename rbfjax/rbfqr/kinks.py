@@ -10,6 +10,7 @@ from ..operators.base import Operator
 from ..operators.composite import Composite
 from ..runtime.alarms import nan_where, raise_if
 from ..runtime.arrays import is_traced
+from ..runtime.programs import program
 from ..runtime.settings import with_library_settings
 
 PointSets = Float[Array, "*stencils m dim"]
@@ -27,7 +28,7 @@ def _order_at_points(op: Operator) -> int:
     )
 
 
-@jax.jit
+@program
 def _touch(points: PointSets, nodes: NodeSets) -> Bool[Array, "*stencils m"]:
     return (points[..., None, :] == nodes[..., None, :, :]).all(axis=-1).any(axis=-1)
 

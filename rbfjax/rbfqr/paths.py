@@ -2,26 +2,22 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
 
 from ..geometry.unisolvence import generic_degree
-from ..runtime.arrays import EPSILON, Scalar, dot, namespace
-from .fast import product
+from ..runtime.arrays import Flags, Scalar, dot, namespace
 from .features.expansion import Expansion, ExpansionFeatures
 from .features.gaussian import TaylorExpansion
 from .problem import Problem
-from .report import Choice, Fault, Report
-from .systems import orthogonal
+from .report import UNSOLVED, WEIGHTS_LIMIT, Fault, Report
+from .scales import ACCEPTED_ERROR, Scales
 from .systems.basis import Basis
 from .systems.direct import direct_basis
 from .systems.factorised import FactorisedBasis
 from .systems.graded import graded_basis
 from .systems.newton import newton_basis, truncation_error
-from .systems.orthogonal import OrthogonalSystem
 from .systems.reduction import (
     Pivots,
     choose_pivots,
@@ -29,62 +25,23 @@ from .systems.reduction import (
     reduce_with_pivots,
     sensitivity,
 )
+from .systems.saddle import SUSPECT_ERROR
 from .systems.split import split_basis
 from .systems.stencil import StencilSystem, direct_system, gaussian_system
-from .tasks import Task, WeightsTask
-
-Flags = Bool[Array | np.ndarray, "*stencils"]
+from .tasks import Result, Task, WeightsTask
 
 # Added polynomials on non-unisolvent nodes bring negative powers of s: this s stands in for 0.
 _LEAST_S = 1e-20
-_LEAST_CLEARANCE = 100
 # The LU sees a pair of nodes through the square of their gap. Below this share of R it takes them
 # for one, and its error estimate with it.
 _LEAST_GAP = 1e-7
-# If the rounding of the coordinates can move the result by this much, they may be a lattice.
-LATTICE_SUSPICION = 1e-3
-# The orthogonal path keeps a result up to this error, and no other path is tried after it.
-_SETTLED = 5e-11
+# A tail that is this much larger than a chosen column, in logarithms of √d, buries it in rounding.
+_TAIL_EXCESS = 9
 
 
 def _with_margin(error: Scalar, above: float, margin: float) -> Scalar:
     """The estimate, raised by up to `margin` where it is large enough to matter."""
     return error * jnp.clip(error / above, 1, margin)
-
-
-def tolerance_for(size: int) -> float:
-    """The error that is as good as this many nodes allow."""
-    return min(1e-12 * max(size / 56, 1) ** 5, 1e-9)
-
-
-class Scales(NamedTuple):
-    """What decides, beside the error so far, whether a path is worth trying.
-
-    `eps_radius` is εR. `coarseness` is the rounding of the coordinates relative to their range, in
-    units of float64's.
-    """
-
-    eps_radius: Float[Array | np.ndarray, "*stencils"]
-    coarseness: Float[Array | np.ndarray, "*stencils"]
-    tolerance: float
-
-    @staticmethod
-    def of(problem: Problem) -> "Scales":
-        """The problem may hold a batch of node sets in NumPy, with an ε for each."""
-        nodes, eps = problem.nodes, problem.kernel.eps
-        xp = namespace(nodes, eps, problem.rounding)
-        tolerance = tolerance_for(nodes.shape[-2])
-        if problem.sphere:
-            return Scales(eps, xp.ones_like(eps), tolerance)
-        radius = problem.frame.radius
-        least = EPSILON * radius[..., None]
-        extent = xp.maximum(xp.ptp(nodes, axis=-2), least)
-        coarseness = (xp.maximum(problem.rounding, least) / extent).max(axis=-1) / EPSILON
-        return Scales(eps * radius, coarseness, tolerance)
-
-    def may_hide_lattice(self, best: Report) -> Flags:
-        """Coarse coordinates can hide a lattice behind a merely sensitive system."""
-        return best.error * self.coarseness > LATTICE_SUSPICION
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,10 +50,8 @@ class Path(abc.ABC):
 
     added: int
 
-    choice: ClassVar[Choice]
-
     @abc.abstractmethod
-    def system(self, problem: Problem) -> StencilSystem | OrthogonalSystem | FactorisedBasis: ...
+    def system(self, problem: Problem) -> StencilSystem | FactorisedBasis: ...
 
     @abc.abstractmethod
     def wanted(self, best: Report, scales: Scales) -> Flags:
@@ -108,12 +63,12 @@ class Path(abc.ABC):
 
     def improves(self, found: Report, best: Report, scales: Scales) -> Flags:
         """Whether to keep what this path found."""
-        return (found.error < best.error) | (best.choice == Choice.NONE)
+        return (found.error < best.error) | (best.choice == UNSOLVED)
 
-    def solve(self, problem: Problem, task: Task) -> tuple[Any, Report]:
+    def solve(self, problem: Problem, task: Task) -> tuple[Result, Report]:
         """The task's result, which is differentiable, and how the solve went."""
         result, error = task(self.system(problem))
-        return result, Report.of(self.choice, error)
+        return result, Report.of(error)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,8 +77,6 @@ class DirectPath(Path):
 
     flat_below: float = -np.inf
     explicit: bool = False
-
-    choice = Choice.DIRECT
 
     def system(self, problem: Problem) -> StencilSystem | FactorisedBasis:
         if self.explicit:
@@ -138,35 +91,11 @@ class DirectPath(Path):
 
 
 @dataclasses.dataclass(frozen=True)
-class ProductPath(Path):
-    """Products of 1-D bases, for the weights on a tensor grid whose nodes stay where they are."""
-
-    choice = Choice.PRODUCT
-
-    def system(self, problem: Problem) -> FactorisedBasis:
-        return FactorisedBasis.of(product.product_basis(problem, problem.nodes)[0], problem)
-
-    def wanted(self, best: Report, scales: Scales) -> Flags:
-        return scales.eps_radius < product.LARGEST_EPS_RADIUS
-
-    def improves(self, found: Report, best: Report, scales: Scales) -> Flags:
-        return found.error < best.error
-
-    def solve(self, problem: Problem, task: Task) -> tuple[Any, Report]:
-        assert isinstance(task, WeightsTask)
-        basis, valid = product.product_basis(problem, task.points)
-        result, error = task(FactorisedBasis.of(basis, problem))
-        return result, Report.of(self.choice, jnp.where(valid, error, jnp.inf))
-
-
-@dataclasses.dataclass(frozen=True)
 class SplitPath(Path):
     """Any smooth kernel as a polynomial of `degree` and a tail, up to some εR."""
 
     degree: int
     useless_above: float
-
-    choice = Choice.SPLIT
 
     def system(self, problem: Problem) -> FactorisedBasis:
         usable = abs(problem.kernel.eps * problem.frame.radius) < self.useless_above
@@ -178,11 +107,11 @@ class SplitPath(Path):
     def wanted(self, best: Report, scales: Scales) -> Flags:
         return (best.error > scales.tolerance) & (scales.eps_radius < self.useless_above)
 
-    def solve(self, problem: Problem, task: Task) -> tuple[Any, Report]:
+    def solve(self, problem: Problem, task: Task) -> tuple[Result, Report]:
         result, error = task(self.system(problem))
         if isinstance(task, WeightsTask):  # On a lattice it can be 10 times too low.
-            error = _with_margin(error, above=2e-8, margin=16)
-        return result, Report.of(self.choice, error)
+            error = _with_margin(error, above=ACCEPTED_ERROR, margin=16)
+        return result, Report.of(error)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -200,14 +129,12 @@ class ExpandedPath(Path):
 
     def wanted(self, best: Report, scales: Scales) -> Flags:
         in_range = scales.eps_radius < self.family.useless_above
-        return (best.error > scales.tolerance) & in_range & (best.choice != Choice.ORTHOGONAL)
+        return (best.error > scales.tolerance) & in_range
 
 
 @dataclasses.dataclass(frozen=True)
 class SaddlePath(ExpandedPath):
     """One LU of the saddle-point system: the path of every stencil in general position."""
-
-    choice = Choice.SADDLE
 
     def system(self, problem: Problem) -> StencilSystem:
         top = generic_degree(problem.nodes.shape[1], len(problem.nodes))
@@ -216,19 +143,25 @@ class SaddlePath(ExpandedPath):
         eps_radius = jnp.where(abs(eps_radius) < self.family.useless_above, eps_radius, 1)
         return gaussian_system(problem.frame, terms, top, eps_radius)
 
-    def solve(self, problem: Problem, task: Task) -> tuple[Any, Report]:
+    def solve(self, problem: Problem, task: Task) -> tuple[Result, Report]:
         result, error = task(self.system(problem))
         offsets = (x := problem.centers())[:, None] - x
         merged = jnp.sum(dot(offsets, offsets) < _LEAST_GAP**2) > len(x)
-        error = _with_margin(error, above=2e-8, margin=8)  # It can be 5 times too low.
-        return result, Report.of(self.choice, jnp.maximum(error, merged))
+        error = _with_margin(error, above=ACCEPTED_ERROR, margin=8)  # It can be 5 times too low.
+        return result, Report.of(jnp.maximum(error, merged))
 
 
 @dataclasses.dataclass(frozen=True)
 class EchelonPath(ExpandedPath):
-    """The explicit change of basis for nodes in general position, which a fit can keep."""
+    """The explicit change of basis for nodes in general position, which a fit can keep.
 
-    choice = Choice.ECHELON
+    Its error must be below the best so far by the factor `handicap`.
+    """
+
+    handicap: float = 1.0
+
+    def improves(self, found: Report, best: Report, scales: Scales) -> Flags:
+        return super().improves(found._replace(error=self.handicap * found.error), best, scales)
 
     def system(self, problem: Problem) -> FactorisedBasis:
         expansion, centers = self._expansion(problem), problem.centers()
@@ -241,67 +174,39 @@ class EchelonPath(ExpandedPath):
 
 
 @dataclasses.dataclass(frozen=True)
-class MonomialPath(EchelonPath):
-    """Monomials after Chebyshev functions, whose series cancel when εR exceeds about 2."""
-
-    choice = Choice.MONOMIAL
-
-    def improves(self, found: Report, best: Report, scales: Scales) -> Flags:
-        # Estimates are random draws, and where the two are close Chebyshev functions are better.
-        return 10 * found.error < best.error
-
-
-@dataclasses.dataclass(frozen=True)
-class LatticePath(ExpandedPath):
-    """A path that makes a dependence among the expansion's terms exact."""
-
-    def wanted(self, best: Report, scales: Scales) -> Flags:
-        # A cap's range follows its own radius, which `solve` checks.
-        in_range = self.family.on_quadric | (scales.eps_radius < self.family.useless_above)
-        in_doubt = (best.error > scales.tolerance) | scales.may_hide_lattice(best)
-        return in_doubt & in_range & (best.choice != Choice.ORTHOGONAL)
-
-    def improves(self, found: Report, best: Report, scales: Scales) -> Flags:
-        is_lattice = scales.may_hide_lattice(best) & (found.sensitivity > 1) & (found.error < 1e-9)
-        # At a large εR high powers lead, which can seem dependent on any nodes. Unlike a lattice's,
-        # such zeros leave a sizeable estimate, and an error far above it.
-        doubtful = (scales.eps_radius > 3) & (found.sensitivity > 1) & (found.error > 1e-11)
-        return ((1 + 1e3 * doubtful) * found.error < best.error) | (is_lattice & ~doubtful)
-
-
-@dataclasses.dataclass(frozen=True)
-class OrthogonalPath(LatticePath):
-    """A QR factorisation of the monomials: the quicker way for lattices, where a batch has many."""
-
-    choice = Choice.ORTHOGONAL
-
-    def system(self, problem: Problem) -> OrthogonalSystem:
-        # Hidden rounding is left as it is. Where that matters, the error estimate is large.
-        frame, expansion = problem.frame, self._expansion(problem)
-        rounding = jnp.maximum(problem.rounding / frame.radius, EPSILON)
-        return OrthogonalSystem.of(frame, expansion, problem.centers(), rounding)
-
-    def wanted(self, best: Report, scales: Scales) -> Flags:
-        return super().wanted(best, scales) & (scales.eps_radius < orthogonal.LARGEST_EPS_RADIUS)
-
-    def solve(self, problem: Problem, task: Task) -> tuple[Any, Report]:
-        system = self.system(problem)
-        result, error = task(system)
-        # It leaves every doubtful stencil to the other paths, whose estimates have been tried more.
-        error = jnp.where(error <= _SETTLED, error, jnp.inf)
-        return result, Report.of(self.choice, error, gain=system.sensitivity())
-
-
-@dataclasses.dataclass(frozen=True)
-class PivotedPath(LatticePath):
+class PivotedPath(ExpandedPath):
     """The change of basis with a choice of columns, which makes a dependence among them exact.
 
-    `extensible` says whether `degree` could be higher.
+    Args:
+        extensible: `degree` could be higher.
+        retry: it takes only the rows for which a lower degree did not suffice.
+        decimals: a lattice counts as one if it was rounded to decimals, too.
+        skips_scattered: it takes a row only above that row's `error_worth_pivoting`.
     """
 
     extensible: bool = False
+    retry: bool = False
+    decimals: bool = False
+    skips_scattered: bool = False
 
-    choice = Choice.PIVOTED
+    def wanted(self, best: Report, scales: Scales) -> Flags:
+        if self.retry:
+            return best.fault == Fault.DEGREE
+        # A cap's range follows its own radius, which `solve` checks.
+        in_range = self.family.on_quadric | (scales.eps_radius < self.family.useless_above)
+        hidden = scales.may_hide_lattice(best) & (best.sensitivity == 1)
+        return ((best.error > scales.tolerance) | hidden) & in_range
+
+    def improves(self, found: Report, best: Report, scales: Scales) -> Flags:
+        """The weights of a lattice replace those of its rounded nodes, however exact."""
+        has_zeros = found.sensitivity > 1
+        is_lattice = scales.may_hide_lattice(best) & has_zeros & (found.error < SUSPECT_ERROR)
+        # At a large εR high powers lead, which can seem dependent on any nodes. Unlike a lattice's,
+        # such zeros leave a sizeable estimate, and an error up to 1,000 times that.
+        doubtful = (scales.eps_radius > 3) & has_zeros & (found.error > 1e-11)
+        return (found.error < best.error) & ~doubtful | namespace(found).where(
+            doubtful, 1e3 * found.error < best.error, is_lattice
+        )
 
     def _pivoted(self, problem: Problem) -> tuple[Basis, Expansion, Pivots | None]:
         frame, centers, expansion = problem.frame, problem.centers(), self._expansion(problem)
@@ -310,7 +215,8 @@ class PivotedPath(LatticePath):
         if self.added >= 0:
             s = expansion.s
             expansion = expansion.with_s(s + namespace(s).where(s < _LEAST_S, _LEAST_S, 0))
-        pivots = choose_pivots(expansion, centers, problem.local_rounding())
+        decimals = problem.decimal_rounding / frame.radius if self.decimals else None
+        pivots = choose_pivots(expansion, centers, problem.local_rounding(), decimals)
         reduction = reduce_with_pivots(expansion, centers, pivots)
         return graded_basis(frame, centers, expansion, reduction, self.added), expansion, pivots
 
@@ -320,31 +226,28 @@ class PivotedPath(LatticePath):
     def runs_in_numpy(self, problem: Problem) -> bool:
         return self.family is TaylorExpansion
 
-    def solve(self, problem: Problem, task: Task) -> tuple[Any, Report]:
+    def solve(self, problem: Problem, task: Task) -> tuple[Result, Report]:
         basis, expansion, pivots = self._pivoted(problem)
         result, error = task(FactorisedBasis.of(basis, problem))
         if isinstance(task, WeightsTask):  # On thin or clustered nodes it can be 100 times too low.
             error = _with_margin(error, above=1e-10, margin=100)
         if pivots is None:
             left_out = truncation_error(len(problem.nodes), expansion.s)
-            return result, Report.of(self.choice, namespace(error).maximum(error, left_out))
-        xp = namespace(pivots)
-        complete = xp.isfinite(pivots.weakest)
-        gain = sensitivity(expansion, pivots)
-        # On a lattice each residual is either rounding or far above it. If they fall smoothly, as
-        # on thin scattered nodes, those that were set to zero may be real.
-        unclear = (gain > 1) & (pivots.clearance < _LEAST_CLEARANCE)
+            return result, Report.of(namespace(error).maximum(error, left_out))
+        xp, gain = namespace(pivots), sensitivity(expansion, pivots)
+        complete, unclear = xp.isfinite(pivots.weakest), (gain > 1) & ~pivots.clear
         error = xp.where(complete, xp.maximum(error, unclear), xp.inf)
-        # Rounding in a tail that outweighs a chosen column drowns that column.
-        tail_dominates_pivot = (expansion.log_weights()[-1] > pivots.weakest + 9) & (error < xp.inf)
-        fault = xp.where(
-            (~complete | tail_dominates_pivot) & self.extensible, Fault.DEGREE, Fault.NONE
+        # Higher degrees shrink the tail only where d_k = (2s)^k / k! has begun to fall.
+        tail_dominates_pivot = (expansion.log_weights()[-1] > pivots.weakest + _TAIL_EXCESS) & (
+            (error < xp.inf) & (2 * expansion.s < self.degree)
         )
+        lacks_degrees = (~complete | tail_dominates_pivot) & self.extensible
+        fault = xp.where(lacks_degrees, Fault.DEGREE, Fault.NONE)
         if self.added >= 0:
             # The side conditions blow up like a negative power of s where there is no limit.
-            unbounded = complete & (expansion.s < 2 * _LEAST_S) & ~(error < 1e-6)
+            unbounded = complete & (expansion.s < 2 * _LEAST_S) & ~(error < WEIGHTS_LIMIT)
             fault = xp.where(unbounded, Fault.NO_LIMIT, fault)
         radius, centers = problem.frame.radius, problem.centers()
         in_range = self.family.of(problem.kernel, radius, centers, self.degree, self.added).in_range
         error, fault = xp.where(in_range, error, xp.inf), xp.where(in_range, fault, Fault.NONE)
-        return result, Report.of(self.choice, error, fault, gain)
+        return result, Report.of(error, fault, gain)

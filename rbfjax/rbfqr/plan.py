@@ -1,27 +1,20 @@
 """The static plan of a solve: which paths to try, and to what degree of expansion."""
 
 import dataclasses
-import itertools
 import math
-from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 import numpy as np
 
 from ..expansions.chebyshev import log_scales, polar_indices
-from ..geometry.neighbors import nearest_images
-from ..geometry.unisolvence import generic_degree, in_general_position, polynomial_count
+from ..geometry.unisolvence import generic_degree, polynomial_count
 from ..kernels.base import Kernel
 from ..kernels.bessel import Bessel
 from ..kernels.smooth import Gaussian, Quadric
-from ..operators.base import Derivative, derivatives_in
-from ..operators.second_order import SecondOrder
+from ..operators.base import Derivative
 from ..operators.surface import SurfaceDerivative
 from ..runtime.arrays import EPSILON, Input, is_traced
 from ..runtime.inputs import as_integer
-from .fast.lower_sets import GridLines
-from .features.base import bounding_ball
 from .features.bessel import EXTRA_DEGREES, BesselExpansion
 from .features.cap import CapExpansion
 from .features.expansion import Expansion
@@ -33,17 +26,12 @@ from .paths import (
     DirectPath,
     EchelonPath,
     ExpandedPath,
-    MonomialPath,
-    OrthogonalPath,
     Path,
     PivotedPath,
-    ProductPath,
     SaddlePath,
     SplitPath,
 )
-from .problem import HIDDEN_ROUNDING
-from .report import Choice, Fault, Report
-from .rows import Batch
+from .report import Report
 from .systems.split import split_for
 
 MAX_ADDED_DEGREE = 12
@@ -62,15 +50,13 @@ _LEADING_DEGREES = 3
 _MOST_TERMS = 8000
 # Larger sets of nodes skip the pivoted attempt unless they may need it.
 LARGE = 200
-# By dimension, the orthogonal path has at least so many degrees beyond those of scattered nodes.
-_LATTICE_DEGREES = {2: 4, 3: 2}
-# So many stencils tell what kind of nodes a batch has.
-SAMPLE = 24
+# Estimates are random draws, and where two are within this factor Chebyshev functions are better.
+_MONOMIAL_HANDICAP = 10
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """The paths to try, in order."""
+    """The paths to try, in order. A report's `choice` is a place among them."""
 
     paths: tuple[Path, ...]
 
@@ -82,63 +68,18 @@ class Plan:
     def pivoted(self) -> PivotedPath | None:
         return next((path for path in self.paths if isinstance(path, PivotedPath)), None)
 
-    @property
-    def modestly_pivoted(self) -> PivotedPath | None:
-        """A cheaper first try on what the orthogonal path leaves, which rarely lacks degrees."""
-        for path in self.paths:
-            if isinstance(path, OrthogonalPath) and self.pivoted:
-                modest = PivotedPath(path.added, path.family, path.degree + 1, extensible=True)
-                return modest if modest.degree < self.pivoted.degree else None
-        return None
+    def without_pivoting(self) -> "Plan":
+        return Plan(tuple(path for path in self.paths if not isinstance(path, PivotedPath)))
 
-    def taken(self, report: Report) -> "Plan":
-        """Without the paths that no row is known to have taken, which need not be compiled."""
-        return self if is_traced(report) else self.only(set(np.unique(report.choice)))
+    def without_retries(self) -> "Plan":
+        """For one program, which holds every path whether or not a row will want it."""
+        return Plan(tuple(p for p in self.paths if not (isinstance(p, PivotedPath) and p.retry)))
 
-    def for_many(self, dim: int, n: int, needed: int, on_grid: bool) -> "Plan":
-        """With the quicker paths for lattices, if they apply."""
-        *earlier, last = self.paths
-        plain = self.added < 0 and any(isinstance(path, SaddlePath) for path in earlier)
-        if not (plain and dim in _LATTICE_DEGREES and isinstance(last, PivotedPath)):
-            return self
-        wanted = max(generic_degree(dim, n) + _LATTICE_DEGREES[dim], needed)
-        degree = min(wanted, _MONOMIAL_DEGREE, last.degree)
-        first = [ProductPath(-1)] * on_grid
-        return Plan((*first, *earlier, OrthogonalPath(-1, TaylorExpansion, degree), last))
-
-    def only(self, choices: set[Choice]) -> "Plan":
-        return Plan(tuple(path for path in self.paths if path.choice in choices))
-
-
-def sample_of(places: np.ndarray) -> np.ndarray:
-    return places[np.random.default_rng(0).integers(len(places), size=SAMPLE)]
-
-
-def _nodes_of(batch: Batch, places: np.ndarray) -> Any:
-    x, period = batch.nodes.take(batch.rows.indices[places], axis=0), batch.shared.period
-    return x if period is None else nearest_images(x, batch.rows.points[places, :1], period)
-
-
-def on_tensor_grid(batch: Batch) -> bool:
-    """Whether the product path suits most of some concrete stencils, and their operators."""
-    ops = () if isinstance(batch.shared.ops, SecondOrder) else batch.shared.ops
-    if any(d.order > 2 for d in derivatives_in(ops)):
-        return False
-    nodes = _nodes_of(batch, sample_of(np.arange(batch.shape[0])))
-    misses = (x for x in nodes if not GridLines.of(x).is_lower_set())
-    return next(itertools.islice(misses, SAMPLE // 4, None), None) is None
-
-
-def needs_pivoting(batch: Batch, places: np.ndarray) -> np.ndarray:
-    """For some concrete stencils, whether the pivoted path may beat the others at any ε."""
-    shared, x = batch.shared, _nodes_of(batch, places)
-    _, size, dim = x.shape
-    # In 1-D the pivoted path has divided differences, which are exact on close pairs too.
-    if shared.sphere or shared.hermite or dim == 1 or generic_degree(dim, size) > _MONOMIAL_DEGREE:
-        return np.ones(len(places), bool)
-    center, radius = bounding_ball(x)
-    rounding = shared.rounding.max() / radius + HIDDEN_ROUNDING
-    return ~in_general_position((x - center[:, None]) / radius[:, None, None], rounding)
+    def taken(self, report: Report) -> tuple[tuple[int, Path], ...]:
+        """Each path that a row may have taken, with its place. No other need be compiled."""
+        if is_traced(report):
+            return tuple(enumerate(self.without_retries().paths))
+        return tuple((int(place), self.paths[place]) for place in np.unique(report.choice))
 
 
 @cache
@@ -169,6 +110,7 @@ class Planner:
     """Plans for n nodes, given the degree of expansion that they are known to need, if any.
 
     `explicit` asks for a basis, as fits and composite operators need, and no saddle-point system.
+    The plans of a `fit` decide the shapes of its leaves, which Equinox's files depend on.
     """
 
     method: Method
@@ -180,6 +122,7 @@ class Planner:
     hermite: int = 0
     explicit: bool = False
     slopes: bool = False
+    fit: bool = False
 
     def __post_init__(self) -> None:
         method, kernel = self.method, self.kernel
@@ -236,7 +179,7 @@ class Planner:
     def direct(self) -> Plan:
         return Plan((DirectPath(self.added, explicit=self.explicit),))
 
-    def _ladder(self, first: ExpandedPath, *others: ExpandedPath) -> Plan:
+    def _after_direct(self, first: ExpandedPath, *others: ExpandedPath) -> Plan:
         flat_below = (
             _SADDLE_EPS_RADIUS if isinstance(first, SaddlePath) else first.family.flat_below
         )
@@ -257,7 +200,16 @@ class Planner:
         degree = min(max(wanted, top + 2), highest)
         if isinstance(self.method, Expanded) and self.method.max_degree is not None:
             degree = max(self.method.max_degree, top)
-        return PivotedPath(self.added, family, degree, degree < highest and self.dim > 1)
+        # In 1-D this path has divided differences, which are better on any nodes.
+        in_space = self.dim > 1 and not (self.fit or self.sphere)
+        return PivotedPath(
+            self.added,
+            family,
+            degree,
+            extensible=degree < highest and self.dim > 1,
+            decimals=in_space,
+            skips_scattered=in_space and top <= _MONOMIAL_DEGREE,
+        )
 
     def _in_space(self, needed: int | None) -> Plan:
         added, dim, n, top = self.added, self.dim, self.n, generic_degree(self.dim, self.n)
@@ -269,22 +221,25 @@ class Planner:
         else:
             first = SaddlePath(added, TaylorExpansion, top + (_LEADING_DEGREES if dim < 3 else 1))
         if dim > 1 and n > LARGE and needed is not None and needed <= top + 1:
-            monomials = [] if self.method else [MonomialPath(added, TaylorExpansion, top + 2)]
-            return self._ladder(first, *monomials)
+            # The series of Chebyshev functions cancel when εR exceeds about 2.
+            monomials = EchelonPath(added, TaylorExpansion, top + 2, _MONOMIAL_HANDICAP)
+            return (
+                self._after_direct(first) if self.method else self._after_direct(first, monomials)
+            )
         on_grid = math.ceil(dim * (n ** (1 / dim) - 1) - 1e-9)
         # Unknown nodes get room for stretched grids.
         wanted = on_grid + (7 if dim == 2 else 2) if needed is None else max(needed, on_grid)
         family = ChebyshevExpansion if chebyshev else TaylorExpansion
-        return self._ladder(first, self._pivoted(family, top, wanted + 1))
+        return self._after_direct(first, self._pivoted(family, top, wanted + 1))
 
     def _on_sphere(self, needed: int | None) -> Plan:
         top = math.isqrt(self.n - 1)
         harmonics = EchelonPath(self.added, HarmonicExpansion, top)
         if self.added >= 0 or self.n > LARGE:
-            return self._ladder(harmonics)
+            return self._after_direct(harmonics)
         # On a cap pivoting prefers the polynomials of the tangent plane.
         wanted = max(generic_degree(2, self.n) + 3, needed or 0)
-        return self._ladder(harmonics, self._pivoted(CapExpansion, top, wanted))
+        return self._after_direct(harmonics, self._pivoted(CapExpansion, top, wanted))
 
     def _split(self) -> Plan:
         if self.method is not None or self.sphere or self.dim > 3:
@@ -299,11 +254,23 @@ class Planner:
         return Plan((direct, SplitPath(self.added, split.degree, _SPLIT_EPS_RADIUS * unit)))
 
     def __call__(self, needed: int | None) -> Plan:
+        """The plan ends with retries of the pivoted path, each at twice the degree."""
+        plan = self._first_tries(needed)
+        last = plan.pivoted
+        while last and last.extensible:
+            higher = self._first_tries(2 * last.degree).pivoted
+            if higher is None or higher.degree <= last.degree:
+                break
+            last = dataclasses.replace(higher, retry=True, skips_scattered=False)
+            plan = Plan((*plan.paths, last))
+        return plan
+
+    def _first_tries(self, needed: int | None) -> Plan:
         if self.hermite:
             if not self.pivots or self.added >= 0:
                 return self.direct
             top = generic_degree(self.dim, self.n)
-            return self._ladder(
+            return self._after_direct(
                 EchelonPath(-1, HermiteExpansion, top + 1),
                 PivotedPath(-1, HermiteExpansion, top + 6),
             )
@@ -313,19 +280,5 @@ class Planner:
         if isinstance(self.kernel, Bessel) and self.dim == 2 and plain:
             top = self.n // 2 if self.kernel.d == 2 else generic_degree(2, self.n)
             if top + EXTRA_DEGREES <= 80:
-                return self._ladder(EchelonPath(-1, BesselExpansion, top + EXTRA_DEGREES))
+                return self._after_direct(EchelonPath(-1, BesselExpansion, top + EXTRA_DEGREES))
         return self._split()
-
-    def run(
-        self, needed: int | None, solve: Callable[[Plan], tuple[Any, Report]]
-    ) -> tuple[Any, Report, Plan]:
-        """Solve, and again at a higher degree for as long as a concrete report asks for one."""
-        plan = self(needed)
-        result, report = solve(plan)
-        while plan.pivoted and not is_traced(report) and Fault.DEGREE in np.asarray(report.fault):
-            higher = self(2 * plan.pivoted.degree)
-            if higher == plan:
-                break
-            plan = higher
-            result, report = solve(plan)
-        return result, report, plan

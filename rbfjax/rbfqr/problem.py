@@ -1,4 +1,4 @@
-"""What a basis is built for."""
+"""The nodes and the kernel of one stencil or one fit."""
 
 import dataclasses
 
@@ -6,10 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..geometry.decimals import decimal_rounding
 from ..kernels.base import Kernel
 from ..operators.base import Operator
 from ..operators.partials import stretched
-from ..runtime.arrays import EPSILON, Nodes, Point, Points, namespace, on_host
+from ..runtime.arrays import EPSILON, Nodes, Point, Points, detached, namespace, on_host
 from ..runtime.pickles import Storable
 from .features.base import Frame
 
@@ -63,6 +64,11 @@ class Problem(Storable):
         """The nodes in the frame, with a column that marks the Hermite nodes if there are any."""
         x, n = self.frame(self.nodes), len(self.nodes)
         return jnp.c_[x, jnp.arange(n) >= n - self.hermite] if self.hermite else x
+
+    @property
+    def decimal_rounding(self) -> Point:
+        """The error in each coordinate if the nodes are a lattice from a text file, and else 0."""
+        return decimal_rounding(*detached((self.nodes, self.rounding)))
 
     def local_rounding(self) -> Point:
         if self.sphere:  # Nodes are projected, so the sphere itself is exact.

@@ -1,14 +1,14 @@
 """How a solve went, and the errors and warnings that follow from that."""
 
 import enum
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..runtime.alarms import nan_where, raise_coded, raise_if, warn_above
-from ..runtime.arrays import detached, is_traced, namespace, on_host
+from ..runtime.arrays import ArrayLike, Scalar, detached, is_traced, namespace, on_host
 
 T = TypeVar("T")
 
@@ -16,20 +16,8 @@ T = TypeVar("T")
 WEIGHTS_LIMIT, FIT_LIMIT = 1e-6, 1e-4
 # So does a derivative in nodes that amplify a change in their positions by more than this.
 _SENSITIVITY_LIMIT = 1e11
-
-
-class Choice(enum.IntEnum):
-    """The path that gave a result."""
-
-    NONE = -1
-    DIRECT = enum.auto()
-    SADDLE = enum.auto()
-    ECHELON = enum.auto()
-    MONOMIAL = enum.auto()
-    PIVOTED = enum.auto()
-    ORTHOGONAL = 6  # Stored fits hold these numbers.
-    PRODUCT = enum.auto()
-    SPLIT = enum.auto()
+# The `choice` of a row that no path has solved.
+UNSOLVED = -1
 
 
 class Fault(enum.IntEnum):
@@ -58,7 +46,8 @@ MESSAGES = {
     "the default `method`, which is stable down to eps = 0.",
     Fault.DEGREE: "The nodes lie on or near a line, curve or surface, or nearly coincide, and need "
     "a higher degree of expansion than was compiled. Raise `max_degree`: n nodes on a line need "
-    "method=rj.Taylor(max_degree=n - 1). If that does not help, use fewer nodes.",
+    "method=rj.Taylor(max_degree=n - 1). If that does not help, use fewer nodes. On a stretched "
+    "grid, take `node_set.stencils` in place of rj.nearest.",
     Fault.NO_LIMIT: "With added polynomials the result on these non-unisolvent nodes grows without "
     "bound as `eps` goes to 0. Use a larger `eps`, or leave `degree` out.",
     Fault.POLYNOMIALS: "The nodes cannot carry polynomials of this `degree`: one of them vanishes "
@@ -78,7 +67,7 @@ MESSAGES = {
 
 
 class Report(NamedTuple):
-    """The path chosen, the estimated relative error, and any fault.
+    """The place in the plan of the path chosen, the estimated relative error, and any fault.
 
     `sensitivity` is the factor by which non-unisolvent nodes amplify a change in their positions.
     """
@@ -89,13 +78,14 @@ class Report(NamedTuple):
     sensitivity: Float[Array, "*stencils"]
 
     @staticmethod
-    def of(choice: Choice, error: Any, fault: Any = Fault.NONE, gain: Any = 1.0) -> "Report":
+    def of(error: Scalar, fault: ArrayLike = Fault.NONE, gain: ArrayLike = 1.0) -> "Report":
+        """A path's own report. The driver fills in the choice."""
         xp, error = namespace(error), detached(error)
-        return Report(xp.int32(choice), xp.float64(error), xp.int32(fault), xp.float64(gain))
+        return Report(xp.int32(UNSOLVED), xp.float64(error), xp.int32(fault), xp.float64(gain))
 
     @staticmethod
     def unsolved(*shape: int) -> "Report":
-        values = np.int32(Choice.NONE), np.inf, np.int32(Fault.NONE), 1.0
+        values = np.int32(UNSOLVED), np.inf, np.int32(Fault.NONE), 1.0
         return Report(*(np.full(shape, value) for value in values))  # pyright: ignore
 
     def worst(self) -> "Report":
@@ -143,7 +133,8 @@ def _ill_conditioned(error: float) -> str:
     return (
         f"The problem is ill-conditioned: rounding may leave a relative error of {error:.0e}. "
         "Use fewer or better separated nodes, or another `eps` (larger, for a direct solve). "
-        "On a lattice only rj.Gaussian is stable as `eps` goes to 0."
+        "On a lattice only rj.Gaussian is stable as `eps` goes to 0. On a stretched grid, take "
+        "`node_set.stencils` in place of rj.nearest."
     )
 
 

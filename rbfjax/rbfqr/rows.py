@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from ..geometry.neighbors import nearest_images
 from ..kernels.base import Kernel
+from ..kernels.smooth import Gaussian
 from ..runtime.arrays import Nodes, Point, Points, is_traced
 from .problem import Problem
 from .tasks import OperatorStack, WeightsTask
@@ -56,10 +57,13 @@ class Shared(eqx.Module):
     def of(ops: OperatorStack, kernel: Kernel, rounding: Point, **fields: Any) -> "Shared":
         return Shared(ops, kernel.with_eps(np.ones(())), rounding, **fields)
 
+    def positions(self, stencil: Stencil) -> Float[Array, "*m size dim"]:
+        if self.period is None:
+            return stencil.nodes
+        return nearest_images(stencil.nodes, stencil.points[..., :1, :], self.period)
+
     def problem(self, stencil: Stencil) -> Problem:
-        x, kernel = stencil.nodes, self.kernel.with_eps(stencil.eps)
-        if self.period is not None:
-            x = nearest_images(x, stencil.points[..., :1, :], self.period)
+        x, kernel = self.positions(stencil), self.kernel.with_eps(stencil.eps)
         return Problem(
             x, kernel, self.rounding, self.data, stencil.smoothing, self.sphere, self.hermite
         )
@@ -84,3 +88,11 @@ class Batch(NamedTuple):
         """Some stencils of a batch that is in NumPy."""
         rows = Rows(*(None if x is None else x.take(places, axis=0) for x in self.rows))  # pyright: ignore
         return Stencil.of(self.nodes, rows)
+
+    def geometry(self, places: Int[np.ndarray, " rows"]) -> Problem:
+        """Some stencils whose positions are concrete, as one problem in NumPy with an ε of 1."""
+        rows, shared = self.rows, self.shared
+        stencil = Stencil(
+            self.nodes.take(rows.indices[places], axis=0), rows.points[places], rows.eps, None
+        )
+        return Problem(shared.positions(stencil), Gaussian(1.0), shared.rounding)

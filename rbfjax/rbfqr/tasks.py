@@ -1,4 +1,4 @@
-"""What can be wanted of a basis, and the most common wish: weights."""
+"""Computations on a factorised system: their interface, and weights."""
 
 import abc
 from functools import partial
@@ -20,10 +20,11 @@ from ..runtime.devices import is_eager
 from .features.base import Functions
 from .problem import Problem
 from .systems.factorised import FactorisedBasis
-from .systems.orthogonal import OrthogonalSystem
 from .systems.stencil import StencilSystem
 
 OperatorStack = tuple[Operator, ...] | SecondOrder
+# A pytree, whose form is the task's own.
+Result = Any
 
 
 class Task(eqx.Module):
@@ -31,11 +32,11 @@ class Task(eqx.Module):
     runs_in_numpy: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def blank(self, problem: Problem) -> Any:
+    def blank(self, problem: Problem) -> Result:
         """Zeros in the shape of the result."""
 
     @abc.abstractmethod
-    def __call__(self, system: Any) -> tuple[Any, Scalar]:
+    def __call__(self, system: Any) -> tuple[Result, Scalar]:
         """The result and its estimated relative error."""
 
 
@@ -60,7 +61,7 @@ class WeightsTask(Task):
         return jnp.hstack([jax.lax.collapse(part, 0, 2) for part in samples])
 
     def __call__(
-        self, system: StencilSystem | OrthogonalSystem | FactorisedBasis
+        self, system: StencilSystem | FactorisedBasis
     ) -> tuple[Float[Array, "ops m n"], Scalar]:
         if isinstance(system, FactorisedBasis) and not isinstance(self.ops, SecondOrder):
             samples = jnp.concatenate([system.sample(op, self.points) for op in self.ops])

@@ -1,137 +1,120 @@
-"""A batch of stencils as one program, for `jit`, accelerators and meshes of devices.
+"""The runners for a batch inside one program, and the program of its derivatives."""
 
-Each stage works on the rows that want it and no others, so that work follows their number.
-"""
-
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool
+from jax.sharding import Mesh
+from jaxtyping import Array
 
 from ..runtime import devices, resources
-from ..runtime.arrays import Nodes
+from ..runtime.arrays import Flags, Nodes
 from ..runtime.batching import in_chunks, on_wanted_rows
 from ..runtime.platforms import per_platform
-from ..runtime.sharding import over_devices, replicated
-from . import ladder
-from .diagnosis import diagnose
-from .fast.native import solve_in_program
-from .fast.translates import traced_translates
-from .job import Job
-from .ladder import Outcome
-from .paths import LatticePath, Path, Scales
-from .report import Choice, Report
+from ..runtime.sharding import over_devices
+from .driver import Outcome, Step, drive, repeat, solve_in_one_program
+from .paths import Path, PivotedPath
+from .plan import Plan
+from .problem import Problem
 from .rows import Batch, BatchWeights, Rows, Shared, Stencil
+from .scales import Scales
+from .tasks import WeightsTask
 
-Wanted = Bool[Array, " m"]
+T = TypeVar("T")
 
 # Matrix entries in one chunk on the CPU: a core's cache.
 _CPU_ENTRIES = 1 << 14
-# The paths for lattices take chunks this much smaller: few rows may want them, and each is large.
-_FEWER_HARD_ROWS = 16
+# Pivoting and derivatives hold about so many times as much for each row as the other steps do.
+_HEAVIER = 16
 
 
 def _chunk(batch: Batch, entries: int) -> int:
     return int(np.clip(entries // batch.rows.indices.shape[1] ** 2, 1, entries >> 8))
 
 
-def _posed(batch: Batch, row: Rows) -> tuple[Any, Any]:
+def accelerator_chunk(batch: Batch, path: Path | None = None) -> int:
+    """The number of rows that an accelerator takes along this path at once."""
+    chunk = _chunk(batch, resources.accelerator_entries())
+    if not isinstance(path, PivotedPath):
+        return chunk
+    return 1 if path.retry else -(-chunk // _HEAVIER)
+
+
+def _posed(batch: Batch, row: Rows) -> tuple[Problem, WeightsTask]:
     stencil = Stencil.of(batch.nodes, row)
     return batch.shared.problem(stencil), batch.shared.task(stencil)
 
 
-def _on_cpu(job: Job, batch: Batch, left: Wanted, best: Outcome) -> Outcome:
-    """One row at a time up the ladder."""
+class _Chunks(NamedTuple):
+    """The runner for accelerators. It gathers the wanted rows into large chunks."""
 
-    def climb(row: Rows, _: Outcome) -> Outcome:
-        return ladder.solve(job.plan, *_posed(batch, row), job.with_slope)
+    batch: Batch
+
+    def measure(self, function: Callable[[Problem], T], wanted: Flags) -> T:
+        def of_rows(rows: Rows, _: T | None = None) -> T:
+            return jax.vmap(lambda row: function(_posed(self.batch, row)[0]))(rows)
+
+        rows = self.batch.rows
+        blank = jax.tree.map(jnp.ones_like, jax.eval_shape(of_rows, rows))
+        return on_wanted_rows(of_rows, wanted, rows, blank, accelerator_chunk(self.batch))
+
+    def run(self, step: Step, wanted: Flags, best: Outcome, scales: Scales) -> Outcome:
+        def on_row(given: tuple[Rows, Scales], best: Outcome) -> Outcome:
+            row, scales = given
+            return best.after(step(*_posed(self.batch, row), best.report, scales))
+
+        chunk = accelerator_chunk(self.batch, step.path)
+        return on_wanted_rows(jax.vmap(on_row), wanted, (self.batch.rows, scales), best, chunk)
+
+
+def _on_accelerator(plan: Plan, batch: Batch, wanted: Flags, best: Outcome) -> Outcome:
+    return drive(plan.without_retries(), _Chunks(batch), best, wanted, unchecked=True)
+
+
+def _on_cpu(plan: Plan, batch: Batch, wanted: Flags, best: Outcome) -> Outcome:
+    def solve(row: Rows, _: Outcome) -> Outcome:
+        return solve_in_one_program(plan, best.slope is not None, *_posed(batch, row))
 
     # With one row, as under `vmap`, XLA would lift the work out of a loop that has no trips.
-    return lax.cond(left.any(), partial(on_wanted_rows, climb, left, batch.rows), lambda x: x, best)
+    each_row = partial(on_wanted_rows, solve, wanted, batch.rows)
+    return lax.cond(wanted.any(), each_row, lambda unchanged: unchanged, best)
 
 
-def _on_accelerator(job: Job, batch: Batch, left: Wanted, best: Outcome) -> Outcome:
-    """One path after the other, each on large chunks."""
-    chunk = _chunk(batch, resources.accelerator_entries())
-
-    def scales_of(row: Rows) -> Scales:
-        return Scales.of(_posed(batch, row)[0])
-
-    def attempt(path: Path, row: Rows, best: Outcome) -> Outcome:
-        found = ladder.attempt(path, *_posed(batch, row), job.with_slope)
-        return ladder.better(path, found, best, scales_of(row))
-
-    def diagnosed(row: Rows, report: Report) -> Report:
-        return diagnose(job.plan.added, *_posed(batch, row), report)
-
-    scales = in_chunks(jax.vmap(scales_of), batch.rows, 8 * chunk)
-    for path in job.plan.paths:
-        size = -(-chunk // _FEWER_HARD_ROWS) if isinstance(path, LatticePath) else chunk
-        rows = left & path.wanted(best.report, scales)
-        best = on_wanted_rows(jax.vmap(partial(attempt, path)), rows, batch.rows, best, size)
-    report = on_wanted_rows(jax.vmap(diagnosed), left, batch.rows, best.report, chunk)
-    return best._replace(report=report)
+def drive_in_program(plan: Plan, batch: Batch, wanted: Flags, best: Outcome) -> Outcome:
+    """`drive` for traced rows: one at a time on the CPU, and in chunks elsewhere."""
+    cpu, default = partial(_on_cpu, plan), partial(_on_accelerator, plan)
+    return per_platform(batch, wanted, best, cpu=cpu, default=default)
 
 
-@partial(jax.jit, static_argnums=0)
-def solve_traced(job: Job, batch: Batch) -> Outcome:
-    """The outcome, without derivatives."""
+def repeat_in_program(
+    taken: tuple[tuple[int, Path], ...], mesh: Mesh | None, slope: bool, batch: Batch, choice: Array
+) -> BatchWeights:
+    """The weights by the paths chosen before, or their `slope` in ε, differentiably."""
+    entries = _CPU_ENTRIES if devices.on_cpu() else resources.accelerator_entries() // _HEAVIER
 
-    def solve(batch: Batch, wanted: Wanted) -> Outcome:
-        best = solve_in_program(job.recipes, batch, job.with_slope, wanted)
-        left = wanted & (best.report.choice == Choice.NONE)
-        cpu, default = partial(_on_cpu, job), partial(_on_accelerator, job)
-        return per_platform(batch, left, best, cpu=cpu, default=default)
+    def shard(items: tuple[Rows, Array], common: tuple[Nodes, Shared]) -> BatchWeights:
+        nodes, shared = common
 
-    def shard(rows: Rows, shared: tuple[Nodes, Shared]) -> Outcome:
-        nodes, shared = shared
-        if not job.find_translates:
-            return solve(Batch(nodes, rows, shared), jnp.ones(len(rows.indices), bool))
-        first = traced_translates(nodes, jnp.asarray(rows.indices), rows.points)
-        outcome = solve(Batch(nodes, rows, shared), first == jnp.arange(len(first)))
-        return jax.tree.map(lambda x: x[first], outcome)
-
-    outcome = over_devices(shard, job.mesh)(batch.rows, (batch.nodes, batch.shared))
-    return outcome._replace(report=replicated(outcome.report, job.mesh))
-
-
-def _repeat_chunk(job: Job, batch: Batch, choice: Array) -> BatchWeights:
-    shared, stencils = batch.shared, Stencil.of(batch.nodes, batch.rows)
-
-    @jax.vmap
-    def by_ladder(stencil: Stencil, choice: Array) -> Array:
-        return ladder.repeat(job.plan, shared.problem(stencil), shared.task(stencil), choice)
-
-    return by_ladder(stencils, choice)
-
-
-def repeat_traced(job: Job, batch: Batch, choice: Array) -> BatchWeights:
-    """The weights by paths chosen before, differentiably. With `job.with_slope`, their slope."""
-    if not devices.on_cpu():
-        size = _chunk(batch, resources.accelerator_entries() // _FEWER_HARD_ROWS)
-    else:
-        size = _chunk(batch, _CPU_ENTRIES)
-
-    def shard(items: tuple[Rows, Array], shared: tuple[Nodes, Shared]) -> BatchWeights:
-        nodes, shared = shared
+        @jax.vmap
+        def weights(stencil: Stencil, choice: Array) -> Array:
+            return repeat(taken, shared.problem(stencil), shared.task(stencil), choice)
 
         def chunk(items: tuple[Rows, Array]) -> BatchWeights:
             rows, choice = items
-
-            def weights(eps: Array) -> BatchWeights:
-                return _repeat_chunk(job, Batch(nodes, rows._replace(eps=eps), shared), choice)
-
-            if job.with_slope:
-                return jax.jvp(weights, (rows.eps,), (jnp.ones_like(rows.eps),))[1]
-            return weights(rows.eps)
+            stencils = Stencil.of(nodes, rows)
+            if not slope:
+                return weights(stencils, choice)
+            of_eps = lambda eps: weights(stencils._replace(eps=eps), choice)  # noqa: E731
+            return jax.jvp(of_eps, (rows.eps,), (jnp.ones_like(rows.eps),))[1]
 
         # A chunk pays for every path that one of its rows takes, so like rows go together.
         order = jnp.argsort(items[1])
         take = partial(jnp.take, indices=order, axis=0, unique_indices=True)
-        return in_chunks(chunk, jax.tree.map(take, items), size)[jnp.argsort(order)]
+        found = in_chunks(chunk, jax.tree.map(take, items), _chunk(batch, entries))
+        return found[jnp.argsort(order)]
 
-    return over_devices(shard, job.mesh)((batch.rows, choice), (batch.nodes, batch.shared))
+    return over_devices(shard, mesh)((batch.rows, choice), (batch.nodes, batch.shared))

@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
+Flags = Bool[Array | np.ndarray, "..."]
 Code = Int[Array, ""]
 Point = Float[Array, " dim"]
 Nodes = Float[Array, "n dim"]

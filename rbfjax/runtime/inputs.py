@@ -43,9 +43,10 @@ def as_array(name: str, value: Input, *, complex_ok: bool = False, finite: bool 
     array = _raw(name, value)
     if np.iscomplexobj(array) and not complex_ok:
         raise TypeError(f"`{name}` is complex, but must be real. Pass its real part.")
-    # A tracer of `vmap` can wrap a NumPy array, which custom derivative rules reject in jax 0.10.
+    # A copy is safe from what the user later does to the array. And a tracer of `vmap` can wrap a
+    # NumPy array, which custom derivative rules reject in jax 0.10.
     dtype = np.complex128 if np.iscomplexobj(array) else np.float64
-    array = array.astype(dtype, copy=is_traced(array))
+    array = array.astype(dtype, copy=True)
     if finite and isinstance(array, np.ndarray) and not np.isfinite(array).all():
         where = np.argwhere(~np.isfinite(array))[0].tolist()
         place = f", first at index {where}" if where else ""

@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive, jaxpr_as_fun
-from jax.interpreters import batching, mlir
+from jax.interpreters import mlir
 
 from . import devices
+from .primitives import define_batching, define_evaluation
 from .settings import with_library_settings
 
 T = TypeVar("T")
@@ -76,8 +77,10 @@ def _lowering(name: str) -> Callable:
     return lower
 
 
-_per_platform.def_impl(lambda *x, **params: jax.jit(partial(_per_platform.bind, **params))(*x))
+define_evaluation(
+    _per_platform, lambda *x, **params: jax.jit(partial(_per_platform.bind, **params))(*x)
+)
 _per_platform.def_abstract_eval(lambda *x, shapes, **_: shapes)
-batching.primitive_batchers[_per_platform] = _batched
+define_batching(_per_platform, _batched)
 mlir.register_lowering(_per_platform, _lowering("cpu"), platform="cpu")
 mlir.register_lowering(_per_platform, _lowering("default"))

@@ -11,14 +11,14 @@ T = TypeVar("T")
 
 
 def with_library_settings(function: Callable[P, T]) -> Callable[P, T]:
-    """Let the function broadcast as NumPy does, under `jax_numpy_rank_promotion="raise"` too.
+    """Let the function broadcast and mix types as NumPy does, where the user has forbidden that.
 
     Each way into the library needs this: public functions, and the rules that JAX calls later.
     """
 
     @wraps(function)
     def call(*arguments: P.args, **options: P.kwargs) -> T:
-        with jax.numpy_rank_promotion("allow"):
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             return function(*arguments, **options)
 
     return call

@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from .arrays import Input, is_traced
+from .programs import program
 
 
 def over_devices(function: Callable[[Any, Any], Any], mesh: Mesh | None) -> Callable:
@@ -97,7 +98,7 @@ class DeviceLayout:
         return _whole(self, tree)
 
 
-@jax.jit(static_argnums=(0, 1))
+@program
 def _split(layout: DeviceLayout, mode: str, tree: Any) -> Any:
     padding = (0, -layout.count % layout.mesh.size)
 
@@ -107,7 +108,7 @@ def _split(layout: DeviceLayout, mode: str, tree: Any) -> Any:
     return _placed(jax.tree.map(padded, tree), layout.mesh, True)
 
 
-@jax.jit(static_argnums=0)
+@program
 def _whole(layout: DeviceLayout, tree: Any) -> Any:
     unpadded = jax.tree.map(lambda x: x[: layout.count], replicated(tree, layout.mesh))
     return replicated(unpadded, layout.mesh)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from . import devices, resources
+from . import devices, programs, resources
 from .settings import with_library_settings
 
 T = TypeVar("T")
@@ -25,7 +25,7 @@ _FEWEST_ROWS = 16
 
 @dataclasses.dataclass(frozen=True)
 class RowProgram:
-    """function(rows, common) for a tile of rows, or for a single row if `tile` is ().
+    """function(rows, shared) for a tile of rows, or for a single row if `tile` is ().
 
     A call has room for `tiles` of them and works on those that are filled, so that its shape does
     not depend on the number of rows.
@@ -34,14 +34,14 @@ class RowProgram:
     function: Callable[[Any, Any], Any]
     tile: tuple[int] | tuple[()]
     tiles: int
-    tuning: devices.Tuning
+    tuning: programs.Tuning
 
     @property
     def _capacity(self) -> int:
         return self.tiles * max(self.tile, default=1)
 
-    def __call__(self, rows: Any, common: Any, filled: Array) -> Any:
-        function = jax.jit(lambda rows: self.function(rows, common), inline=True)
+    def __call__(self, rows: Any, shared: Any, filled: Array) -> Any:
+        function = jax.jit(lambda rows: self.function(rows, shared), inline=True)
         shapes = function.eval_shape(
             jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows)
         )
@@ -58,17 +58,17 @@ class RowProgram:
         blank = jax.tree.map(lambda x: jnp.zeros((self.tiles, *x.shape), x.dtype), shapes)
         return lax.fori_loop(0, filled, step, blank)
 
-    def _start(self, take: Callable[[Places], Any], places: Places, common: Any) -> Any:
+    def _start(self, take: Callable[[Places], Any], places: Places, shared: Any) -> Any:
         padded = np.resize(places if len(places) else 0, self._capacity)
         rows = take(padded.reshape(self.tiles, *self.tile))
         filled = -(-len(places) * self.tiles // self._capacity)
-        return devices.run_eagerly(self, rows, common, filled, tuning=self.tuning)
+        return programs.run_eagerly(self, rows, shared, filled, tuning=self.tuning)
 
     def run(
         self,
         take: Callable[[Places], Any],
         places: Places,
-        common: Any,
+        shared: Any,
         store: Callable[[Places, Any], Any],
     ) -> None:
         """Call store(part, results) for parts of `places`, whose rows are take(part).
@@ -81,7 +81,7 @@ class RowProgram:
                 shape = self._capacity, *x.shape[1 + len(self.tile) :]
                 return np.asarray(x).reshape(shape)[: len(part)]
 
-            store(part, jax.tree.map(filled, self._start(take, part, common)))
+            store(part, jax.tree.map(filled, self._start(take, part, shared)))
 
         cores, tile = resources.cores(), self._capacity // self.tiles
         parts = cores * max(math.ceil(len(places) / (cores * self._capacity)), 1)
@@ -90,9 +90,9 @@ class RowProgram:
         if len(places) <= size:
             map_in_parts(finish, places, size)
             return
-        common = jax.device_put(common)
+        shared = jax.device_put(shared)
         # Each thread would compile it otherwise.
-        _workers().submit(_with_settings(self._start), take, np.arange(0), common).result()
+        _workers().submit(_with_settings(self._start), take, np.arange(0), shared).result()
         with resources.one_blas_thread():
             map_in_parts(finish, places, size)
 

@@ -21,7 +21,7 @@ from ..operators.cartesian import Identity, Partial
 from ..operators.surface import LaplaceBeltrami, SurfaceGradient
 from ..runtime.alarms import warn_above
 from ..runtime.arrays import AnyArray, detached, namespace, on_host
-from ..runtime.devices import numpy_or_jit
+from ..runtime.programs import numpy_or_jit
 
 # The Σ |w| of a gradient, times the stencil's radius, is 10 to 40 on evenly spread nodes.
 _UNSTABLE = 500

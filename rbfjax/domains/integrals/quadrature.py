@@ -12,9 +12,9 @@ from ...geometry.selection.select import select
 from ...geometry.selection.supports import SelectionRule, StencilRequest
 from ...geometry.unisolvence import polynomial_count, vandermonde
 from ...runtime.arrays import ArrayLike, Input, as_jax, namespace, summed
-from ...runtime.devices import numpy_or_jit
 from ...runtime.inputs import as_integer, as_moved
 from ...runtime.placement import following_inputs
+from ...runtime.programs import numpy_or_jit
 from ...runtime.threads import Places, map_in_parts
 from ..facets import Cells
 from ..nodeset import NodeSet, as_node_set

@@ -8,12 +8,15 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 from jaxtyping import Array
+
+from ...runtime.primitives import define_batching, define_evaluation
+from ...runtime.programs import program
+from ...runtime.settings import with_library_settings
 
 
 def elementwise(function: Callable[..., Array], *slopes: Callable[..., Array] | None) -> Callable:
@@ -33,13 +36,15 @@ def elementwise(function: Callable[..., Array], *slopes: Callable[..., Array] | 
         )
         return call(*moved, **static), 0
 
+    @with_library_settings
     def tangent(slope: Callable, change: Array, *arrays: Array, **static: Any) -> Array:
         return lax.mul(slope(*arrays, **static), change)
 
-    compiled = jax.jit(lambda static, *x: function(*x, **dict(static)), static_argnums=0)
-    primitive.def_impl(lambda *arrays, **static: compiled(tuple(static.items()), *arrays))
+    define_evaluation(primitive, program(function))
     primitive.def_abstract_eval(lambda first, *_, **static: first)
     ad.defjvp(primitive, *(slope and partial(tangent, slope) for slope in slopes))
-    batching.primitive_batchers[primitive] = batched
-    mlir.register_lowering(primitive, mlir.lower_fun(function, multiple_results=False))
+    define_batching(primitive, batched)
+    mlir.register_lowering(
+        primitive, mlir.lower_fun(with_library_settings(function), multiple_results=False)
+    )
     return call

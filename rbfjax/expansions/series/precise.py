@@ -1,5 +1,6 @@
 """A JAX function of one number, evaluated in another arithmetic by following its jaxpr."""
 
+import functools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -71,6 +72,8 @@ _ARRAY_RULES: dict[str, Callable] = {
     "squeeze": lambda x, *, dimensions: x.squeeze(dimensions),
     "reduce_sum": lambda x, *, axes, **_: x.sum(axes),
     "dot_general": lambda x, y, *, dimension_numbers, **_: np.tensordot(x, y, dimension_numbers[0]),
+    # `jnp.polyval` from JAX 0.12 on. The coefficients come lowest first.
+    "polynomial": lambda x, *c, **_: functools.reduce(lambda y, a: y * x + a, c[::-1], 0 * x),
     "integer_pow": lambda x, *, y: x**y if y >= 0 else 1 / x**-y,
 }
 

@@ -1,5 +1,5 @@
-// The numbers that turn nodes into a linear system. ../recipes.py makes them, and says what they
-// are.
+// The numbers that turn nodes into a linear system. rbfqr/fast/recipes.py makes them, and says what
+// they are.
 #pragma once
 #include "call.h"
 #include "lanes.h"

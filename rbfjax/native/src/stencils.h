@@ -3,6 +3,7 @@
 #include <cfloat>
 
 #include "call.h"
+#include "decimals.h"
 #include "lanes.h"
 
 struct Batch {
@@ -27,6 +28,14 @@ struct Batch {
     period = in.take<double>({dim});
   }
 
+  // That of a stencil's node i along axis d, or of its periodic image nearest to the first point.
+  double coordinate(int64_t row, int i, int d) const {
+    const double own = nodes[int64_t(indices[row * size + i]) * dim + d];
+    if (!(period[d] > 0)) return own;
+    return own -
+           period[d] * std::nearbyint((own - points[row * point_count * dim + d]) / period[d]);
+  }
+
   bool has_valid_indices(int64_t row) const {
     return all_below({&indices[row * size], nullptr, size}, nodes.shape[0]);
   }
@@ -39,12 +48,12 @@ struct Stencils {
   // The coordinates' rounding: in the frame, and over their range in units of float64's.
   V rounding, coarseness;
 
-  explicit Stencils(const Batch& batch) : x(batch.size), points(batch.point_count) {}
+  explicit Stencils(const Batch& batch)
+      : x(batch.size), points(batch.point_count), mirrors_(batch.size) {}
 
   void gather(const Batch& batch, const int64_t* rows) {
     EACH_LANE(l) eps[l] = batch.eps[rows[l]];
-    V extents[3];
-    for (int d = 0; d < batch.dim; ++d) extents[d] = gather_axis(batch, rows, d);
+    for (int d = 0; d < batch.dim; ++d) extents_[d] = gather_axis(batch, rows, d);
     V square = {};
     for (const Point& node : x) square = max(square, dot(node, node));
     radius = sqrt(square), furthest = splat(1), rounding = coarseness = V{};
@@ -55,9 +64,29 @@ struct Stencils {
       V own;
       EACH_LANE(l) own[l] = batch.rounding[rows[l] * batch.dim + d];
       rounding = max(rounding, own * scale);
-      coarseness = max(coarseness, max(own, least) / max(extents[d], least) / DBL_EPSILON);
+      coarseness = max(coarseness, max(own, least) / max(extents_[d], least) / DBL_EPSILON);
     }
     for (const Point& point : points) furthest = max(furthest, sqrt(dot(point, point)));
+  }
+
+  // Raises the rounding where the nodes may be a lattice in decimals, as rbfqr/scales.py does.
+  void include_decimals(const Batch& batch, const int64_t* rows) {
+    mirrors_.center(x);
+    const Mask possible = mirrors_.suffice(2.5 * COARSEST_UNIT * mirrors_.spacing, batch.dim);
+    if (!any(possible)) return;
+    V unit = {};
+    EACH_LANE(l) {
+      auto given = [&](int i, int d) { return batch.coordinate(rows[l], i, d); };
+      const double* own = &batch.rounding[rows[l] * batch.dim];
+      if (possible[l]) unit[l] = decimal_unit(given, batch.size, batch.dim, own) / radius[l];
+    }
+    const Mask rounded =
+        (unit <= COARSEST_UNIT * mirrors_.spacing) & mirrors_.suffice(2.5 * unit, batch.dim);
+    const V half = where(rounded, unit / 2, V{});
+    rounding = max(rounding, half);
+    for (int d = 0; d < batch.dim; ++d)
+      coarseness = max(coarseness, DECIMAL_CAUTION * half /
+                                       max(extents_[d] / radius, splat(DBL_EPSILON)) / DBL_EPSILON);
   }
 
   // The least over the largest eigenvalue of the nodes' covariance, roughly: their aspect squared.
@@ -80,6 +109,10 @@ struct Stencils {
   }
 
  private:
+  static constexpr double DECIMAL_CAUTION = 1e4;
+  Mirrors mirrors_;
+  V extents_[3];
+
   // Returns the range of the coordinates.
   V gather_axis(const Batch& batch, const int64_t* rows, int d) {
     const int n = batch.size, dim = batch.dim, count = batch.point_count;

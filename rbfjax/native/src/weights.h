@@ -62,7 +62,7 @@ template <class X> class Solver {
   static constexpr int BLOCK = 12, PROBES = 3, MOST_STEPS = 6;
   // A step of refinement is taken to leave this many times what the third probe suggests.
   static constexpr double CAUTION = 30, SLOWEST = 0.3;
-  // As in rbfqr/paths.py, rbfqr/problem.py and geometry/unisolvence.py
+  // As in rbfqr/scales.py, rbfqr/problem.py and geometry/unisolvence.py
   static constexpr double LATTICE_SUSPICION = 1e-3, HIDDEN_ROUNDING = 2e-14, MARGIN = 30,
                           THINNEST = 1e-7;
 
@@ -84,9 +84,11 @@ template <class X> class Solver {
     stencils_.gather(batch_, rows);
     const V radius = stencils_.radius, eps_radius = stencils_.eps * radius,
             furthest = stencils_.furthest;
-    Mask usable = (eps_radius >= recipe_.least_eps_radius) & (eps_radius < recipe_.most_eps_radius) &
-                  (furthest <= recipe_.furthest);
+    Mask usable = (eps_radius >= recipe_.least_eps_radius) &
+                  (eps_radius < recipe_.most_eps_radius) & (furthest <= recipe_.furthest);
     if (!any(usable)) return;
+    if (recipe_.family == Family::GAUSSIAN_TAIL && batch_.dim > 1)
+      stencils_.include_decimals(batch_, rows);
     X s = where(usable, eps_radius * eps_radius, V{});
     if constexpr (System<X>::WITH_SLOPE) s.slope = 2 * eps_radius * radius;
     stencils_.furthest = where(usable, furthest, splat(1));
@@ -102,7 +104,7 @@ template <class X> class Solver {
       usable &= solve_block(first, std::min(BLOCK, count_ - first), usable);
     usable &= error_ <= recipe_.accepted;
 
-    // On a lattice the ladder has better paths, and knows whether added polynomials can be carried.
+    // On a lattice the driver has better paths, and knows whether added polynomials can be carried.
     // One that vanishes on all nodes leaves a tiny pivot, which the weights need not show.
     V suspect = error_;
     if (recipe_.family != Family::GAUSSIAN_TAIL) {

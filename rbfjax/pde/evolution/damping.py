@@ -2,7 +2,6 @@
 
 import math
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -22,6 +21,7 @@ from ...runtime.alarms import raise_if, warn_above
 from ...runtime.arrays import EPSILON, ArrayLike, Matrix
 from ...runtime.inputs import as_array
 from ...runtime.placement import following_inputs
+from ...runtime.programs import program
 from ...runtime.settings import with_library_settings
 from ...stencils.discretize import discretize
 from ...stencils.sparse import SparseOperator
@@ -69,7 +69,7 @@ def hyperviscosity(
     return as_array("strength", strength) * (abs(as_array("speed", speed)) * scaled)
 
 
-@eqx.filter_jit
+@program
 def _inverse(problem: Problem, added: int) -> Matrix:
     system, n = FactorisedBasis.of(direct_basis(problem, added), problem), len(problem.nodes)
     inverse = system.solve(jnp.eye(len(system.matrix), n))[:n]

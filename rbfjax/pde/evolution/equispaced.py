@@ -16,6 +16,7 @@ from ...runtime.alarms import raise_if, warn_above
 from ...runtime.arrays import ArrayLike, Input, Matrix, Scalar, brief, is_traced
 from ...runtime.inputs import as_array, as_integer, as_nodes, as_points, require_distinct
 from ...runtime.pickles import Storable
+from ...runtime.programs import program
 from ...runtime.settings import with_library_settings
 
 Line = Float[Array, " n"]
@@ -98,7 +99,7 @@ def _sum_of_gaussians(x: Array, n: int, beta: Scalar) -> Array:
 
 
 def _checked_weights(nodes: Line, beta: Scalar) -> None:
-    logs, _ = jax.jit(_log_weights)(nodes, beta)
+    logs, _ = program(_log_weights)(nodes, beta)
     warn_above(
         jnp.ptp(logs),
         np.log(1e10),
@@ -106,7 +107,7 @@ def _checked_weights(nodes: Line, beta: Scalar) -> None:
     )
 
 
-@jax.jit
+@program
 def _first_derivative(nodes: Line, beta: Scalar) -> Matrix:
     logs, signs = _log_weights(nodes, beta)
     identity = jnp.eye(len(nodes))
@@ -149,7 +150,7 @@ def _cardinal(x: Array, nodes: Line, beta: Scalar) -> Matrix:
     return terms * (_sum_of_gaussians(x, len(nodes), beta) / total)[:, None]
 
 
-@jax.jit
+@program
 def _contract(axes: list[Line], values: Array, beta: Scalar, points: Array) -> Array:
     result = jnp.tensordot(_cardinal(points[:, 0], axes[0], beta), values, 1)
     for axis, nodes in list(enumerate(axes))[1:]:
@@ -195,7 +196,7 @@ def barycentric_interpolate(
     return BarycentricInterpolant(axes, jnp.asarray(data), beta)
 
 
-@partial(jax.jit, static_argnums=1)
+@program
 def _arnoldi(x: Line, n: int, beta: Scalar) -> tuple[Matrix, Matrix]:
     # The factor (exp(βx) - 1) / β spans the same space as exp(βx), and has a limit at β = 0.
     factor, slope = x * jnp.exp(beta * x / 2) * _sinhc(beta * x / 2), jnp.exp(beta * x)

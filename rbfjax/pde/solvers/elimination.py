@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from ...linalg.device_solvers import check_solver
 from ...linalg.sparse_systems import SparseMatrix, enforce
 from ...runtime.arrays import AnyArray, Mask, detached, is_traced, namespace, on_host
-from ...runtime.devices import numpy_or_jit
+from ...runtime.programs import numpy_or_jit
 from ...runtime.sharding import DeviceLayout
 from ...runtime.threads import outside_jit
 from .discretised import SparseRows

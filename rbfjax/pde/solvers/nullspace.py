@@ -13,7 +13,7 @@ from jaxtyping import Float, Inexact
 
 from ...runtime.alarms import raise_if
 from ...runtime.arrays import AnyArray, Scalar, namespace
-from ...runtime.devices import numpy_or_jit
+from ...runtime.programs import numpy_or_jit
 from .discretised import Gauge
 from .elimination import Elimination
 

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from ...runtime.arrays import AnyArray, is_traced, on_host, total
+from ...runtime.programs import program
 from ...runtime.settings import with_library_settings
 from ...runtime.threads import outside_jit
 
@@ -137,7 +138,7 @@ def weak_form(terms: Sequence[PointTerm], columns: Array, dim: int) -> Array:
     return summed_terms(terms, FieldJet.of(columns, dim)).columns()
 
 
-@eqx.filter_jit
+@program
 @with_library_settings
 def _jacobians(form: Callable, terms: Any, shape: tuple[int, int], dim: int) -> Array:
     leaves = jax.tree.leaves(terms)

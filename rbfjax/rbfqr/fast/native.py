@@ -1,4 +1,4 @@
-"""The native kernel as a first pass over a batch. The ladder takes the rows that it leaves.
+"""The native kernel as a first pass over a batch. The driver takes the rows that it leaves.
 
 It solves the systems of the saddle, split and direct paths, and reports them as those paths. So
 every derivative but the slope in ε comes from the JAX code.
@@ -27,11 +27,12 @@ from ...operators.cartesian import Identity, Laplacian, Partial
 from ...operators.second_order import SecondOrder
 from ...runtime.arrays import AnyArray, aligned_zeros, namespace
 from ...runtime.platforms import per_platform
-from ..ladder import Outcome
-from ..paths import DirectPath, ExpandedPath, Path, SaddlePath, SplitPath, tolerance_for
+from ..driver import Outcome
+from ..paths import DirectPath, ExpandedPath, Path, SaddlePath, SplitPath
 from ..plan import LARGE, Plan, Planner
-from ..report import Choice, Report
+from ..report import UNSOLVED, Report
 from ..rows import Batch
+from ..scales import ACCEPTED_ERROR, tolerance_for
 from .recipes import Family, Limits, Recipe, direct_recipe, gaussian_recipe, split_recipe
 
 # A subclass may be another function, so these are exact types.
@@ -40,8 +41,6 @@ _FAMILIES = {
     **dict.fromkeys([Multiquadric, InverseMultiquadric, InverseQuadratic], Family.QUADRIC),
     **dict.fromkeys([Polyharmonic, ThinPlate], Family.POLYHARMONIC),
 }
-# Up to this error the paths take an estimate as it stands, and look no further on scattered nodes.
-_ACCEPTED = 2e-8
 # Beyond this εR the series of the Gaussian's tail cancels.
 _MOST_EPS_RADIUS = 3.0
 # In radii: the points that need no more of the Gaussian's series, and none of the split's remedy.
@@ -57,8 +56,9 @@ def _most_eps_radius(path: Path) -> float:
     return path.useless_above if isinstance(path, SplitPath) else 0.0
 
 
-def _recipes(path: Path, planner: Planner, plan: Plan) -> Iterator[Recipe]:
+def _recipes(place: int, planner: Planner, plan: Plan) -> Iterator[Recipe]:
     kernel: Any = planner.kernel
+    path = plan.paths[place]
     dim, size, tolerance = planner.dim, planner.n, tolerance_for(planner.n)
     if isinstance(path, DirectPath):
         family = _FAMILIES[type(kernel)]
@@ -67,20 +67,20 @@ def _recipes(path: Path, planner: Planner, plan: Plan) -> Iterator[Recipe]:
         least = 0.0 if family == Family.POLYHARMONIC and power % 2 else max(path.flat_below, 1e-300)
         # Where no other path applies, a larger error must do.
         alone = max(least, *map(_most_eps_radius, plan.paths))
-        for start, end, accepted in [(least, alone, tolerance), (alone, np.inf, _ACCEPTED)]:
+        for start, end, accepted in [(least, alone, tolerance), (alone, np.inf, ACCEPTED_ERROR)]:
             if start < end:
                 limits = Limits(start, end, np.inf, tolerance, accepted)
-                yield direct_recipe(path.choice, limits, dim, path.added, family, power)
+                yield direct_recipe(place, limits, dim, path.added, family, power)
     if isinstance(path, SaddlePath) and path.added < 0:
         # In 1-D the pivoted path is better on any nodes.
-        accepted = _ACCEPTED if dim > 1 else tolerance
+        accepted = ACCEPTED_ERROR if dim > 1 else tolerance
         limits = Limits(0.0, _MOST_EPS_RADIUS, _FURTHEST_GAUSSIAN, tolerance, accepted)
         for pivots in (False, True):
-            yield gaussian_recipe(path.choice, limits, dim, size, path.degree, pivots)
+            yield gaussian_recipe(place, limits, dim, size, path.degree, pivots)
     if isinstance(path, SplitPath) and path.degree == generic_degree(dim, size):
-        limits = Limits(0.0, path.useless_above, _FURTHEST_SPLIT, tolerance, _ACCEPTED)
+        limits = Limits(0.0, path.useless_above, _FURTHEST_SPLIT, tolerance, ACCEPTED_ERROR)
         split = split_of(kernel, path.degree)
-        yield split_recipe(path.choice, limits, dim, size, path.added, split)
+        yield split_recipe(place, limits, dim, size, path.added, split)
 
 
 def _is_served(kernel: Kernel, ops: Any, added: int) -> bool:
@@ -107,7 +107,8 @@ def recipes_for(planner: Planner, plan: Plan, batch: Batch) -> tuple[Recipe, ...
         or library() is None
     ):
         return ()
-    return tuple(x for path in reversed(plan.paths) for x in _recipes(path, planner, plan))
+    places = reversed(range(len(plan.paths)))
+    return tuple(recipe for place in places for recipe in _recipes(place, planner, plan))
 
 
 _BY_ROW = "indices", "points", "eps", "rounding"
@@ -142,13 +143,13 @@ def _blank(batch: Batch, with_slope: bool, error: Any) -> list:
     """Those of `Outcome` in native/src/weights.h."""
     xp, (count, *shape) = namespace(batch, error), batch.shape
     zeros = aligned_zeros if xp is np else jnp.zeros
-    slope, choice = zeros((count * with_slope, *shape)), xp.full(count, Choice.NONE, np.int32)
+    slope, choice = zeros((count * with_slope, *shape)), xp.full(count, UNSOLVED, np.int32)
     return [zeros(batch.shape), slope, choice, error]
 
 
 def _outcome(results: list, with_slope: bool) -> Outcome:
     weights, slope, choice, error = results
-    error = namespace(error).where(choice == np.int32(Choice.NONE), np.inf, error)
+    error = namespace(error).where(choice == np.int32(UNSOLVED), np.inf, error)
     report = Report.unsolved(len(choice))._replace(choice=choice, error=error)
     return Outcome(weights, slope if with_slope else None, report)
 
@@ -165,7 +166,7 @@ def solve_in_numpy(
             some, own = inputs.with_rows(itemgetter(rows)), [x[rows] for x in results]
             for recipe in recipes:
                 kernel.call("weights", *some, *recipe.arrays, *own)
-            advance(np.sum(own[2] != Choice.NONE))
+            advance(np.sum(own[2] != UNSOLVED))
     return _outcome(results, with_slope)
 
 

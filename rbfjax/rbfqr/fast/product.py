@@ -9,23 +9,47 @@ where h_m is the sum of all monomials of degree m. These spaces are nested, so t
 a lower set span the products g_i g_j over its nodes (i, j). No dependence has to be found.
 """
 
+import dataclasses
+import itertools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ...expansions.series.powers import power
+from ...operators.base import derivatives_in
 from ...operators.cartesian import Laplacian
-from ...runtime.arrays import AnyArray, Flag, Point, Points, Scalar, detached, dot, prevent_fusion
+from ...operators.second_order import SecondOrder
+from ...runtime.arrays import (
+    AnyArray,
+    Flag,
+    Flags,
+    Point,
+    Points,
+    Scalar,
+    detached,
+    dot,
+    prevent_fusion,
+)
 from ..features.base import Features
+from ..paths import Path, SaddlePath
+from ..plan import Plan
 from ..problem import Problem
+from ..report import Report
+from ..rows import Batch
+from ..scales import Scales
 from ..systems.basis import Basis
+from ..systems.factorised import FactorisedBasis
+from ..tasks import Result, Task, WeightsTask
 from .lower_sets import MOST_LINES, GridLines
 
 # So many terms of the series are exact to rounding, with two derivatives, up to this |2 s x y|.
 _TERMS, _LARGEST_EXPONENT = 32, 3.2
-# The largest εR that this basis serves.
-LARGEST_EPS_RADIUS = 1.25
+# That exponent is reached at the nodes by this εR.
+_LARGEST_EPS_RADIUS = 1.25
+# So many stencils tell what kind of nodes a batch has.
+_SAMPLE = 24
 
 
 class GridProducts(Features):
@@ -75,3 +99,40 @@ def product_basis(problem: Problem, points: Points) -> tuple[Basis, Flag]:
     lines = jnp.sum(jnp.where(on_line & grid.leads[..., None], x.T[..., None], 0), axis=1)
     features = GridProducts(_series(2 * s * units[:, None] * lines), grid.numbers, units, s)
     return Basis(frame, features, None, None, jnp.zeros((0, len(x)))), valid
+
+
+@dataclasses.dataclass(frozen=True)
+class ProductPath(Path):
+    """Products of 1-D bases, for the weights on a tensor grid whose nodes stay where they are."""
+
+    def system(self, problem: Problem) -> FactorisedBasis:
+        return FactorisedBasis.of(product_basis(problem, problem.nodes)[0], problem)
+
+    def wanted(self, best: Report, scales: Scales) -> Flags:
+        return scales.eps_radius < _LARGEST_EPS_RADIUS
+
+    def improves(self, found: Report, best: Report, scales: Scales) -> Flags:
+        return found.error < best.error
+
+    def solve(self, problem: Problem, task: Task) -> tuple[Result, Report]:
+        assert isinstance(task, WeightsTask)
+        basis, valid = product_basis(problem, task.points)
+        result, error = task(FactorisedBasis.of(basis, problem))
+        return result, Report.of(jnp.where(valid, error, jnp.inf), gain=np.inf)
+
+
+def with_product_path(plan: Plan, batch: Batch) -> Plan:
+    """The plan with that path first, if it suits most of a sample of concrete stencils."""
+    ops = () if isinstance(batch.shared.ops, SecondOrder) else batch.shared.ops
+    plain = plan.added < 0 and any(isinstance(path, SaddlePath) for path in plan.paths)
+    if (
+        not plain
+        or batch.nodes.shape[1] not in (2, 3)
+        or any(d.order > 2 for d in derivatives_in(ops))
+    ):
+        return plan
+    sample = np.random.default_rng(0).integers(batch.shape[0], size=_SAMPLE)
+    misses = (x for x in batch.geometry(sample).nodes if not GridLines.of(x).is_lower_set())
+    if next(itertools.islice(misses, _SAMPLE // 4, None), None) is not None:
+        return plan
+    return Plan((ProductPath(-1), *plan.paths))

@@ -1,20 +1,37 @@
 """Stencils that are translates of one another, as on a lattice, and so share their weights."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ...runtime.arrays import EPSILON, HostNodes, Nodes
+from ...runtime.arrays import EPSILON, AnyArray, HostNodes, Nodes, namespace
 from ...runtime.batching import in_chunks
 from ...runtime.settings import with_library_settings
+from ..report import Report
 
 Indices = Int[np.ndarray, "m size"]
+# The stencils of a sample, and the coordinates that are compared at a time.
 _SAMPLE, _ENTRIES = 256, 1 << 16
 # The search pays if this share of a sample has a translate in it.
 _REPEATED = 0.2
-# A stencil not much wider than the rounding would pass for a translate of any other.
-_NARROW = 1e-7
+# Translates differ by at most this share of their extent along each axis. Times the condition of
+# a good stencil, that stays far below any warning.
+_MISMATCH = 1e-11
+
+
+class Congruence(NamedTuple):
+    """For each stencil the first of its translates, and how far it differs from that one."""
+
+    first: Int[AnyArray, " m"]
+    mismatch: Float[AnyArray, " m"]
+
+    def borrowed(self, report: Report) -> Report:
+        """The report of the first, whose error estimate is for a mismatch of float64's rounding."""
+        xp = namespace(self, report)
+        return report._replace(error=report.error * xp.maximum(self.mismatch / EPSILON, 1))
 
 
 def _offsets(nodes: HostNodes, indices: Indices, points: np.ndarray) -> Float[np.ndarray, "m k"]:
@@ -27,7 +44,7 @@ def _offsets(nodes: HostNodes, indices: Indices, points: np.ndarray) -> Float[np
 
 def first_translates(
     nodes: HostNodes, indices: Indices, points: Float[np.ndarray, "m points dim"]
-) -> Int[np.ndarray, " m"] | None:
+) -> Congruence | None:
     """For each stencil the first that equals it to the rounding of the coordinates, after a shift.
 
     None if a sample shows too few equal stencils to be worth the search.
@@ -48,22 +65,24 @@ def first_translates(
     keys = np.concatenate([_offsets(nodes, indices[p], points[p]) @ direction for p in parts])
     order = np.argsort(keys)
     starts = np.r_[True, np.diff(keys[order]) > spread]
-    first = np.empty(count, int)
+    first, mismatch = np.empty(count, int), np.empty(count)
     first[order] = np.minimum.reduceat(order, np.flatnonzero(starts))[np.cumsum(starts) - 1]
     for part in parts:
         leaders, which = np.unique(first[part], return_inverse=True)
-        own = _offsets(nodes, indices[part], points[part])
-        allowed = np.minimum(rounding, _NARROW * abs(own).max(axis=1, keepdims=True))
-        own -= _offsets(nodes, indices[leaders], points[leaders])[which]
-        differs = np.flatnonzero((abs(own) > allowed).any(axis=1)) + part.start
-        first[differs] = differs
-    return first
+        leading = _offsets(nodes, indices[leaders], points[leaders])
+        extents = abs(leading).reshape(len(leaders), -1, dim).max(axis=1) + 1e-300
+        gaps = abs(_offsets(nodes, indices[part], points[part]) - leading[which])
+        relative = (gaps / np.tile(extents, x.shape[1] // dim)[which]).max(axis=1)
+        differs = (gaps > rounding).any(axis=1) | (relative > _MISMATCH)
+        first[part][differs] = np.flatnonzero(differs) + part.start
+        mismatch[part] = np.where(differs, 0, relative)
+    return Congruence(first, mismatch)
 
 
 @with_library_settings
 def traced_translates(
     nodes: Nodes, indices: Int[Array, "m size"], points: Float[Array, "m points dim"]
-) -> Int[Array, " m"]:
+) -> Congruence:
     """`first_translates` inside a program. A stencil with no translate is its own first."""
     own, rounding = jnp.arange(len(indices)), 4 * EPSILON * abs(nodes).max(axis=0)
     shape = indices.shape[1] + points.shape[1], nodes.shape[1]
@@ -76,12 +95,14 @@ def traced_translates(
     def keys(rows: Array | np.ndarray) -> Float[Array, " m"]:
         return jnp.tensordot(offsets(rows), direction)
 
-    def confirmed(pairs: tuple[Array, Array]) -> Int[Array, " m"]:
+    def confirmed(pairs: tuple[Array, Array]) -> Congruence:
         x, leading = map(offsets, pairs)
-        allowed = jnp.minimum(rounding, _NARROW * abs(x).max(axis=(1, 2), keepdims=True))
-        return jnp.where((abs(x - leading) > allowed).any(axis=(1, 2)), *pairs)
+        gaps = abs(x - leading).max(axis=1)
+        relative = (gaps / (abs(leading).max(axis=1) + 1e-300)).max(axis=1)
+        same = (gaps <= rounding).all(axis=1) & (relative <= _MISMATCH)
+        return Congruence(jnp.where(same, pairs[1], pairs[0]), jnp.where(same, relative, 0))
 
-    def search() -> Int[Array, " m"]:
+    def search() -> Congruence:
         step = max(_ENTRIES // direction.size, 1)
         ascending, order = lax.sort_key_val(in_chunks(keys, own, step), own)
         starts = lax.cummax(jnp.where(jnp.diff(ascending, prepend=-jnp.inf) <= spread, 0, own))
@@ -89,4 +110,5 @@ def traced_translates(
 
     sample = np.unique(np.random.default_rng(0).integers(len(indices), size=_SAMPLE))
     gaps = jnp.diff(jnp.sort(keys(sample)))
-    return lax.cond(jnp.mean(gaps <= spread) >= _REPEATED, search, lambda: own)
+    alone = Congruence(own, jnp.zeros(len(own)))
+    return lax.cond(jnp.mean(gaps <= spread, dtype=float) >= _REPEATED, search, lambda: alone)

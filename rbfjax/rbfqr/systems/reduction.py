@@ -18,6 +18,7 @@ from jaxtyping import Array, Float, Int
 from ...linalg import dense_lu
 from ...runtime.arrays import (
     EPSILON,
+    Flag,
     Matrix,
     Nodes,
     Point,
@@ -30,8 +31,16 @@ from ...runtime.arrays import (
     total,
     updated,
 )
-from ...runtime.batching import at_each, scan
+from ...runtime.batching import at_each, scan, select, where_needed
 from ..features.expansion import Expansion
+
+# Chosen residuals are this far above the rounding on a lattice. Less will do for decimals, whose
+# nodes have already shown a lattice's symmetry.
+_CLEAR, _CLEAR_OF_DECIMALS = 100, 10
+# A lattice in decimals stands for the ideal one where the two differ by this much in their weights.
+_DECIMAL_EFFECT = 1e-3
+# So it does if the decimals are within this factor of float64's rounding, which blurs them.
+_BLURRED = 1e3
 
 
 class Reduction(eqx.Module):
@@ -56,8 +65,9 @@ class Pivots(eqx.Module):
     rank: Int[Array, " terms"]
     # log(√d · residual) of the weakest chosen column: -inf if the columns ran out.
     weakest: Scalar
-    # The least ratio of a chosen column's residual to what rounding could explain.
-    clearance: Scalar
+    # On a lattice each residual is either rounding or far above it. If they fall smoothly, as on
+    # thin scattered nodes, those that were set to zero may be real, and this is false.
+    clear: Flag
 
 
 class _Sweep(NamedTuple):
@@ -66,6 +76,17 @@ class _Sweep(NamedTuple):
     residuals: Float[Array, "n terms"]
     shares: Float[Array, "n terms"]
     rank: Int[Array, " terms"]
+    # The square of the residual that each column had when it was set to zero.
+    dropped: TermValues
+
+
+class _Swept(NamedTuple):
+    """`effect` is about the relative change in the weights from the residuals set to zero."""
+
+    pivots: Pivots
+    # The least ratio of a chosen column's residual to what rounding could explain.
+    clearance: Scalar
+    effect: Scalar
 
 
 def _reduction(
@@ -118,38 +139,62 @@ def _with_gradient(function: Callable[[Point], TermValues], y: Point) -> tuple[T
     return function(y), 1e30 * np.stack([function(y + step).imag for step in steps], axis=-1)  # pyright: ignore
 
 
-def choose_pivots(expansion: Expansion, nodes: Nodes, rounding: Point) -> Pivots:
+def _sweep(expansion: Expansion, columns: Matrix, slopes: Array, rounding: Point) -> _Swept:
     """Gram–Schmidt that pivots on √d_α times the residual of column α.
 
     A residual that an error of `rounding` in the coordinates can explain counts as zero.
     """
-    expansion, nodes, rounding = detached((expansion, nodes, rounding))
-    xp, n = module_of(nodes, expansion.s), len(nodes)
-    columns, slopes = at_each(partial(_with_gradient, expansion.columns), nodes)
+    xp, n = module_of(columns, expansion.s), len(columns)
     noise = EPSILON * abs(columns) + dot(abs(slopes[..., : len(rounding)]), rounding)
-    scale = xp.maximum(noise.max(axis=0), 1e-300)
-    weights = expansion.log_weights()[:-1] + xp.log(scale)
-
-    variances = xp.sum((noise / scale) ** 2, axis=0)
+    scale, logs = xp.maximum(noise.max(axis=0), 1e-300), expansion.log_weights()[:-1]
+    weights, variances = logs + xp.log(scale), xp.sum((noise / scale) ** 2, axis=0)
 
     def step(state: _Sweep, i: Array) -> tuple[_Sweep, tuple[Array, Array, Array]]:
-        residuals, shares, rank = state
+        residuals, shares, rank, dropped = state
         squares, variance = _squares(residuals), variances + _squares(shares)
+        dropped = xp.where(rank == n, squares, dropped)
         rank = xp.where((rank == n) & (squares <= 4 * variance), i, rank)
         scores = xp.where(rank == n, xp.log(squares) / 2 + weights, -xp.inf)
         j = xp.argmax(scores)
-        pivot = prevent_fusion(
-            residuals[:, j]
-        )  # Stored, these let XLA update the matrices in place.
+        # Stored, these let XLA update the matrices in place.
+        pivot = prevent_fusion(residuals[:, j])
         share = prevent_fusion(xp.where(xp.arange(n) == i, xp.sqrt(variances[j]), shares[:, j]))
         multiples = pivot @ residuals / squares[j]
-        residuals = residuals - xp.outer(pivot, multiples)
-        state = _Sweep(residuals, shares - xp.outer(share, multiples), updated(rank, j, i + 1))
+        residuals, shares = (
+            residuals - xp.outer(pivot, multiples),
+            shares - xp.outer(share, multiples),
+        )
+        state = _Sweep(residuals, shares, updated(rank, j, i + 1), dropped)
         return state, (j, scores[j], squares[j] / variance[j])
 
-    start = _Sweep(columns / scale, xp.zeros_like(columns), xp.full(len(scale), n))
+    start = _Sweep(columns / scale, xp.zeros_like(columns), xp.full(len(scale), n), 0 * scale)
     end, (chosen, scores, clearances) = scan(xp, step, start, xp.arange(n))
-    return Pivots(chosen, end.rank, scores.min(), xp.sqrt(clearances.min()))
+    # Had it stayed, a residual would enter a later row in the ratio of their d · residual.
+    is_zero = updated(end.rank < n, chosen, False)
+    lost = xp.where(is_zero, xp.log(end.dropped + 1e-300) / 2 + weights + logs, -xp.inf)
+    effect = xp.exp(xp.minimum(lost.max() - (scores + logs[chosen]).min(), 0))
+    clearance = xp.sqrt(clearances.min())
+    return _Swept(Pivots(chosen, end.rank, scores.min(), clearance >= _CLEAR), clearance, effect)
+
+
+def choose_pivots(
+    expansion: Expansion, nodes: Nodes, rounding: Point, decimals: Point | None = None
+) -> Pivots:
+    """The columns for coordinates with an error of `rounding`, or of `decimals` if that shows a
+    lattice and matters."""
+    expansion, nodes, rounding, decimals = detached((expansion, nodes, rounding, decimals))
+    sweep = partial(_sweep, expansion, *at_each(partial(_with_gradient, expansion.columns), nodes))
+    as_given = sweep(rounding).pivots
+    if decimals is None:
+        return as_given
+
+    def as_lattice() -> Pivots:
+        pivots, clearance, effect = sweep(rounding + decimals)
+        clear = module_of(effect).isfinite(pivots.weakest) & (clearance >= _CLEAR_OF_DECIMALS)
+        matters = (effect > _DECIMAL_EFFECT) | (decimals < _BLURRED * rounding).all()
+        return select(clear & matters, dataclasses.replace(pivots, clear=clear), as_given)
+
+    return where_needed((decimals > 0).any(), as_lattice, as_given)
 
 
 def reduce_with_pivots(expansion: Expansion, nodes: Nodes, pivots: Pivots) -> Reduction:

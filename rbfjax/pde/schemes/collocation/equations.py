@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Int
 
 from ....runtime.arrays import AnyArray, Input, Nodes, namespace, on_host
-from ....runtime.devices import numpy_or_jit
+from ....runtime.programs import numpy_or_jit
 from ...solvers.discretised import Equations, RightHandSide, SparseRows
 from ...terms.data import Datum, values_at
 from ...terms.parts import BoundaryData, warn_of_idle_parts

@@ -17,7 +17,7 @@ from ....operators.base import Operator, Sum
 from ....operators.cartesian import Laplacian, Partial
 from ....operators.surface import LaplaceBeltrami, SurfaceGradient
 from ....runtime.arrays import AnyArray, Input, namespace
-from ....runtime.devices import numpy_or_jit
+from ....runtime.programs import numpy_or_jit
 from ....runtime.threads import Places
 from ...solvers.discretised import SparseRows
 from ...terms.base import Diffusion

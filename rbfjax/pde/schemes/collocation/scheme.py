@@ -9,8 +9,8 @@ import numpy as np
 from ....geometry.selection.supports import SelectionRule, StencilRequest
 from ....runtime.alarms import warn, warn_above
 from ....runtime.arrays import Input, detached, namespace
-from ....runtime.devices import numpy_or_jit
 from ....runtime.inputs import as_integer
+from ....runtime.programs import numpy_or_jit
 from ...solvers.discretised import Discretised, Gauge, SparseRows
 from ...solvers.elimination import Elimination
 from ...terms.problem import BoundaryValueProblem, LocalBasis, Options

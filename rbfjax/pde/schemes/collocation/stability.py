@@ -11,7 +11,7 @@ from ....geometry.unisolvence import generic_degree
 from ....linalg.sparse_systems import enforce
 from ....runtime.alarms import warn_above
 from ....runtime.arrays import AnyArray, Nodes, detached, namespace
-from ....runtime.devices import numpy_or_jit
+from ....runtime.programs import numpy_or_jit
 from ...solvers.elimination import Elimination
 
 # A stable scheme answers residuals of size 1 with a function whose rough part is of size 1 too, or

@@ -9,7 +9,7 @@ from ....domains.nodeset import NodeSet
 from ....geometry.search import closest
 from ....geometry.selection.supports import StencilRequest
 from ....runtime.arrays import Input, cache_for, detached, namespace
-from ....runtime.devices import numpy_or_jit
+from ....runtime.programs import numpy_or_jit
 from ...solvers.discretised import Discretised, Gauge, SparseRows
 from ...terms.base import Dirichlet
 from ...terms.physics import LEADING, Conduction, PointTerm, jacobians, weak_form

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from ....runtime.arrays import is_traced, on_host
+from ....runtime.programs import program
 from ....runtime.resources import one_blas_thread
 from ....runtime.settings import with_library_settings
 from ....runtime.threads import Places, map_in_parts
@@ -22,7 +23,7 @@ def _part(tree: Any, chunk: Any) -> Any:
     return jax.tree.map(lambda x: x[0 if len(x) == 1 else chunk], tree)
 
 
-@eqx.filter_jit
+@program
 @with_library_settings
 def _scanned(
     function: Callable, lengths: dict, shared: Any, by_site: Any, owners: Any, by_chunk: Any

@@ -10,8 +10,8 @@ from jaxtyping import Float, Inexact, Int
 from ....domains.nodeset import NodeSet
 from ....runtime.alarms import raise_if
 from ....runtime.arrays import AnyArray, Input, detached, namespace, on_host, summed, updated
-from ....runtime.devices import numpy_or_jit
 from ....runtime.inputs import as_array
+from ....runtime.programs import numpy_or_jit
 from ...solvers.discretised import Equations, RightHandSide, SparseRows
 from ...solvers.elimination import Elimination
 from ...terms.data import Datum, is_constant, values_at

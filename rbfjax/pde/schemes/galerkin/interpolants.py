@@ -19,7 +19,7 @@ from ....geometry.unisolvence import generic_degree, vandermonde
 from ....kernels.smooth import Gaussian
 from ....operators.cartesian import Identity
 from ....runtime.arrays import EPSILON, AnyArray, Input, cache_for, namespace
-from ....runtime.devices import numpy_or_jit
+from ....runtime.programs import numpy_or_jit
 from ....runtime.resources import one_blas_thread
 from ...terms.problem import LocalBasis
 from .layout import SiteLayout

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ....runtime.arrays import AnyArray, Input, cache_for, namespace
-from ....runtime.devices import Static
+from ....runtime.programs import Static
 from ....runtime.threads import outside_jit
 from ...terms.problem import LocalBasis
 from .cell_map import Frames

@@ -9,8 +9,8 @@ from ....domains.nodeset import NodeSet, as_node_set
 from ....kernels.base import Kernel
 from ....runtime.alarms import warn_above
 from ....runtime.arrays import Input, as_jax, detached, is_traced, namespace, on_host, updated
-from ....runtime.devices import numpy_or_jit
 from ....runtime.inputs import as_array, as_moved
+from ....runtime.programs import numpy_or_jit
 from ...terms.continuum import NEARLY_INCOMPRESSIBLE, Continuum
 from ...terms.equation import constant
 from ...terms.physics import Stress, stress_of

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from ....runtime.arrays import AnyArray, summed
-from ....runtime.devices import Static
+from ....runtime.programs import Static
 from .boundary import Facets
 from .form import Form, Jacobians, Kind
 from .rim import RimForm

@@ -1,0 +1,162 @@
+"""The one policy of every solve: try a plan's paths in turn, keep the best, and explain a failure.
+
+A `Runner` decides only where and how the steps are executed. The choice of path takes no gradient;
+derivatives come from the chosen path alone.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..runtime.arrays import Code, Flags, Scalar, namespace
+from ..runtime.batching import gradient_only_if, select, where_needed
+from .diagnosis import diagnose, is_suspect
+from .paths import Path, PivotedPath
+from .plan import Plan
+from .problem import FramedProblem, Problem
+from .report import Report
+from .scales import Scales, error_worth_pivoting
+from .tasks import Result, Task
+
+T = TypeVar("T")
+
+# A path's complaint about its own limits counts only if the best error is this far above the
+# tolerance. A nearer result is good enough, whichever path gave it.
+_FAULT_MARGIN = 1e3
+
+
+class Outcome(NamedTuple):
+    """A task's result, its slope in ε if that was asked for, and how the solve went."""
+
+    result: Result
+    slope: Result
+    report: Report
+
+    @staticmethod
+    def blank(zeros: Result, with_slope: bool) -> "Outcome":
+        return Outcome(zeros, zeros if with_slope else None, Report.unsolved())
+
+    def after(self, step: "Outcome") -> "Outcome":
+        """With the step's report, and with its result where that report chooses it."""
+        if step.result is None:
+            return self._replace(report=step.report)
+        chosen = step.report.choice != self.report.choice
+        return Outcome(*select(chosen, step[:2], self[:2]), step.report)
+
+
+@dataclasses.dataclass(frozen=True)
+class Attempt:
+    """Solve by the path at this place in the plan. The slope comes by forward mode."""
+
+    path: Path
+    place: int
+    with_slope: bool
+
+    def __call__(self, problem: Problem, task: Task, best: Report, scales: Scales) -> Outcome:
+        problem = FramedProblem.of(problem)
+
+        def solve(eps: Scalar) -> tuple[Result, Report]:
+            kernel = problem.kernel.with_eps(eps)
+            return self.path.solve(dataclasses.replace(problem, kernel=kernel), task)
+
+        if self.with_slope:
+            eps = problem.kernel.eps
+            result, slope, found = jax.jvp(solve, (eps,), (jnp.ones_like(eps),), has_aux=True)
+        else:
+            (result, found), slope = self.path.solve(problem, task), None
+        found = found._replace(choice=np.int32(self.place))
+        kept = select(self.path.improves(found, best, scales), found, best)
+        failed = kept.error > _FAULT_MARGIN * scales.tolerance
+        fault = namespace(failed).where(failed, found.fault, np.int32(0))
+        return Outcome(result, slope, kept._replace(fault=fault))
+
+
+@dataclasses.dataclass(frozen=True)
+class Diagnosis:
+    """Find what is wrong with the inputs. `pivoted` is the place of the first pivoted path."""
+
+    path: Path
+    pivoted: int
+
+    def suspects(self, best: Report, scales: Scales) -> Flags:
+        # Pivoting copes with nodes on which an added polynomial vanishes, and so hides that fault.
+        dependent = (self.path.added > 0) & (best.choice >= self.pivoted)
+        return is_suspect(best, scales) | dependent
+
+    def __call__(self, problem: Problem, task: Task, best: Report, scales: Scales) -> Outcome:
+        suspect = self.suspects(best, scales)
+        return Outcome(None, None, diagnose(self.path.added, problem, task, best, suspect))
+
+
+Step = Attempt | Diagnosis
+
+
+class Runner(Protocol):
+    """Applies a function of one problem to the `wanted` ones, and spends no work on the others."""
+
+    def measure(self, function: Callable[[Problem], T], wanted: Flags) -> T:
+        """The function must also take a batch of problems in NumPy. Unwanted rows are arbitrary."""
+        ...
+
+    def run(self, step: Step, wanted: Flags, best: Outcome, scales: Scales) -> Outcome:
+        """Return `best.after(step(...))`."""
+        ...
+
+
+def drive(plan: Plan, runner: Runner, best: Outcome, rows: Flags, unchecked: bool) -> Outcome:
+    """Solve the `rows`. If their inputs are `unchecked`, all get a diagnosis, failed or not."""
+    decimals = plan.pivoted is not None and plan.pivoted.decimals
+    scales = runner.measure(partial(Scales.of, decimals=decimals), rows)
+    for place, path in enumerate(plan.paths):
+        wanted = rows & path.wanted(best.report, scales)
+        if isinstance(path, PivotedPath) and path.skips_scattered:
+            wanted &= best.report.error >= runner.measure(error_worth_pivoting, wanted)
+        best = runner.run(Attempt(path, place, best.slope is not None), wanted, best, scales)
+    diagnosis = Diagnosis(plan.paths[0], len(plan.without_pivoting().paths))
+    wanted = rows & (unchecked or diagnosis.suspects(best.report, scales))
+    return runner.run(diagnosis, wanted, best, scales)
+
+
+class OneProblem(NamedTuple):
+    """The runner for a single problem. With concrete flags an unwanted step is not even traced.
+
+    `call(step, *arguments)` may compile the step.
+    """
+
+    problem: Problem
+    task: Task
+    call: Callable[..., Outcome] = lambda step, *arguments: step(*arguments)
+
+    def measure(self, function: Callable[[Problem], T], wanted: Flags) -> T:
+        return function(self.problem)
+
+    def run(self, step: Step, wanted: Flags, best: Outcome, scales: Scales) -> Outcome:
+        def attempt() -> Outcome:
+            return best.after(self.call(step, self.problem, self.task, best.report, scales))
+
+        return where_needed(wanted, attempt, best)
+
+
+def solve_in_one_program(plan: Plan, with_slope: bool, problem: Problem, task: Task) -> Outcome:
+    """The inputs are traced, and must carry no gradient."""
+    problem = FramedProblem.of(problem)
+    start = Outcome.blank(task.blank(problem), with_slope)
+    return drive(plan.without_retries(), OneProblem(problem, task), start, np.True_, unchecked=True)
+
+
+def repeat(
+    taken: tuple[tuple[int, Path], ...], problem: Problem, task: Task, choice: Code
+) -> Result:
+    """The task's result by a path chosen before, differentiably."""
+    if len(taken) == 1:
+        return taken[0][1].solve(problem, task)[0]
+    result = task.blank(problem)
+    for place, path in taken:
+        inputs = gradient_only_if(choice == place, (problem, task))
+        result = where_needed(choice == place, lambda p=path, x=inputs: p.solve(*x)[0], result)
+    return result

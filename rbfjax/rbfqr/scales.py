@@ -1,0 +1,75 @@
+"""Measures of a problem that decide, beside the error so far, whether a path is worth trying."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..geometry.unisolvence import ROUNDING_MARGIN, generic_degree, independence
+from ..runtime.arrays import EPSILON, AnyArray, Flags, namespace
+from .problem import HIDDEN_ROUNDING, Problem
+from .report import Report
+
+ByStencil = Float[AnyArray, "*stencils"]
+
+# If the rounding of the coordinates can move the result by this much, they may be a lattice.
+LATTICE_SUSPICION = 1e-3
+# The pivoted path decides whether decimals matter, by a measure that may be so much larger.
+_DECIMAL_CAUTION = 1e4
+# Up to this error the estimates hold without a margin, and scattered nodes look no further.
+ACCEPTED_ERROR = 2e-8
+# Scattered nodes have an `independence` near 3^−degree. Above this share of that, pivoting gains
+# nothing at any ε.
+_SURELY_SCATTERED = 1e-5
+
+
+def tolerance_for(size: int) -> float:
+    """The error that is as good as this many nodes allow. It grows with the degree beyond 9."""
+    return min(1e-12 * max(size / 56, 1) ** 5, 1e-9)
+
+
+class Scales(NamedTuple):
+    """`eps_radius` is εR, and `tolerance` the error at which the search for a better path ends.
+
+    `coarseness` is the rounding of the coordinates relative to their range, in units of float64's.
+    """
+
+    eps_radius: ByStencil
+    coarseness: ByStencil
+    tolerance: ByStencil
+
+    @staticmethod
+    def of(problem: Problem, decimals: bool = False) -> "Scales":
+        """With `decimals`, their rounding counts too. The problem may hold a batch in NumPy."""
+        nodes, eps, rounding = problem.nodes, problem.kernel.eps, problem.rounding
+        xp = namespace(nodes, eps, rounding)
+        tolerance = xp.full(np.shape(eps), tolerance_for(nodes.shape[-2]))
+        if problem.sphere:
+            return Scales(eps, xp.ones_like(eps), tolerance)
+        if decimals:
+            rounding = xp.maximum(rounding, _DECIMAL_CAUTION * problem.decimal_rounding)
+        radius = problem.frame.radius
+        least = EPSILON * radius[..., None]
+        extent = xp.maximum(xp.ptp(nodes, axis=-2), least)
+        coarseness = (xp.maximum(rounding, least) / extent).max(axis=-1) / EPSILON
+        return Scales(eps * radius, coarseness, tolerance)
+
+    def may_hide_lattice(self, best: Report) -> Flags:
+        """Coarse coordinates can hide a lattice behind a merely sensitive system."""
+        return best.error * self.coarseness > LATTICE_SUSPICION
+
+
+def error_worth_pivoting(problem: Problem) -> ByStencil:
+    """The error from which pivoting may do better. It depends on the nodes alone.
+
+    It is 0 on a lattice or thin nodes, and infinite on nodes that are nowhere near those. The
+    problem may hold a batch in NumPy.
+    """
+    xp, frame, (n, dim) = namespace(problem), problem.frame, problem.nodes.shape[-2:]
+    found = independence(
+        (problem.nodes - frame.center[..., None, :]) / frame.radius[..., None, None]
+    )
+    rounding = xp.maximum(problem.rounding, problem.decimal_rounding).max(axis=-1) / frame.radius
+    resolved = found > ROUNDING_MARGIN * (rounding + HIDDEN_ROUNDING)
+    sure = found > _SURELY_SCATTERED / 3 ** generic_degree(dim, n)
+    return xp.where(resolved, xp.where(sure, np.inf, ACCEPTED_ERROR), 0.0)
