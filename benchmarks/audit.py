@@ -1,4 +1,4 @@
-"""Laplacian weights on every family of tests/families.py, against ball arithmetic.
+"""Laplacian weights on every family of tests/helpers/families.py, against ball arithmetic.
 
 Run `python benchmarks/audit.py`, with RBFJAX_NATIVE=0 for the JAX code alone. It fails if a lattice
 is off by more than 1e-10, or any stencil by more than 1e-6 without a warning. The exact weights
@@ -14,7 +14,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "helpers"))
 from families import CLOUDS, LATTICE_ERROR, LATTICE_SIZES, LATTICES, SILENT_ERROR, Case, sizes  # noqa: E402
 
 KEPT = Path(__file__).parents[1] / "build" / "audit"

@@ -9,7 +9,7 @@ import numpy as np
 import rbfjax as rj
 
 jax.config.update("jax_enable_x64", True)
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "helpers"))
 
 from domains import nodes_in, poisson, random_square, rms  # noqa: E402
 

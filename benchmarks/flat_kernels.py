@@ -11,7 +11,7 @@ import numpy as np
 
 import rbfjax as rj
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "helpers"))
 from families import CLOUDS  # noqa: E402
 from reference import error, halton_ball, scattered  # noqa: E402
 

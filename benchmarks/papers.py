@@ -17,7 +17,8 @@ from scipy.interpolate import RBFInterpolator
 import rbfjax as rj
 
 ROOT = Path(__file__).parents[1]
-sys.path.insert(0, str(ROOT / "tests"))
+sys.path.insert(0, str(ROOT / "tests" / "helpers"))
+from convergence import rms_errors  # noqa: E402
 from reference import (  # noqa: E402
     balls,
     error,
@@ -26,7 +27,6 @@ from reference import (  # noqa: E402
     halton_ball,
     laplacian,
 )
-from test_convergence import rms_errors  # noqa: E402
 
 METHODS = {"RBF-QR": None, "direct": rj.Direct()}
 FUNCTIONS = {
@@ -65,7 +65,7 @@ def clustered(nodes):
 def conditioning():
     def condition(nodes):
         s = rj.interpolate(nodes, nodes[:, 0], rj.Gaussian(0.1), method=rj.PolarChebyshev())
-        matrix = np.asarray(s.systems[0].matrix)
+        matrix = np.asarray(s.solution.leaves.solved.systems[0].matrix)
         return np.linalg.cond(matrix / abs(matrix).max(axis=0))
 
     for dim, sizes in [(2, [21, 55, 210, 406]), (3, [20, 84, 286, 680])]:

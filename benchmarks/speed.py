@@ -17,7 +17,7 @@ from pathlib import Path
 # These would hold back the peer's BLAS.
 for setting in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
     os.environ.pop(setting, None)
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "helpers"))
 
 import jax  # noqa: E402
 import numpy as np  # noqa: E402

@@ -16,7 +16,7 @@ from scipy.io import loadmat
 import rbfjax as rj
 
 ROOT = Path(__file__).parents[1]
-sys.path.insert(0, str(ROOT / "tests"))
+sys.path.insert(0, str(ROOT / "tests" / "helpers"))
 import transport as tr  # noqa: E402
 from reference import fibonacci_sphere  # noqa: E402
 

@@ -25,7 +25,6 @@ def code_in(path):
 
 
 LONG = {"tutorial", "systems", "surfaces"}
-RUN_LONG = {"tutorial", "4-choosing-epsilon", "8-large-data"}
 PAGES = [
     ROOT / "README.md",
     *sorted(ROOT.glob("docs/*.md")),
@@ -34,9 +33,8 @@ PAGES = [
 
 
 def case_of(page):
-    slow, optimised = page.suffix == ".ipynb" or page.stem in LONG, page.stem in RUN_LONG
-    marks = [pytest.mark.slow] * slow + [pytest.mark.optimised] * optimised
-    return pytest.param(page, marks=marks, id=page.name)
+    slow = page.suffix == ".ipynb" or page.stem in LONG
+    return pytest.param(page, marks=[pytest.mark.slow] * slow, id=page.name)
 
 
 @pytest.mark.parametrize("path", [case_of(page) for page in PAGES if code_in(page)])

@@ -6,8 +6,9 @@ native/src/decimals.h follows this.
 import numpy as np
 from jaxtyping import Float
 
-from ..runtime.arrays import EPSILON, AnyArray, dot, namespace
+from ..runtime.arrays import EPSILON, AnyArray, Flag, Nodes, Point, dot, namespace
 from ..runtime.batching import where_needed
+from .lower_sets import GridLines
 
 NodeSets = Float[AnyArray, "*m n dim"]
 ByAxis = Float[AnyArray, "*m dim"]
@@ -21,6 +22,10 @@ _POWERS = np.array([float(f"1e{k}") for k in range(-_LARGEST_POWER, _LARGEST_POW
 _COARSEST_UNIT = 0.01
 # So many nodes with a mirror image show a lattice: two pairs, as one may be chance.
 _LEAST_MIRRORED = 4
+# A mirror image sums four roundings of half a unit, and a little of float64's.
+_MIRROR_UNITS = 2.5
+# Rounding may spare the symmetry about one node by chance, but hardly about so many.
+_MIRRORS = 8
 
 
 def _power_of_ten(exponent: AnyArray) -> AnyArray:
@@ -52,27 +57,41 @@ def _decimal_unit(x: NodeSets, rounding: ByAxis) -> ByAxis:
     return xp.where(place > -np.inf, _power_of_ten(xp.maximum(place, -_LARGEST_POWER)), 0)
 
 
-def _looks_like_lattice(x: NodeSets, unit: ByAxis) -> Float[AnyArray, "*m 1"]:
-    """Whether the central node lies halfway between pairs of others, to within the rounding."""
-    xp, n = namespace(x, unit), x.shape[-2]
-    offsets = x - (x.min(axis=-2, keepdims=True) + x.max(axis=-2, keepdims=True)) / 2
-    central = dot(offsets, offsets).argmin(axis=-1)[..., None]
-    y, others = x - xp.take_along_axis(x, central[..., None], axis=-2), np.arange(n) != central
-    spacing = xp.sqrt(xp.where(others, dot(y, y), np.inf).min(axis=-1, keepdims=True))
-    # y_i + y_j sums four roundings of half a unit each.
-    mirrors = (abs(y[..., None, :] + y[..., None, :, :]) <= 2.5 * unit[..., None, None, :]).all(-1)
-    mirrored = (mirrors.any(axis=-1) & others).sum(axis=-1, keepdims=True)
-    fine = unit.max(axis=-1, keepdims=True) <= _COARSEST_UNIT * spacing
-    return fine & (mirrored >= _LEAST_MIRRORED)
+def _mirror_errors(y: NodeSets) -> NodeSets:
+    """How far each node is from the nearest mirror image of a node in the origin."""
+    sums = y[..., None, :] + y[..., None, :, :]
+    nearest = dot(sums, sums).argmin(axis=-1)[..., None, None]
+    return abs(namespace(y).take_along_axis(sums, nearest, axis=-2)[..., 0, :])
 
 
 def decimal_rounding(x: NodeSets, rounding: ByAxis) -> ByAxis:
     """Half the last decimal place where the nodes may be a rounded lattice, and otherwise 0.
 
+    They may be one if their central node lies halfway between pairs of others.
     `rounding` is that of their floating-point type, which hides any finer place.
     """
     xp, unit = namespace(x, rounding), _decimal_unit(x, rounding)
-    visible = (unit > 4 * rounding).any(axis=-1)
-    return where_needed(
-        visible, lambda: xp.where(_looks_like_lattice(x, unit), unit / 2, 0), xp.zeros_like(unit)
-    )
+
+    def if_symmetric() -> ByAxis:
+        offsets = x - (x.min(axis=-2, keepdims=True) + x.max(axis=-2, keepdims=True)) / 2
+        central = dot(offsets, offsets).argmin(axis=-1)[..., None]
+        y = x - xp.take_along_axis(x, central[..., None], axis=-2)
+        others = np.arange(x.shape[-2]) != central
+        spacing = xp.sqrt(xp.where(others, dot(y, y), np.inf).min(axis=-1, keepdims=True))
+        mirrored = others & (_mirror_errors(y) <= _MIRROR_UNITS * unit[..., None, :]).all(axis=-1)
+        fine = unit.max(axis=-1, keepdims=True) <= _COARSEST_UNIT * spacing
+        return xp.where(
+            fine & (mirrored.sum(axis=-1, keepdims=True) >= _LEAST_MIRRORED), unit / 2, 0
+        )
+
+    return where_needed((unit > 4 * rounding).any(axis=-1), if_symmetric, xp.zeros_like(unit))
+
+
+def is_distorted(x: Nodes, decimals: Point) -> Flag:
+    """Whether `decimal_rounding` has surely broken a lattice.
+
+    Short decimals by nature keep every symmetry exactly, and a tensor grid stays one when rounded.
+    """
+    errors, unit = _mirror_errors(x - x[:_MIRRORS, None]), 2 * decimals
+    inexact = (errors <= _MIRROR_UNITS * unit).all(axis=-1) & (errors > unit / 2).any(axis=-1)
+    return inexact.any() & ~GridLines.of(x).is_lower_set()

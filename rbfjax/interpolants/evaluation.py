@@ -10,6 +10,8 @@ from jaxtyping import Array, Float, Int
 
 from ..operators.base import Operator
 from ..rbfqr.diagnosis import evaluation_faults
+from ..rbfqr.features.base import Functions
+from ..rbfqr.features.translates import Translates
 from ..rbfqr.problem import Problem
 from ..rbfqr.report import Fault, Report
 from ..rbfqr.systems.factorised import FactorisedBasis
@@ -97,13 +99,13 @@ class ValuesInNumPy:
     It holds the methods that it calls, since looking one up on a module takes 50 µs.
     """
 
-    def __init__(self, problem: Problem, system: FactorisedBasis, fit: Fit):
-        basis, fit = on_host((system.basis, fit))
+    def __init__(self, problem: Problem, basis: Functions, fit: Fit):
+        basis, fit = on_host((basis, fit))
         self.frame, self.features = basis.frame.__call__, basis.features.in_numpy
         self.of_samples, self.failed = fit.of_samples, not np.isfinite(problem.nodes).all()
         self.rows = max(_NUMPY_ENTRIES // len(fit.coefficients), 16)
         # NumPy is as quick as XLA on a kernel's translates, but not on an expansion's series.
-        self.most_points = np.inf if basis.mixing is None else 4 * self.rows
+        self.most_points = np.inf if isinstance(basis.features, Translates) else 4 * self.rows
 
     def __call__(self, points: Any) -> tuple[Float[Array, "m k"], Report]:
         def at(places: Places | slice) -> Sampled:

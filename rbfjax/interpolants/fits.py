@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..operators.base import Operator
 from ..operators.cartesian import Identity
+from ..rbfqr.features.base import Functions
 from ..rbfqr.plan import Plan
 from ..rbfqr.problem import HIDDEN_ROUNDING, Problem
 from ..rbfqr.systems.factorised import FactorisedBasis
@@ -30,6 +31,7 @@ from ..runtime.batching import gradient_only_if, where_needed
 from ..runtime.programs import program
 
 Chosen = Bool[Array, " systems"]
+# A fit is tested at so many points. Nodes within this share of R of each other are a close pair.
 _PROBES, _CLOSE = 32, 1e-6
 
 
@@ -40,6 +42,15 @@ class Sampled(NamedTuple):
     error: Float[Array, " m"]
     # The largest value at the point, or that of the operator on a function as large as the data.
     size: Float[Array, " m"]
+
+
+class Unfactorised(eqx.Module):
+    """Stands in for a system where the operator is not composite, and so needs no factors."""
+
+    basis: Functions
+
+    def sample(self, op: Operator, points: Points) -> Float[Array, "m features"]:
+        return total(c * self.basis.sample(d, points) for c, d in op.terms())
 
 
 class Fit(eqx.Module):
@@ -56,7 +67,7 @@ class Fit(eqx.Module):
     def columns(self, which: slice) -> "Fit":
         return Fit(self.coefficients[:, which], self.errors, self.sizes[which])
 
-    def at(self, system: FactorisedBasis, op: Operator, points: Points) -> Sampled:
+    def at(self, system: FactorisedBasis | Unfactorised, op: Operator, points: Points) -> Sampled:
         unit = sum(abs(c) / system.basis.frame.radius**d.order for c, d in op.terms())
         return self.of_samples(system.sample(op, points), unit)
 

@@ -1,6 +1,7 @@
 """Global interpolation and least squares."""
 
 import dataclasses
+from functools import partial
 from typing import Any, overload
 
 import equinox as eqx
@@ -13,15 +14,17 @@ from ..operators.base import Operator, Operators, as_operators, derivatives_in, 
 from ..operators.cartesian import Identity
 from ..rbfqr.dense import lies_on_sphere, solve_dense
 from ..rbfqr.derivatives import guard_node_derivatives
+from ..rbfqr.features.base import Functions
+from ..rbfqr.features.translates import Translates
 from ..rbfqr.kinks import guard_kinks
 from ..rbfqr.methods import Direct, Method, SphericalHarmonics
 from ..rbfqr.plan import LARGE, Plan, on_sphere
 from ..rbfqr.problem import Problem
 from ..rbfqr.report import FIT_LIMIT, Report
 from ..rbfqr.systems.factorised import FactorisedBasis
+from ..rbfqr.tasks import has_composite
 from ..runtime.arrays import (
     ArrayLike,
-    Input,
     as_jax,
     brief,
     cache_for,
@@ -32,13 +35,14 @@ from ..runtime.arrays import (
 )
 from ..runtime.devices import is_eager, on_cpu
 from ..runtime.inputs import Checked, as_array, as_field, as_points
-from ..runtime.pickles import Storable
+from ..runtime.pickles import Fields, Storable
 from ..runtime.placement import following_inputs
 from ..runtime.programs import run_compiled, tuning_for
 from .evaluation import FitEvaluation, ValuesInNumPy, evaluate
-from .fits import Fit, Probe, collocate_chosen, fit_all
+from .fits import Probe, Unfactorised, collocate_chosen, fit_all
+from .leaves import Leaves, Solution, Solved, SplitSettings, packed, split_settings, unpacked
 from .power import power_function
-from .stored_form import Solved, SplitSettings, packed, split_settings, unpacked
+from .stored_form import StoredFit
 
 Values = Inexact[Array, "m ..."]
 
@@ -47,21 +51,33 @@ class Interpolant(Storable):
     """A fitted function: `s(points)` gives its values, and `s(points, op=op)` any derivative.
 
     A pytree that can be pickled. It keeps its factors, so that `refit` costs two triangular solves.
+    A file holds only the inputs and the coefficients; the factors come back when first needed.
     """
 
     problem: Problem
-    # The fields of `Solved`. With `split` they are in the form of `stored_form.py`.
-    systems: tuple[FactorisedBasis, ...]
-    chosen: Array
-    fits: tuple[Fit, ...]
+    solution: Solution
     shape: tuple[int, ...] = eqx.field(static=True)
     is_complex: bool = eqx.field(static=True)
     throw: bool = eqx.field(static=True, default=True)
-    split: SplitSettings | None = eqx.field(static=True, default=None)
 
     def __repr__(self) -> str:
         kernel, centers = self.problem.kernel, brief(self.problem.nodes)
         return f"Interpolant({kernel!r}, centers={centers}, values of shape {self.shape})"
+
+    def __getstate__(self) -> Fields:
+        settings = {"shape": self.shape, "is_complex": self.is_complex, "throw": self.throw}
+        if stored := cache_for(self).get("stored") or _stored(self):
+            return stored.fields() | settings
+        solved, split = self.solution.leaves
+        return {"problem": self.problem, "split": split} | solved._asdict() | settings
+
+    def __setstate__(self, state: Fields) -> None:
+        if "inputs" in state:
+            cache_for(self)["stored"] = stored = StoredFit.from_fields(state)
+            solution = Solution(partial(_solved_again, stored))
+            settings = {name: state[name] for name in ("shape", "is_complex", "throw")}
+            state = {"problem": stored.problem, "solution": solution} | settings
+        super().__setstate__(state)
 
     @overload
     def __call__(self, points: ArrayLike, *, op: Operator | None = ...) -> Values: ...
@@ -75,22 +91,29 @@ class Interpolant(Storable):
         x = as_points("points", points, self.problem.nodes.shape[1])
         return shaped_like(op, [in_jax(each) for each in values_of(self, op, x)])
 
-    def _by_compiled_code(self, op: Operator, points: Input) -> tuple[Float[Array, "m k"], Report]:
+    def _by_compiled_code(
+        self, op: Operator, points: Checked
+    ) -> tuple[Float[Array, "m k"], Report]:
         problem, op = self.problem, self.problem.operator(op)
         surface = on_sphere(SphericalHarmonics() if problem.sphere else None, derivatives_in([op]))
+        solved = _solved(self) if has_composite((op,)) else _unfactorised(self)
         if len(points) == 0:
-            return np.zeros((0, len(self.fits[0].sizes))), Report.unsolved(0)  # pyright: ignore
+            return np.zeros((0, len(solved.fits[0].sizes))), Report.unsolved(0)  # pyright: ignore
         points = guard_kinks(
             points, problem.nodes, problem.kernel, (op,), self.throw, spent=problem.slopes
         )
-        return evaluate(FitEvaluation(problem, *_solved(self), op, surface), points)
+        return evaluate(FitEvaluation(problem, *solved, op, surface), points)
 
     @following_inputs
     def refit(self, values: ArrayLike, *, gradients: ArrayLike | None = None) -> "Interpolant":
         """The fit to new data at the same nodes, without factorising again."""
         data, (systems, chosen, _) = _as_data(values, gradients, self.problem), _solved(self)
         return _interpolant(
-            self.problem, _fitted(systems, chosen, data), data, self.throw, self.split
+            self.problem,
+            _fitted(systems, chosen, data),
+            data,
+            self.throw,
+            self.solution.leaves.split,
         )
 
     @following_inputs
@@ -109,7 +132,9 @@ def _interpolant(
     problem: Problem, solved: Solved, data: Checked, throw: bool, split: SplitSettings | None
 ) -> Interpolant:
     stored = solved if split is None else packed(solved, _columns(data), problem, split)
-    s = Interpolant(problem, *stored, data.shape[1:], np.iscomplexobj(data), throw, split)
+    s = Interpolant(
+        problem, Solution(Leaves(stored, split)), data.shape[1:], np.iscomplexobj(data), throw
+    )
     cache_for(s)["solved"] = solved
     return s
 
@@ -117,10 +142,38 @@ def _interpolant(
 def _solved(s: Interpolant) -> Solved:
     if "solved" in (cache := cache_for(s)):
         return cache["solved"]
-    stored = Solved(s.systems, s.chosen, s.fits)
-    solved = stored if s.split is None else unpacked(stored, s.problem, s.split)
+    stored, split = s.solution.leaves
+    solved = stored if split is None else unpacked(stored, s.problem, split)
     # What an enclosing transform traced must not outlive it.
     return solved if is_traced(solved) else cache.setdefault("solved", solved)
+
+
+def _unfactorised(s: Interpolant) -> Solved:
+    """`_solved` with only the functions of each system, which is all that a file holds."""
+    if stored := cache_for(s).get("stored"):
+        return Solved((Unfactorised(stored.functions),), np.ones(1, bool), (stored.fit,))  # pyright: ignore
+    systems, chosen, fits = _solved(s)
+    functions = (Functions(system.basis.frame, system.basis.features) for system in systems)
+    return Solved(tuple(map(Unfactorised, functions)), chosen, fits)  # pyright: ignore
+
+
+def _stored(s: Interpolant) -> StoredFit | None:
+    """None for what only leaves can describe: traced fits, a stack from `vmap`, or a tree map's."""
+    leaves = jax.tree.leaves(s, is_leaf=lambda x: x is None)
+    is_fit = all(x is None or isinstance(x, Array | np.ndarray | np.generic) for x in leaves)
+    chosen = s.solution.leaves.solved.chosen
+    if not is_fit or is_traced(s) or chosen is None or chosen.ndim != 1 or chosen.dtype != bool:
+        return None
+    systems, chosen, fits = outside_jit(partial(_solved, s))
+    place = int(np.argmax(np.asarray(chosen)))
+    return outside_jit(partial(StoredFit.of, s.problem, systems[place], fits[place]))
+
+
+def _solved_again(stored: StoredFit) -> Leaves:
+    problem, features = stored.problem, stored.functions.features
+    failed = not np.isfinite(problem.nodes).all()
+    method = Direct() if failed or isinstance(features, Translates) else None
+    return fit_problem(problem, stored.values, features.added, method, throw=False).solution.leaves  # pyright: ignore
 
 
 def _fitted(systems: tuple[FactorisedBasis, ...], chosen: Array, data: Checked) -> Solved:
@@ -130,9 +183,9 @@ def _fitted(systems: tuple[FactorisedBasis, ...], chosen: Array, data: Checked) 
 
 def _in_numpy(s: Interpolant) -> ValuesInNumPy | None:
     if "in NumPy" not in (cache := cache_for(s)):
-        (system, *others), _, (fit, *_) = solved = _solved(s)
-        usable = system.basis.features.run_in_numpy and not (others or is_traced(s, solved))
-        cache["in NumPy"] = ValuesInNumPy(s.problem, system, fit) if usable else None
+        (system, *others), _, (fit, *_) = solved = _unfactorised(s)
+        usable = system.basis.features.run_in_numpy and not (others or is_traced(s.problem, solved))
+        cache["in NumPy"] = ValuesInNumPy(s.problem, system.basis, fit) if usable else None
     return cache["in NumPy"]
 
 
@@ -157,7 +210,9 @@ def values_of(s: Interpolant, op: Operator | Operators | None, points: Checked) 
     return [checked(*each) for each in found]
 
 
-def _as_data(values: Input, gradients: Input, problem: Problem) -> Inexact[Array, "n ..."]:
+def _as_data(
+    values: ArrayLike, gradients: ArrayLike | None, problem: Problem
+) -> Inexact[Array, "n ..."]:
     """The values, and then R times each first derivative if the problem has those."""
     if problem.slopes != (gradients is not None):
         raise ValueError("`gradients` must be given to `refit` if and only if the fit had them.")
@@ -194,7 +249,7 @@ def _columns(values: Inexact[Array, "n ..."]) -> Float[Array, "n k"]:
 
 
 def fit_problem(
-    problem: Problem, data: Checked, degree: Input, method: Method, throw: bool = True
+    problem: Problem, data: Checked, degree: int | None, method: Method, throw: bool = True
 ) -> Interpolant:
     interpolates = problem.data is None and problem.smoothing is None
     probe = Probe(
@@ -218,7 +273,12 @@ def fit_problem(
 
 
 def fit_globally(
-    problem: Problem, values: Input, gradients: Input, degree: Input, method: Method, throw: bool
+    problem: Problem,
+    values: ArrayLike,
+    gradients: ArrayLike | None,
+    degree: int | None,
+    method: Method,
+    throw: bool,
 ) -> Interpolant:
     harmonic = method is None and isinstance(problem.kernel, Gaussian | Quadric)
     if gradients is not None:

@@ -1,86 +1,90 @@
-"""The leaves of a fit whose kernel may be split, which are those of a direct solve.
+"""What pickles and `rj.save` hold of a fit: its inputs, its functions and their coefficients.
 
-Equinox's files name nothing, and open only into leaves of the same shapes. So such a fit has the
-direct system's leaves whichever path it took. After the split they hold the data in place of the
-coefficients, and the split's own system is solved again when it is first needed. For least squares
-the data are the fit's values at the sites that it interpolates, which are the system's `nodes`.
+No factors are stored, and no class of the solver is named. Evaluation needs neither, and anything
+else solves again from the inputs.
 """
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
-import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..rbfqr.paths import DirectPath, SplitPath
-from ..rbfqr.plan import Plan
+from ..linalg import dense_lu
+from ..operators.cartesian import Identity
+from ..rbfqr.features.base import Frame, Functions
+from ..rbfqr.features.bessel import BesselExpansion
+from ..rbfqr.features.cap import CapExpansion
+from ..rbfqr.features.expansion import ExpansionFeatures
+from ..rbfqr.features.gaussian import ChebyshevExpansion, TaylorExpansion
+from ..rbfqr.features.harmonic import HarmonicExpansion
+from ..rbfqr.features.split import SplitFeatures
+from ..rbfqr.features.translates import Translates
 from ..rbfqr.problem import Problem
 from ..rbfqr.systems.factorised import FactorisedBasis
-from ..runtime.arrays import Nodes, is_traced, namespace, on_host
-from ..runtime.programs import program
-from .fits import Chosen, Fit, collocate_chosen, if_chosen
+from ..rbfqr.systems.newton import NewtonPolynomials
+from ..runtime.arrays import on_host
+from ..runtime.pickles import Fields
+from .fits import Fit
 
-# The fields of a `SplitPath`.
-SplitSettings = tuple[int, int, float]
-
-
-class Solved(NamedTuple):
-    """One system, or under `jit` one for each basis that may have been chosen, with its fit."""
-
-    systems: tuple[FactorisedBasis, ...]
-    chosen: Chosen
-    fits: tuple[Fit, ...]
-
-
-def split_settings(plan: Plan, problem: Problem) -> SplitSettings | None:
-    """None if the fit keeps its own systems. Derivative data have no older files to match."""
-    last = plan.paths[-1]
-    if not isinstance(last, SplitPath) or problem.slopes:
-        return None
-    return last.added, last.degree, last.useless_above
+# The families of functions, by the names that files give them. Their fields belong to the format.
+_FAMILIES: dict[str, type] = {
+    "translates": Translates,
+    "polynomial and tail": SplitFeatures,
+    "newton polynomials": NewtonPolynomials,
+    "expansion and tail": ExpansionFeatures,
+    "monomials": TaylorExpansion,
+    "polar chebyshev": ChebyshevExpansion,
+    "spherical harmonics": HarmonicExpansion,
+    "spherical cap": CapExpansion,
+    "fourier bessel": BesselExpansion,
+}
+_NAMES = {cls: name for name, cls in _FAMILIES.items()}
 
 
-def _blank_direct(problem: Problem, added: int) -> FactorisedBasis:
-    shapes = jax.eval_shape(DirectPath(added, explicit=True).system, problem)
-    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+def _fields(record: object) -> Fields:
+    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}  # pyright: ignore
 
 
-def packed(
-    solved: Solved, data: Float[Array, "n k"], problem: Problem, split: SplitSettings
-) -> Solved:
-    (system, *others), (fit, *_) = solved.systems, solved.fits
-    is_direct = system.basis.mixing is None
-    if is_direct and not others:
-        return solved
-    system = system if is_direct else _blank_direct(problem, split[0])
-    if (last := solved.systems[-1]).least_squares is not None:
-        data = last.least_squares.projector @ data
-        # A system that was not chosen is all zeros.
-        system = eqx.tree_at(lambda s: s.nodes, system, system.nodes + last.nodes)
-    padded: Any = namespace(data).pad(data, ((0, len(system.matrix) - len(data)), (0, 0)))
-    if not is_direct:
-        errors: Any = np.zeros((len(padded), 2))
-        return Solved(
-            (system,), jax.device_put(np.zeros(1, bool)), (Fit(padded, errors, fit.sizes),)
-        )
-    coefficients = namespace(solved, data).where(solved.chosen[0], fit.coefficients, padded)
-    return Solved((system,), solved.chosen[:1], (Fit(coefficients, fit.errors, fit.sizes),))
+def _described(functions: object) -> Fields:
+    fields = {k: _described(x) if type(x) in _NAMES else x for k, x in _fields(functions).items()}
+    return {"family": _NAMES[type(functions)]} | fields
 
 
-def _fit_at(system: FactorisedBasis, nodes: Nodes, data: Float[Array, "n k"]) -> Fit:
-    return Fit.of(system if system.least_squares is None else system.moved_to(nodes), data)
+def _built(described: Fields) -> object:
+    fields = {k: _built(x) if isinstance(x, dict) else x for k, x in described.items()}
+    return _FAMILIES[fields.pop("family")](**fields)
 
 
-def unpacked(stored: Solved, problem: Problem, split: SplitSettings) -> Solved:
-    chosen, nodes = on_host(stored.chosen), stored.systems[0].nodes
-    data = stored.fits[0].coefficients[: len(problem.nodes)]
-    if not is_traced(chosen) and chosen[0]:
-        return stored
-    if not is_traced(chosen):
-        systems = collocate_chosen(Plan((SplitPath(*split),)), problem, ~chosen)
-        return Solved(systems, ~chosen, (program(_fit_at)(*systems, nodes, data),))
-    both = namespace(chosen).concatenate([chosen, ~chosen])
-    system = if_chosen(both, 1, SplitPath(*split).system, problem)
-    fit = if_chosen(both, 1, _fit_at, system, nodes, data)
-    return Solved((*stored.systems, system), both, (*stored.fits, fit))
+class StoredFit(NamedTuple):
+    """`values` are the real columns of the data, or for least squares the fit's at the sites."""
+
+    problem: Problem
+    values: Float[Array, "n k"]
+    functions: Functions
+    fit: Fit
+
+    @staticmethod
+    def of(problem: Problem, system: FactorisedBasis, fit: Fit) -> "StoredFit":
+        functions, samples = Functions(system.basis.frame, system.basis.features), system.at_nodes
+        if problem.data is not None:
+            samples = functions.sample(Identity(), problem.data)
+        samples, coefficients = on_host((samples, fit.coefficients))
+        with np.errstate(all="ignore"):
+            values = -dense_lu.residual(samples, coefficients, np.zeros((len(samples), 1)))
+        return StoredFit(problem, values, functions, fit)
+
+    def fields(self) -> Fields:
+        """Arrays, numbers, strings and the kernel, in dictionaries."""
+        return {
+            "inputs": _fields(self.problem) | {"values": self.values},
+            "frame": _fields(self.functions.frame),
+            "functions": _described(self.functions.features),
+            "coefficients": _fields(self.fit),
+        }
+
+    @staticmethod
+    def from_fields(fields: Fields) -> "StoredFit":
+        inputs, frame = dict(fields["inputs"]), Frame(**fields["frame"])
+        values, functions = inputs.pop("values"), Functions(frame, _built(fields["functions"]))  # pyright: ignore
+        return StoredFit(Problem(**inputs), values, functions, Fit(**fields["coefficients"]))

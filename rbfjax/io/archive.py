@@ -5,13 +5,13 @@ and its fields, and an array is the name of another entry. No module is named, a
 of `records.py` can be built, so that loading runs no code from the file.
 """
 
+import io
 import json
 import os
 import uuid
 import zipfile
-import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import jax
 import numpy as np
@@ -20,17 +20,8 @@ from ..runtime.arrays import is_traced
 from ..runtime.inputs import require_float64
 from .records import CLASSES, build, fields_of
 
-_FORMAT, _VERSION = "rbfjax", 1
+_FORMAT, _VERSION = "rbfjax", 2
 _SEQUENCES = {"list": list, "tuple": tuple}
-_DAMAGE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    LookupError,
-    ValueError,
-    TypeError,
-    AttributeError,
-)
 
 
 def _encode(value: Any, arrays: dict[str, np.ndarray], where: str) -> Any:
@@ -62,7 +53,7 @@ def _encode(value: Any, arrays: dict[str, np.ndarray], where: str) -> Any:
     )
 
 
-def _decode(value: Any, arrays: Any) -> Any:
+def _decode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     if not isinstance(value, dict):
         return value
     ((kind, content),) = value.items()
@@ -78,6 +69,16 @@ def _decode(value: Any, arrays: Any) -> Any:
     return {"jax": jax.device_put, "numpy": np.asarray, "scalar": lambda x: x[()]}[kind](
         arrays[content]
     )
+
+
+def _arrays_in(file: BinaryIO) -> dict[str, np.ndarray]:
+    """NumPy's own reader may stop before an entry's end, where its checksum is tested."""
+    arrays = {}
+    with zipfile.ZipFile(file) as archive:
+        for name in archive.namelist():
+            entry = io.BytesIO(archive.read(name))
+            arrays[name.removesuffix(".npy")] = np.lib.format.read_array(entry, allow_pickle=False)
+    return arrays
 
 
 def save(path: str | os.PathLike, object: Any) -> None:
@@ -114,12 +115,14 @@ def load(path: str | os.PathLike) -> Any:
     require_float64()
     with open(Path(path).expanduser(), "rb") as file:
         try:
-            arrays = np.lib.npyio.NpzFile(file, allow_pickle=False)
+            arrays = _arrays_in(file)
             manifest = json.loads(arrays["manifest"].tobytes())
             version = {_FORMAT: manifest["version"]}[manifest["format"]]
             if version <= _VERSION:
                 return _decode(manifest["object"], arrays)
-        except _DAMAGE as error:
+        except MemoryError:
+            raise
+        except Exception as error:  # Damage can surface as almost any type.
             raise ValueError(
                 f"`path` is {path}, which rj.save did not write, or which is damaged ({error!r}). "
                 "Open a pickle with pickle.load, and restore a damaged file from a copy."

@@ -14,11 +14,23 @@ from ..domains.mesh import Mesh
 from ..domains.nodeset import NodeSet
 from ..domains.outlines import Curve, Polygon, SignedDistance
 from ..geometry.neighbors import Stencils
+from ..interpolants.fits import Fit
 from ..interpolants.interpolant import Interpolant
+from ..interpolants.leaves import Leaves, Solution, Solved
 from ..interpolants.scipy_like import RBFInterpolator
+from ..linalg.dense_lu import LU
+from ..rbfqr.features.base import Frame
+from ..rbfqr.features.bessel import BesselExpansion
+from ..rbfqr.features.cap import CapExpansion
+from ..rbfqr.features.expansion import ExpansionFeatures
+from ..rbfqr.features.gaussian import ChebyshevExpansion, TaylorExpansion
+from ..rbfqr.features.harmonic import HarmonicExpansion
+from ..rbfqr.features.split import SplitFeatures
 from ..rbfqr.features.translates import Translates
 from ..rbfqr.problem import Problem
 from ..rbfqr.systems.basis import Basis
+from ..rbfqr.systems.factorised import FactorisedBasis, LeastSquares
+from ..rbfqr.systems.newton import NewtonPolynomials
 from ..runtime.alarms import ConditioningWarning
 from ..runtime.pickles import UPGRADES, Fields
 from .records import CLASSES
@@ -34,12 +46,20 @@ _OLD_MODULES = {
     "pde": "schemes terms",
     "solver": "methods",
 }
+# Up to 0.7 a fit was stored as the solver's own objects. One that only its leaves describe, such as
+# a stack from `vmap`, still is.
+_PARTS_OF_A_FIT = [
+    *(Problem, FactorisedBasis, LeastSquares, LU, Fit, Basis, Frame),
+    *(Translates, NewtonPolynomials, SplitFeatures, ExpansionFeatures),
+    *(TaylorExpansion, ChebyshevExpansion, HarmonicExpansion, CapExpansion, BesselExpansion),
+]
+_RENAMED_CLASSES = {"Collocation": FactorisedBasis}
 _RENAMED_FIELDS = {
     Basis: {"doubt": "mixing_error"},
     RBFInterpolator: {"smoothing": "ridge", "kernel": "function"},
 }
 _ADDED_FIELDS = {
-    Interpolant: {"throw": True, "split": None},
+    Interpolant: {"throw": True},
     Mesh: {"sets": {}, "numbers": None, "labels": None, "plane": None, "regions": {}},
     NodeSet: {"groups": {}, "surface": False, "_filling": None, "_mesh": None, "regions": {}},
     Problem: {"slopes": False, "stretch": None},
@@ -56,6 +76,9 @@ def _upgraded(cls: type, stored: Fields) -> Fields:
     fields |= {renamed.get(name, name): value for name, value in stored.items()}
     if cls is NodeSet and isinstance(mesh := fields.pop("_refiner", None), Mesh):
         fields["_mesh"] = mesh
+    if cls is Interpolant and "systems" in fields:
+        solved = Solved(*(fields.pop(name) for name in Solved._fields))
+        fields["solution"] = Solution(Leaves(solved, fields.pop("split", None)))
     return fields
 
 
@@ -78,6 +101,7 @@ def _module(name: str) -> types.ModuleType:
 
 def register_migrations() -> None:
     """Let `pickle` and `load` find old classes, and bring their fields up to date."""
+    CLASSES.update({cls.__name__: cls for cls in _PARTS_OF_A_FIT} | _RENAMED_CLASSES)
     UPGRADES.update({cls: partial(_upgraded, cls) for cls in _RENAMED_FIELDS | _ADDED_FIELDS})
     for folder, names in _OLD_MODULES.items():
         _module(f"rbfjax.{folder}")

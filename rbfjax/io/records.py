@@ -9,14 +9,12 @@ from ..domains.planes import Plane
 from ..geometry.cover import Cover
 from ..geometry.neighbors import Stencils
 from ..geometry.subspace import Subspace
-from ..interpolants.fits import Fit
 from ..interpolants.interpolant import Interpolant
 from ..interpolants.partition import PatchInterpolant
 from ..interpolants.scipy_like import RBFInterpolator
 from ..kernels.bessel import Bessel
 from ..kernels.piecewise import Matern, Polyharmonic, ThinPlate, Wendland
 from ..kernels.smooth import Gaussian, InverseMultiquadric, InverseQuadratic, Multiquadric
-from ..linalg.dense_lu import LU
 from ..operators.base import Sum
 from ..operators.cartesian import Identity, Laplacian, Partial
 from ..operators.composite import Composite
@@ -37,19 +35,7 @@ from ..pde.terms.base import (
     Terms,
     Traction,
 )
-from ..rbfqr.features.base import Frame
-from ..rbfqr.features.bessel import BesselExpansion
-from ..rbfqr.features.cap import CapExpansion
-from ..rbfqr.features.expansion import ExpansionFeatures
-from ..rbfqr.features.gaussian import ChebyshevExpansion, TaylorExpansion
-from ..rbfqr.features.harmonic import HarmonicExpansion
-from ..rbfqr.features.split import SplitFeatures
-from ..rbfqr.features.translates import Translates
 from ..rbfqr.methods import Direct, PolarChebyshev, SphericalHarmonics, Taylor
-from ..rbfqr.problem import Problem
-from ..rbfqr.systems.basis import Basis
-from ..rbfqr.systems.factorised import FactorisedBasis, LeastSquares
-from ..rbfqr.systems.newton import NewtonPolynomials
 from ..runtime.pickles import UPGRADES
 from ..shape.multilevel import ShapeEstimate
 from ..shape.optimize import ShapeHistory, ShapeResult
@@ -64,15 +50,10 @@ _GROUPS: list[tuple[type, ...]] = [
     (Dirichlet, Neumann, Robin, Diffusion, ShapeResult, ShapeHistory, ShapeEstimate),
     (Traction, Pressure, Sliding, Periodic, Elasticity, Stokes, Terms),
     (Interpolant, PatchInterpolant, RBFInterpolator, BarycentricInterpolant),
-    # The parts of a node set.
-    (Mesh, Plane),
-    # The parts of an interpolant.
-    (Problem, FactorisedBasis, LeastSquares, LU, Fit, Basis, Frame, Translates, NewtonPolynomials),
-    (ExpansionFeatures, TaylorExpansion, ChebyshevExpansion),
-    (HarmonicExpansion, CapExpansion, BesselExpansion, SplitFeatures, Cover, Subspace),
+    # The parts of node sets and of interpolants.
+    (Mesh, Plane, Cover, Subspace),
 ]
 CLASSES = {cls.__name__: cls for group in _GROUPS for cls in group}
-CLASSES["Collocation"] = FactorisedBasis
 
 
 def _names(cls: Any) -> list[str]:
@@ -82,16 +63,21 @@ def _names(cls: Any) -> list[str]:
 def fields_of(record: Any) -> dict[str, Any]:
     if isinstance(record, SparseOperator):  # Whole, if it was split over devices.
         return {"weights": record.weights, "indices": record.indices, "columns": record.columns}
+    if isinstance(record, Interpolant):
+        return record.__getstate__()
     fields = {name: getattr(record, name) for name in _names(type(record))}
     return fields | {"_filling": None} if isinstance(record, NodeSet) else fields
 
 
 def build(name: str, stored: dict[str, Any]) -> Any:
     cls = CLASSES[name]
-    fields = UPGRADES.get(cls, dict)(stored)
     if cls is SparseOperator or issubclass(cls, tuple):
-        return cls(**fields)
+        return cls(**stored)
     record = object.__new__(cls)
+    if isinstance(record, Interpolant):
+        record.__setstate__(stored)
+        return record
+    fields = UPGRADES.get(cls, dict)(stored)
     for field in _names(cls):
         object.__setattr__(record, field, fields[field])
     return record

@@ -5,11 +5,11 @@ from jaxtyping import Float, Inexact, Int
 
 from ..native.library import library
 
-Matrix = Inexact[np.ndarray, "_ _"]
-Places = Int[np.ndarray, " _"]
+Block = Inexact[np.ndarray, "_ _"]
+Positions = Int[np.ndarray, " _"]
 
 
-def add_block(target: Matrix, block: Matrix, rows: Places, columns: Places) -> None:
+def add_block(target: Block, block: Block, rows: Positions, columns: Positions) -> None:
     """target[rows[i], columns[j]] += block[i, j], for the places that lie within the target.
 
     The places are distinct, and the matrices contiguous and of one type.

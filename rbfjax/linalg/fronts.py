@@ -11,19 +11,19 @@ import numpy as np
 from jaxtyping import Inexact
 
 from ..runtime import resources
-from .blocks import Matrix, add_block
+from .blocks import Block, add_block
 from .dissection import Dissection, Front
 
 
 class _Factor(NamedTuple):
     """A front [[A, B], [C, D]] leaves the update D − C A⁻¹ B."""
 
-    inverse: Matrix  # A⁻¹
-    upper: Matrix  # −A⁻¹ B
-    lower: Matrix  # C
+    inverse: Block  # A⁻¹
+    upper: Block  # −A⁻¹ B
+    lower: Block  # C
 
 
-def _eliminate(front: Front, values: Any, updates: dict[int, Matrix]) -> tuple[_Factor, Matrix]:
+def _eliminate(front: Front, values: Any, updates: dict[int, Block]) -> tuple[_Factor, Block]:
     """D is never formed: the children's updates, which make it up, are added to −C A⁻¹ B."""
     k, rim = front.own.stop - front.own.start, len(front.rim)
     children = [(updates.pop(child), places) for child, places in front.joins.items()]
@@ -74,7 +74,7 @@ class FrontalLU:
     def fits(dissection: Dissection, dtype: np.dtype) -> bool:
         return dissection.numbers * dtype.itemsize <= resources.host_memory()
 
-    def solve(self, b: Matrix, trans: str = "N") -> Matrix:
+    def solve(self, b: Block, trans: str = "N") -> Block:
         """With the matrix ("N") or its transpose ("T")."""
         order = self.dissection.order
         u = b[order].astype(np.result_type(b, self.dtype), copy=False)

@@ -1,11 +1,12 @@
 """The Poisson equation with Dirichlet data."""
 
+import warnings
 from typing import TYPE_CHECKING
 
 from jaxtyping import Array, Float
 
 from ..domains.nodeset import NodeSet, as_mask
-from ..geometry.neighbors import concrete_nodes
+from ..geometry.neighbors import checked_size, concrete_nodes
 from ..kernels.base import Kernel
 from ..operators.cartesian import Laplacian
 from ..rbfqr.methods import Method
@@ -62,6 +63,13 @@ def solve_poisson(
     """
     node_set = dirichlet_nodes(nodes, on_boundary)
     if scheme is not None:
+        if size is not None:
+            checked_size(size, len(node_set.nodes))
+            warnings.warn(
+                f"`size` has no effect beside `scheme`={scheme!r}, which chooses its own stencils. "
+                "Leave one of them out.",
+                stacklevel=4,
+            )
         return SchemeProblem(node_set, f, g, scheme).solve(kernel, degree, method, solver)
     options = {"size": size, "degree": degree, "method": method, "solver": solver}
     return solve_bvp(

@@ -37,6 +37,9 @@ _LEAST_S = 1e-20
 _LEAST_GAP = 1e-7
 # A tail that is this much larger than a chosen column, in logarithms of √d, buries it in rounding.
 _TAIL_EXCESS = 9
+# The error that marks a lattice in too few decimals. The weights of its rounded nodes are useless
+# however exact, so this replaces any smaller estimate, and brings a warning.
+_AMBIGUOUS_ERROR = 0.1
 
 
 def _with_margin(error: Scalar, above: float, margin: float) -> Scalar:
@@ -204,9 +207,8 @@ class PivotedPath(ExpandedPath):
         # At a large εR high powers lead, which can seem dependent on any nodes. Unlike a lattice's,
         # such zeros leave a sizeable estimate, and an error up to 1,000 times that.
         doubtful = (scales.eps_radius > 3) & has_zeros & (found.error > 1e-11)
-        return (found.error < best.error) & ~doubtful | namespace(found).where(
-            doubtful, 1e3 * found.error < best.error, is_lattice
-        )
+        smaller = (1 + 1e3 * doubtful) * found.error < best.error
+        return smaller | (is_lattice & ~doubtful) | (found.error == _AMBIGUOUS_ERROR)
 
     def _pivoted(self, problem: Problem) -> tuple[Basis, Expansion, Pivots | None]:
         frame, centers, expansion = problem.frame, problem.centers(), self._expansion(problem)
@@ -215,8 +217,7 @@ class PivotedPath(ExpandedPath):
         if self.added >= 0:
             s = expansion.s
             expansion = expansion.with_s(s + namespace(s).where(s < _LEAST_S, _LEAST_S, 0))
-        decimals = problem.decimal_rounding / frame.radius if self.decimals else None
-        pivots = choose_pivots(expansion, centers, problem.local_rounding(), decimals)
+        pivots = choose_pivots(expansion, problem, self.decimals)
         reduction = reduce_with_pivots(expansion, centers, pivots)
         return graded_basis(frame, centers, expansion, reduction, self.added), expansion, pivots
 
@@ -237,6 +238,7 @@ class PivotedPath(ExpandedPath):
         xp, gain = namespace(pivots), sensitivity(expansion, pivots)
         complete, unclear = xp.isfinite(pivots.weakest), (gain > 1) & ~pivots.clear
         error = xp.where(complete, xp.maximum(error, unclear), xp.inf)
+        error = xp.where(complete & pivots.ambiguous, _AMBIGUOUS_ERROR, error)
         # Higher degrees shrink the tail only where d_k = (2s)^k / k! has begun to fall.
         tail_dominates_pivot = (expansion.log_weights()[-1] > pivots.weakest + _TAIL_EXCESS) & (
             (error < xp.inf) & (2 * expansion.s < self.degree)

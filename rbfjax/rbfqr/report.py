@@ -134,7 +134,7 @@ def _ill_conditioned(error: float) -> str:
         f"The problem is ill-conditioned: rounding may leave a relative error of {error:.0e}. "
         "Use fewer or better separated nodes, or another `eps` (larger, for a direct solve). "
         "On a lattice only rj.Gaussian is stable as `eps` goes to 0. On a stretched grid, take "
-        "`node_set.stencils` in place of rj.nearest."
+        "`node_set.stencils` in place of rj.nearest. A lattice in a text file may need more digits."
     )
 
 

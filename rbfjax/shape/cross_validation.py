@@ -18,7 +18,7 @@ from ..runtime.inputs import as_array, as_field
 from ..runtime.settings import with_library_settings
 
 # The coefficients of the translates are known up to a power of ε, so this εR stands in for 0.
-_LEAST_REACH = 1e-8
+_LEAST_EPS_RADIUS = 1e-8
 
 
 class LeaveOneOut(Task):
@@ -80,7 +80,7 @@ def leave_one_out(
         raise ValueError("Too few nodes: leaving one out needs at least two.")
     data = as_field("values", as_array("values", values), n)
     eps = problem.kernel.eps
-    eps = jnp.where(eps < 0, eps, jnp.hypot(eps, _LEAST_REACH / problem.frame.radius))
+    eps = jnp.where(eps < 0, eps, jnp.hypot(eps, _LEAST_EPS_RADIUS / problem.frame.radius))
     problem = dataclasses.replace(problem, kernel=problem.kernel.with_eps(eps))
     task = LeaveOneOut(jnp.reshape(data, (n, -1)))
     return solve_differentiably(problem, task, degree, method, n, FIT_LIMIT).reshape(data.shape)

@@ -28,7 +28,8 @@ from ..runtime.sharding import DeviceLayout
 from .sparse import SparseOperator
 from .surface import IN_PLANE, along_surface, coefficients_of, in_planes, warn_if_amplifying
 
-_SINGLE_LIMIT = 1e-3
+# Weights in float32 warn from this error on. Their own rounding costs a derivative about as much.
+_FLOAT32_LIMIT = 1e-3
 
 
 def stencil_weights(
@@ -65,7 +66,7 @@ def stencil_weights(
     planner = Planner(method, by_row, degree, size, dim, sphere, hermite, has_composite(ops))
     if count == 0:
         return jnp.zeros((0, len(ops), at.shape[1], size))
-    common = Shared.of(
+    shared = Shared.of(
         as_coefficients(ops, kernel, dim) if any_operator else ops,
         kernel,
         stencils.precision * abs(on_host(detached(nodes))).max(axis=0),
@@ -77,7 +78,7 @@ def stencil_weights(
     rows = Rows(indices, guard_kinks(at, nodes, kernel, ops, throw, indices), by_row.eps, ridges)
     weights, report = solve_batch(
         planner,
-        on_host(Batch(nodes, rows, common)),
+        on_host(Batch(nodes, rows, shared)),
         None if sphere else stencils.needed_degree,
         same_eps=np.ndim(kernel.eps) == 0,
         known=known,
@@ -278,7 +279,7 @@ def discretize(
         degree,
         method,
         any_operator=True,
-        limit=_SINGLE_LIMIT if single else WEIGHTS_LIMIT,
+        limit=_FLOAT32_LIMIT if single else WEIGHTS_LIMIT,
         layout=layout,
         throw=throw,
         progress=progress,

@@ -60,14 +60,14 @@ def _matrices(
     )
     x = guard_kinks(x, problem.nodes, kernel, ops, throw)
     rows = Rows(np.arange(size, dtype=np.int32)[None], x[None], problem.kernel.eps[None], None)
-    common = Shared.of(
+    shared = Shared.of(
         as_coefficients(ops, kernel, dim),
         kernel,
         problem.rounding,
         data=problem.data,
         sphere=sphere,
     )
-    batch = on_host(Batch(problem.nodes, rows, common))
+    batch = on_host(Batch(problem.nodes, rows, shared))
     found, report = solve_batch(planner, batch, needed, throw=throw)
     return report.enforce(found, WEIGHTS_LIMIT, throw)[0]
 

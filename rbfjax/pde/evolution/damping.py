@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...geometry.neighbors import Stencils, nearest_images
+from ...geometry.unisolvence import polynomial_count
 from ...kernels.base import Kernel
 from ...kernels.smooth import Multiquadric
 from ...operators.cartesian import Laplacian
@@ -18,13 +19,16 @@ from ...rbfqr.report import MESSAGES, Fault
 from ...rbfqr.systems.direct import direct_basis
 from ...rbfqr.systems.factorised import FactorisedBasis
 from ...runtime.alarms import raise_if, warn_above
-from ...runtime.arrays import EPSILON, ArrayLike, Matrix
+from ...runtime.arrays import EPSILON, ArrayLike, Matrix, detached
 from ...runtime.inputs import as_array
 from ...runtime.placement import following_inputs
 from ...runtime.programs import program
 from ...runtime.settings import with_library_settings
 from ...stencils.discretize import discretize
 from ...stencils.sparse import SparseOperator
+
+# A tenth of the documented rate is about what the plain finite difference of Δ^10 reaches.
+_WEAKEST_DAMPING = 0.1
 
 
 def _spacing(stencils: Stencils, dim: int) -> Array:
@@ -39,6 +43,23 @@ def _spacing(stencils: Stencils, dim: int) -> Array:
     sizes = 1 + jnp.sum(indices != indices[:, :1], axis=1)  # A short row repeats its centre.
     volume = math.pi ** (dim / 2) / math.gamma(dim / 2 + 1) / sizes
     return jnp.sqrt(jnp.sum((x - points) ** 2, axis=2).max(axis=1)) * volume ** (1 / dim)
+
+
+def _warn_if_weak(matrix: SparseOperator, h: Array, dim: int, power: int) -> None:
+    """A flat kernel on n nodes spans n polynomials, on which too high a power of Δ is zero."""
+    needed, size = polynomial_count(dim, 2 * power), matrix.weights.shape[1]
+    if size >= needed or len(h) == 0:
+        return
+    # No wave decays faster than Σ |w|, and the shortest should decay at (π / h)^2k.
+    share = abs(matrix.weights).sum(axis=1) * (h / math.pi) ** (2 * power)
+    warn_above(
+        1 - jnp.median(detached(share)),
+        1 - _WEAKEST_DAMPING,
+        lambda _: (
+            f"Stencils of {size} nodes hardly damp with `power`={power} at this `eps`. Use a "
+            f"`size` of at least {needed}, a lower `power`, or a larger `eps`."
+        ),
+    )
 
 
 @following_inputs
@@ -59,12 +80,17 @@ def hyperviscosity(
     wave, of length 2h, then decays at `strength` times the rate at which it is carried past. With
     `sphere`, Δ is the Laplace–Beltrami operator. Check the outcome with `spectrum`.
 
+    A nearly flat kernel needs as many nodes as there are polynomials of degree 2k, such as 45 for
+    k = 4 in 2-D. Smaller stencils need a larger `eps`, and otherwise bring a warning.
+
     Example:
         damping = rj.hyperviscosity(rj.nearest(nodes, 25), rj.Gaussian(2), power=2)
     """
     op = LaplaceBeltrami(power) if sphere else Laplacian(power)
     matrix = discretize(op, stencils, kernel, degree=degree, method=method)
-    h = _spacing(stencils, 2 if sphere else stencils.nodes.shape[1])
+    dim = 2 if sphere else stencils.nodes.shape[1]
+    h = _spacing(stencils, dim)
+    _warn_if_weak(matrix, h, dim, power)
     scaled = (-1) ** (power + 1) * (h / math.pi) ** (2 * power - 1) * matrix
     return as_array("strength", strength) * (abs(as_array("speed", speed)) * scaled)
 

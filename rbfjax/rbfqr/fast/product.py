@@ -18,6 +18,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ...expansions.series.powers import power
+from ...geometry.lower_sets import MOST_LINES, GridLines
 from ...operators.base import derivatives_in
 from ...operators.cartesian import Laplacian
 from ...operators.second_order import SecondOrder
@@ -42,7 +43,6 @@ from ..scales import Scales
 from ..systems.basis import Basis
 from ..systems.factorised import FactorisedBasis
 from ..tasks import Result, Task, WeightsTask
-from .lower_sets import MOST_LINES, GridLines
 
 # So many terms of the series are exact to rounding, with two derivatives, up to this |2 s x y|.
 _TERMS, _LARGEST_EXPONENT = 32, 3.2

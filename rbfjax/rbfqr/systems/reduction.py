@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from ...geometry.decimals import is_distorted
 from ...linalg import dense_lu
 from ...runtime.arrays import (
     EPSILON,
@@ -33,10 +34,13 @@ from ...runtime.arrays import (
 )
 from ...runtime.batching import at_each, scan, select, where_needed
 from ..features.expansion import Expansion
+from ..problem import Problem
 
-# Chosen residuals are this far above the rounding on a lattice. Less will do for decimals, whose
-# nodes have already shown a lattice's symmetry.
-_CLEAR, _CLEAR_OF_DECIMALS = 100, 10
+# On a lattice the chosen residuals are this far above what rounding could explain.
+_CLEAR = 100
+# A lattice that decimals have distorted needs only this gap between those and the residuals set to
+# zero. On rounded hexagonal, square and body-centred lattices, wrong zeros left gaps up to 2.4.
+_DISTORTED_GAP = 3
 # A lattice in decimals stands for the ideal one where the two differ by this much in their weights.
 _DECIMAL_EFFECT = 1e-3
 # So it does if the decimals are within this factor of float64's rounding, which blurs them.
@@ -68,6 +72,8 @@ class Pivots(eqx.Module):
     # On a lattice each residual is either rounding or far above it. If they fall smoothly, as on
     # thin scattered nodes, those that were set to zero may be real, and this is false.
     clear: Flag
+    # Whether the nodes are a lattice in too few decimals to tell its zeros.
+    ambiguous: Flag
 
 
 class _Sweep(NamedTuple):
@@ -76,17 +82,19 @@ class _Sweep(NamedTuple):
     residuals: Float[Array, "n terms"]
     shares: Float[Array, "n terms"]
     rank: Int[Array, " terms"]
-    # The square of the residual that each column had when it was set to zero.
-    dropped: TermValues
+    # The square of the residual that each column had when it was set to zero, and its noise's.
+    dropped: Float[Array, "2 terms"]
 
 
 class _Swept(NamedTuple):
     """`effect` is about the relative change in the weights from the residuals set to zero."""
 
     pivots: Pivots
-    # The least ratio of a chosen column's residual to what rounding could explain.
-    clearance: Scalar
+    # The least chosen residual over the largest that was set to zero, each in units of its noise.
+    gap: Scalar
     effect: Scalar
+    # For each column, the number of chosen ones before the first later one with a smaller d.
+    latest_rank: Int[Array, " terms"]
 
 
 def _reduction(
@@ -152,7 +160,7 @@ def _sweep(expansion: Expansion, columns: Matrix, slopes: Array, rounding: Point
     def step(state: _Sweep, i: Array) -> tuple[_Sweep, tuple[Array, Array, Array]]:
         residuals, shares, rank, dropped = state
         squares, variance = _squares(residuals), variances + _squares(shares)
-        dropped = xp.where(rank == n, squares, dropped)
+        dropped = xp.where(rank == n, xp.stack([squares, variance]), dropped)
         rank = xp.where((rank == n) & (squares <= 4 * variance), i, rank)
         scores = xp.where(rank == n, xp.log(squares) / 2 + weights, -xp.inf)
         j = xp.argmax(scores)
@@ -167,34 +175,48 @@ def _sweep(expansion: Expansion, columns: Matrix, slopes: Array, rounding: Point
         state = _Sweep(residuals, shares, updated(rank, j, i + 1), dropped)
         return state, (j, scores[j], squares[j] / variance[j])
 
-    start = _Sweep(columns / scale, xp.zeros_like(columns), xp.full(len(scale), n), 0 * scale)
+    start = _Sweep(
+        columns / scale, xp.zeros_like(columns), xp.full(len(scale), n), xp.ones((2, len(scale)))
+    )
     end, (chosen, scores, clearances) = scan(xp, step, start, xp.arange(n))
     # Had it stayed, a residual would enter a later row in the ratio of their d · residual.
-    is_zero = updated(end.rank < n, chosen, False)
-    lost = xp.where(is_zero, xp.log(end.dropped + 1e-300) / 2 + weights + logs, -xp.inf)
+    is_zero, (squares, variance) = updated(end.rank < n, chosen, False), end.dropped
+    lost = xp.where(is_zero, xp.log(squares + 1e-300) / 2 + weights + logs, -xp.inf)
     effect = xp.exp(xp.minimum(lost.max() - (scores + logs[chosen]).min(), 0))
-    clearance = xp.sqrt(clearances.min())
-    return _Swept(Pivots(chosen, end.rank, scores.min(), clearance >= _CLEAR), clearance, effect)
+    largest_zero = xp.where(is_zero & (squares > 0), squares / variance, 1e-30).max()
+    pivots = Pivots(chosen, end.rank, scores.min(), clearances.min() >= _CLEAR**2, xp.bool_(False))
+    steps = xp.arange(n)[:, None]
+    outweighs = (steps >= end.rank) & (logs > logs[chosen, None])
+    latest_rank = xp.where(is_zero, xp.where(outweighs, steps, n).min(axis=0), end.rank)
+    return _Swept(pivots, xp.sqrt(clearances.min() / largest_zero), effect, latest_rank)
 
 
-def choose_pivots(
-    expansion: Expansion, nodes: Nodes, rounding: Point, decimals: Point | None = None
-) -> Pivots:
-    """The columns for coordinates with an error of `rounding`, or of `decimals` if that shows a
-    lattice and matters."""
-    expansion, nodes, rounding, decimals = detached((expansion, nodes, rounding, decimals))
-    sweep = partial(_sweep, expansion, *at_each(partial(_with_gradient, expansion.columns), nodes))
+def choose_pivots(expansion: Expansion, problem: Problem, decimals: bool) -> Pivots:
+    """The columns for the nodes as they are given, to within their floating-point rounding.
+
+    With `decimals`, they are those of the ideal lattice if the nodes are one that was rounded to
+    decimals, and if that matters.
+    """
+    expansion, problem = detached((expansion, problem))
+    columns = at_each(partial(_with_gradient, expansion.columns), problem.centers())
+    sweep, rounding = partial(_sweep, expansion, *columns), problem.local_rounding()
     as_given = sweep(rounding).pivots
-    if decimals is None:
+    if not decimals:
         return as_given
+    half_unit = problem.decimal_rounding
 
     def as_lattice() -> Pivots:
-        pivots, clearance, effect = sweep(rounding + decimals)
-        clear = module_of(effect).isfinite(pivots.weakest) & (clearance >= _CLEAR_OF_DECIMALS)
-        matters = (effect > _DECIMAL_EFFECT) | (decimals < _BLURRED * rounding).all()
-        return select(clear & matters, dataclasses.replace(pivots, clear=clear), as_given)
+        coarse = half_unit / problem.frame.radius
+        pivots, gap, effect, rank = sweep(rounding + coarse)
+        matters = (effect > _DECIMAL_EFFECT) | (coarse < _BLURRED * rounding).all()
+        distorted = is_distorted(problem.nodes, half_unit)
+        clear = (pivots.weakest > -np.inf) & (pivots.clear | distorted & (gap >= _DISTORTED_GAP))
+        # A residual below so coarse a rounding may still be real, so it stays while it is harmless.
+        ideal = dataclasses.replace(pivots, rank=rank, clear=clear)
+        doubtful = dataclasses.replace(as_given, ambiguous=matters & distorted)
+        return select(matters & clear, ideal, doubtful)
 
-    return where_needed((decimals > 0).any(), as_lattice, as_given)
+    return where_needed((half_unit > 0).any(), as_lattice, as_given)
 
 
 def reduce_with_pivots(expansion: Expansion, nodes: Nodes, pivots: Pivots) -> Reduction:

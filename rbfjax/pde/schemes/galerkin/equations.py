@@ -21,7 +21,7 @@ from .boundary import Spread
 from .extrapolation import Extrapolation
 from .recovery import recovered
 from .sampling import CellSampler
-from .sources import ReactionTerm, source_at_nodes
+from .sources import ReactionTerm, SourceKind, source_at_nodes
 from .stress import stress_at_nodes
 from .unknowns import Unknowns
 from .weak_form import WeakForm
@@ -49,7 +49,7 @@ class Rim(NamedTuple):
     fluxes: Inexact[AnyArray, "facets fields values"]
 
 
-def _kind_of(source: Datum) -> str:
+def _kind_of(source: Datum) -> SourceKind:
     if callable(source) or isinstance(source, Mapping):
         return "function"
     return "number" if is_constant(source) else "array"
@@ -112,7 +112,7 @@ class GalerkinEquations(Equations):
 
     @numpy_or_jit
     def _loads(
-        self, read: list, kinds: tuple[str, ...], integrated: tuple, data: Any, given: Any
+        self, read: list, kinds: tuple[SourceKind, ...], integrated: tuple, data: Any, given: Any
     ) -> tuple[Any, Any]:
         """Those of all entries of z, and the sizes of f and g."""
         xp, sites = namespace(self, read, integrated, data), len(self.masses)

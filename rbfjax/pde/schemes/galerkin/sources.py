@@ -11,13 +11,15 @@ And in a layer that is thinner than the spacing, Δu is far larger than the node
 their values would overshoot. It is limited to what they can show.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Inexact
 
 from ....runtime.arrays import AnyArray, detached, namespace, updated
 from .extrapolation import Extrapolation
+
+SourceKind = Literal["function", "array", "number"]
 
 # A time step reaches no further than this many spacings.
 _LONGEST_STEP = 7.0
@@ -77,7 +79,11 @@ class ReactionTerm(NamedTuple):
 
 
 def source_at_nodes(
-    fill: Extrapolation, reaction: ReactionTerm | None, read: Any, given: Any, kind: str
+    fill: Extrapolation,
+    reaction: ReactionTerm | None,
+    read: Any,
+    given: Any,
+    kind: SourceKind,
 ) -> Any:
     """What the mass matrix must integrate, for the values of f where it is `read`.
 
