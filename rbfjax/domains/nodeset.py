@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -64,11 +65,11 @@ class NodeSet(Upgradable):
     def __init__(
         self,
         nodes: ArrayLike,
-        parts: dict[str, ArrayLike],
+        parts: Mapping[str, ArrayLike],
         normals: ArrayLike | None = None,
         *,
-        groups: dict[str, ArrayLike] | None = None,
-        regions: dict[str, ArrayLike] | None = None,
+        groups: Mapping[str, ArrayLike] | None = None,
+        regions: Mapping[str, ArrayLike] | None = None,
         surface: bool = False,
         _filling: Filling | None = None,
         _mesh: Mesh | None = None,

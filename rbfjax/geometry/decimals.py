@@ -4,9 +4,9 @@ native/src/decimals.h follows this.
 """
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
-from ..runtime.arrays import EPSILON, AnyArray, Flag, Nodes, Point, dot, namespace
+from ..runtime.arrays import EPSILON, AnyArray, Flags, Nodes, Point, dot, namespace
 from ..runtime.batching import where_needed
 from .lower_sets import GridLines
 
@@ -64,7 +64,7 @@ def _mirror_errors(y: NodeSets) -> NodeSets:
     return abs(namespace(y).take_along_axis(sums, nearest, axis=-2)[..., 0, :])
 
 
-def decimal_rounding(x: NodeSets, rounding: ByAxis) -> ByAxis:
+def decimal_rounding(x: NodeSets, rounding: ByAxis) -> Float[Array, "*m dim"]:
     """Half the last decimal place where the nodes may be a rounded lattice, and otherwise 0.
 
     They may be one if their central node lies halfway between pairs of others.
@@ -72,7 +72,7 @@ def decimal_rounding(x: NodeSets, rounding: ByAxis) -> ByAxis:
     """
     xp, unit = namespace(x, rounding), _decimal_unit(x, rounding)
 
-    def if_symmetric() -> ByAxis:
+    def if_symmetric() -> Array:
         offsets = x - (x.min(axis=-2, keepdims=True) + x.max(axis=-2, keepdims=True)) / 2
         central = dot(offsets, offsets).argmin(axis=-1)[..., None]
         y = x - xp.take_along_axis(x, central[..., None], axis=-2)
@@ -87,11 +87,15 @@ def decimal_rounding(x: NodeSets, rounding: ByAxis) -> ByAxis:
     return where_needed((unit > 4 * rounding).any(axis=-1), if_symmetric, xp.zeros_like(unit))
 
 
-def is_distorted(x: Nodes, decimals: Point) -> Flag:
+def is_distorted(x: Nodes, decimals: Point) -> Flags:
     """Whether `decimal_rounding` has surely broken a lattice.
 
     Short decimals by nature keep every symmetry exactly, and a tensor grid stays one when rounded.
     """
-    errors, unit = _mirror_errors(x - x[:_MIRRORS, None]), 2 * decimals
-    inexact = (errors <= _MIRROR_UNITS * unit).all(axis=-1) & (errors > unit / 2).any(axis=-1)
-    return inexact.any() & ~GridLines.of(x).is_lower_set()
+
+    def examine() -> Flags:
+        errors, unit = _mirror_errors(x - x[:_MIRRORS, None]), 2 * decimals
+        inexact = (errors <= _MIRROR_UNITS * unit).all(axis=-1) & (errors > unit / 2).any(axis=-1)
+        return inexact.any() & ~GridLines.of(x).is_lower_set()
+
+    return where_needed((decimals > 0).any(), examine, np.array(False))

@@ -38,6 +38,7 @@ from ..runtime.inputs import Checked, as_array, as_field, as_points
 from ..runtime.pickles import Fields, Storable
 from ..runtime.placement import following_inputs
 from ..runtime.programs import run_compiled, tuning_for
+from ..runtime.threads import outside_jit
 from .evaluation import FitEvaluation, ValuesInNumPy, evaluate
 from .fits import Probe, Unfactorised, collocate_chosen, fit_all
 from .leaves import Leaves, Solution, Solved, SplitSettings, packed, split_settings, unpacked

@@ -109,7 +109,7 @@ def unpacked(stored: Solved, problem: Problem, split: SplitSettings) -> Solved:
         return stored
     if not is_traced(chosen):
         systems = collocate_chosen(Plan((SplitPath(*split),)), problem, ~chosen)
-        return Solved(systems, ~chosen, (program(_fit_at)(*systems, nodes, data),))
+        return Solved(systems, ~chosen, (program(_fit_at)(systems[0], nodes, data),))
     both = namespace(chosen).concatenate([chosen, ~chosen])
     system = if_chosen(both, 1, SplitPath(*split).system, problem)
     fit = if_chosen(both, 1, _fit_at, system, nodes, data)

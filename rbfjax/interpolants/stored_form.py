@@ -53,7 +53,7 @@ def _described(functions: object) -> Fields:
 
 def _built(described: Fields) -> object:
     fields = {k: _built(x) if isinstance(x, dict) else x for k, x in described.items()}
-    return _FAMILIES[fields.pop("family")](**fields)
+    return _FAMILIES[str(fields.pop("family"))](**fields)
 
 
 class StoredFit(NamedTuple):
@@ -71,7 +71,7 @@ class StoredFit(NamedTuple):
             samples = functions.sample(Identity(), problem.data)
         samples, coefficients = on_host((samples, fit.coefficients))
         with np.errstate(all="ignore"):
-            values = -dense_lu.residual(samples, coefficients, np.zeros((len(samples), 1)))
+            values = -dense_lu.residual(samples, coefficients, 0 * samples[:, :1])
         return StoredFit(problem, values, functions, fit)
 
     def fields(self) -> Fields:

@@ -61,7 +61,7 @@ def scatter(weights: Weights, indices: Indices, field: Inexact[Array, "m ..."], 
 def _gather_on_mesh(
     layout: DeviceLayout, weights: Weights, indices: Indices, field: Array
 ) -> Array:
-    product = over_devices(lambda rows, field: gather(*rows, field), layout.mesh)
+    product = over_devices(lambda rows, field: gather(rows[0], rows[1], field), layout.mesh)
     return layout.whole(product((weights, indices), field))
 
 
@@ -69,7 +69,9 @@ def _gather_on_mesh(
 def _scatter_on_mesh(
     layout: DeviceLayout, weights: Weights, indices: Indices, field: Array, columns: int
 ) -> Array:
-    product = over_devices(lambda rows, _: scatter(*rows, columns)[None], layout.mesh)
+    product = over_devices(
+        lambda rows, _: scatter(rows[0], rows[1], rows[2], columns)[None], layout.mesh
+    )
     parts = product((weights, indices, layout.split(field, "constant")), ())
     return replicated(parts.sum(axis=0), layout.mesh)
 

@@ -168,7 +168,7 @@ def _solve_eagerly(plan: Plan, problem: Problem, task: Task, rows: int) -> Outco
         OneProblem(on_host(problem), task, call),
         escapes_input_checks(problem, task),
     )
-    return drive(plan, runner, Outcome.blank(None, False), np.True_, unchecked)
+    return drive(plan, runner, Outcome.blank(None, False), np.array(True), unchecked)
 
 
 def solve_dense(

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..runtime.arrays import Code, Flags, Scalar, namespace
+from ..runtime.arrays import Code, Flags, Scalar, is_traced, namespace
 from ..runtime.batching import gradient_only_if, select, where_needed
 from .diagnosis import diagnose, is_suspect
 from .paths import Path, PivotedPath
@@ -110,8 +110,7 @@ class Runner(Protocol):
 
 def drive(plan: Plan, runner: Runner, best: Outcome, rows: Flags, unchecked: bool) -> Outcome:
     """Solve the `rows`. If their inputs are `unchecked`, all get a diagnosis, failed or not."""
-    decimals = plan.pivoted is not None and plan.pivoted.decimals
-    scales = runner.measure(partial(Scales.of, decimals=decimals), rows)
+    scales = runner.measure(partial(Scales.of, decimals=plan.decimals), rows)
     for place, path in enumerate(plan.paths):
         wanted = rows & path.wanted(best.report, scales)
         if isinstance(path, PivotedPath) and path.skips_scattered:
@@ -133,7 +132,11 @@ class OneProblem(NamedTuple):
     call: Callable[..., Outcome] = lambda step, *arguments: step(*arguments)
 
     def measure(self, function: Callable[[Problem], T], wanted: Flags) -> T:
-        return function(self.problem)
+        if not is_traced(wanted):
+            return function(self.problem)
+        traced_once = jax.jit(function, inline=True)
+        blank = jax.tree.map(jnp.ones_like, traced_once.eval_shape(self.problem))
+        return where_needed(wanted, lambda: traced_once(self.problem), blank)
 
     def run(self, step: Step, wanted: Flags, best: Outcome, scales: Scales) -> Outcome:
         def attempt() -> Outcome:
@@ -144,9 +147,11 @@ class OneProblem(NamedTuple):
 
 def solve_in_one_program(plan: Plan, with_slope: bool, problem: Problem, task: Task) -> Outcome:
     """The inputs are traced, and must carry no gradient."""
-    problem = FramedProblem.of(problem)
+    problem = FramedProblem.of(problem, plan.decimals)
     start = Outcome.blank(task.blank(problem), with_slope)
-    return drive(plan.without_retries(), OneProblem(problem, task), start, np.True_, unchecked=True)
+    return drive(
+        plan.without_retries(), OneProblem(problem, task), start, np.array(True), unchecked=True
+    )
 
 
 def repeat(

@@ -93,8 +93,8 @@ class HostRows:
 
         def store(places: Places, found: Outcome) -> None:
             before, ops = _take(best, places), self.batch.shape[1]
-            unpadded = jax.tree.map(lambda x: x[:, :ops], (found.result, found.slope))
-            _assign(best, places, before.after(Outcome(*unpadded, found.report)))
+            result, slope = jax.tree.map(lambda x: x[:, :ops], (found.result, found.slope))
+            _assign(best, places, before.after(Outcome(result, slope, found.report)))
             solved = (before.report.choice == UNSOLVED) & (found.report.choice != UNSOLVED)
             self.advance(int(solved.sum()))
 

@@ -10,7 +10,7 @@ from ..geometry.unisolvence import generic_degree
 from ..runtime.arrays import Flags, Scalar, dot, namespace
 from .features.expansion import Expansion, ExpansionFeatures
 from .features.gaussian import TaylorExpansion
-from .problem import Problem
+from .problem import FramedProblem, Problem
 from .report import UNSOLVED, WEIGHTS_LIMIT, Fault, Report
 from .scales import ACCEPTED_ERROR, Scales
 from .systems.basis import Basis
@@ -183,13 +183,13 @@ class PivotedPath(ExpandedPath):
     Args:
         extensible: `degree` could be higher.
         retry: it takes only the rows for which a lower degree did not suffice.
-        decimals: a lattice counts as one if it was rounded to decimals, too.
+        for_stencils: it recognises a lattice in decimals, and turns its frame to thin nodes.
         skips_scattered: it takes a row only above that row's `error_worth_pivoting`.
     """
 
     extensible: bool = False
     retry: bool = False
-    decimals: bool = False
+    for_stencils: bool = False
     skips_scattered: bool = False
 
     def wanted(self, best: Report, scales: Scales) -> Flags:
@@ -211,13 +211,14 @@ class PivotedPath(ExpandedPath):
         return smaller | (is_lattice & ~doubtful) | (found.error == _AMBIGUOUS_ERROR)
 
     def _pivoted(self, problem: Problem) -> tuple[Basis, Expansion, Pivots | None]:
+        problem = FramedProblem.of(problem).turned() if self.for_stencils else problem
         frame, centers, expansion = problem.frame, problem.centers(), self._expansion(problem)
         if centers.shape[1] == 1 and self.added < 0:
             return newton_basis(frame, centers, expansion.s), expansion, None
         if self.added >= 0:
             s = expansion.s
             expansion = expansion.with_s(s + namespace(s).where(s < _LEAST_S, _LEAST_S, 0))
-        pivots = choose_pivots(expansion, problem, self.decimals)
+        pivots = choose_pivots(expansion, problem, self.for_stencils)
         reduction = reduce_with_pivots(expansion, centers, pivots)
         return graded_basis(frame, centers, expansion, reduction, self.added), expansion, pivots
 
@@ -239,9 +240,9 @@ class PivotedPath(ExpandedPath):
         complete, unclear = xp.isfinite(pivots.weakest), (gain > 1) & ~pivots.clear
         error = xp.where(complete, xp.maximum(error, unclear), xp.inf)
         error = xp.where(complete & pivots.ambiguous, _AMBIGUOUS_ERROR, error)
-        # Higher degrees shrink the tail only where d_k = (2s)^k / k! has begun to fall.
+        # Twice the degree shrinks the tail only if d_k = (2s)^k / k! is falling by then.
         tail_dominates_pivot = (expansion.log_weights()[-1] > pivots.weakest + _TAIL_EXCESS) & (
-            (error < xp.inf) & (2 * expansion.s < self.degree)
+            (error < xp.inf) & (expansion.s < self.degree)
         )
         lacks_degrees = (~complete | tail_dominates_pivot) & self.extensible
         fault = xp.where(lacks_degrees, Fault.DEGREE, Fault.NONE)

@@ -68,6 +68,10 @@ class Plan:
     def pivoted(self) -> PivotedPath | None:
         return next((path for path in self.paths if isinstance(path, PivotedPath)), None)
 
+    @property
+    def decimals(self) -> bool:
+        return self.pivoted is not None and self.pivoted.for_stencils
+
     def without_pivoting(self) -> "Plan":
         return Plan(tuple(path for path in self.paths if not isinstance(path, PivotedPath)))
 
@@ -207,7 +211,7 @@ class Planner:
             family,
             degree,
             extensible=degree < highest and self.dim > 1,
-            decimals=in_space,
+            for_stencils=in_space,
             skips_scattered=in_space and top <= _MONOMIAL_DEGREE,
         )
 

@@ -12,7 +12,7 @@ from ..operators.base import Operator
 from ..operators.partials import stretched
 from ..runtime.arrays import EPSILON, Nodes, Point, Points, detached, namespace, on_host
 from ..runtime.pickles import Storable
-from .features.base import Frame
+from .features.base import Frame, TurnedFrame
 
 # Coordinates that were shifted or rotated before we see them carry this much of their extent.
 HIDDEN_ROUNDING = 2e-14
@@ -74,21 +74,33 @@ class Problem(Storable):
         if self.sphere:  # Nodes are projected, so the sphere itself is exact.
             return jnp.full(3, 4 * EPSILON)
         frame = self.frame
-        given = namespace(self).maximum(self.rounding / frame.radius, EPSILON)
+        given = namespace(self).maximum(frame.errors(self.rounding), EPSILON)
         return given + HIDDEN_ROUNDING * abs(frame(self.nodes)).max(axis=0)
 
 
 class FramedProblem(Problem):
-    """Keeps its frame, which XLA would otherwise compute again in every branch of a program."""
+    """Keeps what XLA would otherwise compute again in every branch of a program."""
 
     kept: Frame | None = None
+    decimals: Point | None = None
 
     @staticmethod
-    def of(problem: Problem) -> "FramedProblem":
+    def of(problem: Problem, decimals: bool = False) -> "FramedProblem":
+        if isinstance(problem, FramedProblem):
+            return problem
         fields = {field.name: getattr(problem, field.name) for field in dataclasses.fields(Problem)}
-        return FramedProblem(**fields, kept=problem.frame)
+        return FramedProblem(
+            **fields, kept=problem.frame, decimals=problem.decimal_rounding if decimals else None
+        )
+
+    def turned(self) -> "FramedProblem":
+        return dataclasses.replace(self, kept=TurnedFrame.of(self.frame, self.nodes))
 
     @property
     def frame(self) -> Frame:
         assert self.kept is not None
         return self.kept
+
+    @property
+    def decimal_rounding(self) -> Point:
+        return super().decimal_rounding if self.decimals is None else self.decimals

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..geometry.unisolvence import ROUNDING_MARGIN, generic_degree, independence
+from ..geometry.unisolvence import ROUNDING_MARGIN, independence
 from ..runtime.arrays import EPSILON, AnyArray, Flags, namespace
 from .problem import HIDDEN_ROUNDING, Problem
 from .report import Report
@@ -18,9 +18,6 @@ LATTICE_SUSPICION = 1e-3
 _DECIMAL_CAUTION = 1e4
 # Up to this error the estimates hold without a margin, and scattered nodes look no further.
 ACCEPTED_ERROR = 2e-8
-# Scattered nodes have an `independence` near 3^−degree. Above this share of that, pivoting gains
-# nothing at any ε.
-_SURELY_SCATTERED = 1e-5
 
 
 def tolerance_for(size: int) -> float:
@@ -59,17 +56,13 @@ class Scales(NamedTuple):
         return best.error * self.coarseness > LATTICE_SUSPICION
 
 
-def error_worth_pivoting(problem: Problem) -> ByStencil:
-    """The error from which pivoting may do better. It depends on the nodes alone.
+def error_worth_pivoting(problem: Problem, least_independence: float = 0.0) -> ByStencil:
+    """The error from which pivoting may do better: 0 on a lattice or on thin nodes.
 
-    It is 0 on a lattice or thin nodes, and infinite on nodes that are nowhere near those. The
-    problem may hold a batch in NumPy.
+    The problem may hold a batch in NumPy.
     """
-    xp, frame, (n, dim) = namespace(problem), problem.frame, problem.nodes.shape[-2:]
-    found = independence(
-        (problem.nodes - frame.center[..., None, :]) / frame.radius[..., None, None]
-    )
+    xp, frame = namespace(problem.nodes), problem.frame
+    x = (problem.nodes - frame.center[..., None, :]) / frame.radius[..., None, None]
     rounding = xp.maximum(problem.rounding, problem.decimal_rounding).max(axis=-1) / frame.radius
-    resolved = found > ROUNDING_MARGIN * (rounding + HIDDEN_ROUNDING)
-    sure = found > _SURELY_SCATTERED / 3 ** generic_degree(dim, n)
-    return xp.where(resolved, xp.where(sure, np.inf, ACCEPTED_ERROR), 0.0)
+    least = xp.maximum(ROUNDING_MARGIN * (rounding + HIDDEN_ROUNDING), least_independence)
+    return xp.where(independence(x) > least, ACCEPTED_ERROR, 0.0)

@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .arrays import by_row, is_traced, namespace
+from .arrays import AnyArray, by_row, is_traced, namespace
 from .batching import batch_max
 
 T = TypeVar("T")
@@ -36,7 +36,7 @@ def warn(message: str) -> None:
     warnings.warn(message, ConditioningWarning, stacklevel=level)
 
 
-def warn_above(values: Array, limit: float, message: Callable[[float], str]) -> None:
+def warn_above(values: AnyArray, limit: float, message: Callable[[float], str]) -> None:
     """Warn with message(largest value) if any value exceeds the limit."""
     if not is_traced(values):
         if (worst := float(np.max(np.asarray(values), initial=0))) > limit:

@@ -8,6 +8,7 @@ import math
 import operator
 import weakref
 from collections.abc import Iterable
+from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
 import scipy
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
@@ -32,7 +33,7 @@ Mask = Bool[np.ndarray, " n"]
 AnyArray = Array | np.ndarray
 # What users may pass for an array: a number, nested lists, a data frame, a JAX tracer and so on.
 ArrayLike = Array | npt.ArrayLike
-# An argument that has not been checked yet.
+# An argument of any form that a user may pass, before it has been checked.
 Input = Any
 
 T = TypeVar("T")
@@ -43,17 +44,17 @@ EPSILON = float(np.finfo(np.float64).eps)
 _LONGEST_WRITTEN_OUT = 16
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: PyTree) -> bool:
     """Whether any leaf is a JAX tracer, so that its value cannot be inspected."""
     return any(isinstance(leaf, _Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def namespace(*trees: Any) -> Any:
+def namespace(*trees: PyTree) -> ModuleType:
     """jax.numpy if any leaf is traced, and otherwise NumPy, which has nothing to compile."""
     return jnp if is_traced(trees) else np
 
 
-def module_of(*arrays: Any) -> Any:
+def module_of(*arrays: PyTree) -> ModuleType:
     """NumPy if all are its own, and otherwise jax.numpy."""
     return np if all(isinstance(x, np.ndarray | np.generic) for x in arrays) else jnp
 
@@ -76,7 +77,7 @@ def summed(values: Any, places: Any, count: int) -> Any:
     return np.bincount(np.ravel(places), np.ravel(values), count)
 
 
-def on_host(tree: Any) -> Any:
+def on_host(tree: PyTree) -> PyTree:
     """The tree with its concrete arrays in NumPy, where they stay concrete inside a `jit` too.
 
     An array of which other processes hold a part cannot be read, and stays where it is.
@@ -93,7 +94,7 @@ def on_host(tree: Any) -> Any:
 _ALIGNMENT = 64
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: Any = float) -> np.ndarray:
+def aligned_zeros(shape: tuple[int, ...], dtype: npt.DTypeLike = float) -> np.ndarray:
     """An array that JAX takes over on the CPU. Any other it copies on a thread of its own, for
     which a forked child would wait for ever."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
@@ -110,7 +111,7 @@ def as_jax(value: Input) -> Array:
     return jax.device_put(copy)
 
 
-def in_jax(tree: Any) -> Any:
+def in_jax(tree: PyTree) -> PyTree:
     """The tree with JAX's arrays, which may share the memory of those from NumPy."""
 
     def convert(x: Any) -> Array:
@@ -124,14 +125,14 @@ def in_jax(tree: Any) -> Any:
 _caches: dict[tuple[int, ...], dict] = {}
 
 
-def cache_for_arrays(*arrays: Any) -> dict | None:
+def cache_for_arrays(*arrays: object) -> dict | None:
     """A dictionary that lasts as long as these very arrays, or None if they could change."""
     if is_traced(arrays) or not all(isinstance(x, Array) for x in arrays):
         return None
     return cache_for(*arrays)
 
 
-def cache_for(*objects: Any) -> dict:
+def cache_for(*objects: object) -> dict:
     """A dictionary that lasts as long as these very objects."""
     if (key := tuple(map(id, objects))) not in _caches:
         _caches[key] = {}
@@ -160,14 +161,11 @@ def prevent_fusion(x: Array) -> Array:
     return x / (1 + module_of(x).isnan(x))
 
 
-def dot(x: Float[Array, "... dim"], y: Float[Array, "... dim"]) -> Float[Array, "..."]:
+def dot(x: Float[AnyArray, "... dim"], y: Float[AnyArray, "... dim"]) -> Float[Array, "..."]:
     """Scalar product over the last axis, written out so that XLA vectorises the other axes."""
     if x.shape[-1] > _LONGEST_WRITTEN_OUT:
-        return (x * y).sum(axis=-1)
-    total = x[..., 0] * y[..., 0]
-    for axis in range(1, x.shape[-1]):
-        total = total + x[..., axis] * y[..., axis]
-    return total
+        return module_of(x, y).sum(x * y, axis=-1)
+    return total(x[..., axis] * y[..., axis] for axis in range(x.shape[-1]))
 
 
 def squared_distances(x: Points, y: Nodes) -> Float[Array, "m n"]:
@@ -184,7 +182,7 @@ def power_of_two_above(x: Array) -> Array:
     return 2 * jax.lax.bitcast_convert_type(bits, np.float64)
 
 
-def pseudo_random(shape: tuple[int, ...], xp: Any = jnp) -> Float[Array, "..."]:
+def pseudo_random(shape: tuple[int, ...], xp: ModuleType = jnp) -> Float[Array, "..."]:
     """Fixed numbers in [-1/2, 1/2) that look random. Many are computed, by `xp`, not stored."""
     count = math.prod(shape)
     index: Any = (np if count < 8191 else xp).arange(count, dtype=float).reshape(shape) % 8191 + 1

@@ -12,7 +12,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from ..geometry.neighbors import Stencils
 from ..geometry.subspace import frames_of
@@ -72,7 +72,7 @@ def in_planes(stencils: Stencils) -> tuple[Stencils, tuple[AnyArray, AnyArray]]:
 @numpy_or_jit
 def along_surface(
     weights: Float[AnyArray, "m 6 1 size"], heights: Any, frames: Any, coefficients: Any
-) -> Float[AnyArray, "m ops 1 size"]:
+) -> Float[Array, "m ops 1 size"]:
     """From the weights of `IN_PLANE`."""
     xp = namespace(weights, heights, frames, coefficients)
     first, second = weights[:, :2, 0], weights[:, np.array([[2, 3], [3, 4]]), 0]

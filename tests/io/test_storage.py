@@ -166,3 +166,50 @@ def test_split_least_squares_opens_from_leaves_and_passes_through_jit(tmp_path):
 @pytest.mark.parametrize("path", sorted(stored.FOLDER.glob("*-mesh.pickle")), ids=lambda p: p.name)
 def test_a_pickled_mesh_still_refines(path):
     assert pickle.loads(path.read_bytes())["mesh"].refine().parts["1"].sum() == 5
+
+
+def test_a_fit_is_stored_as_its_inputs_and_coefficients(tmp_path):
+    x = np.random.default_rng(0).random((300, 2))
+    fit = rj.interpolate(x, np.sin(x[:, 0]), rj.Polyharmonic(3))
+    rj.save(path := tmp_path / "file", fit)
+    for data, found in (
+        (path.read_bytes(), rj.load(path)),
+        (p := pickle.dumps(fit), pickle.loads(p)),
+    ):
+        assert len(data) < 40_000
+        assert not any(name in data for name in (b"rbfqr", b"linalg", b"Basis", b"Problem"))
+        np.testing.assert_array_equal(found(stored.POINTS), fit(stored.POINTS))
+        assert jax.tree.structure(found) == jax.tree.structure(fit)
+        np.testing.assert_allclose(found.refit(x[:, 1])(stored.POINTS), stored.POINTS[:, 1], 1e-9)
+
+
+@pytest.mark.slow
+def test_loaded_fits_get_their_factors_back(fresh):
+    for name, fit in (fresh | stored.smooth_fits() | stored.later_fits()).items():
+        if isinstance(fit, rj.Interpolant):
+            leaves, tree = jax.tree.flatten(pickle.loads(pickle.dumps(fit)))
+            assert stored.error(name, tree.unflatten(leaves)) < 1e-10, name
+
+
+@pytest.mark.slow
+def test_a_stack_of_fits_can_be_saved(tmp_path):
+    x, u = stored.CLOUD, stored.plane(stored.CLOUD)
+    fits = jax.vmap(lambda c: rj.interpolate(x, c * u, rj.Polyharmonic(3)))(np.arange(1.0, 3))
+    rj.save(tmp_path / "file", pickle.loads(pickle.dumps(fits)))
+    found = jax.vmap(lambda fit: fit(stored.POINTS))(rj.load(tmp_path / "file"))
+    np.testing.assert_allclose(found, np.outer([1, 2], stored.plane(stored.POINTS)))
+
+
+def test_a_flipped_bit_is_harmless_or_the_documented_error(tmp_path):
+    rj.save(path := tmp_path / "file", {"kernel": rj.Gaussian(2.0), "x": np.arange(3.0)})
+    whole, refused = path.read_bytes(), 0
+    for place in range(len(whole)):
+        path.write_bytes(
+            whole[:place] + bytes([whole[place] ^ 1 << place % 8]) + whole[place + 1 :]
+        )
+        try:
+            found = rj.load(path)
+            assert found["kernel"].eps == 2 and found["x"].tolist() == [0, 1, 2]
+        except ValueError as error:
+            refused += "damaged" in str(error) or pytest.fail(str(error))
+    assert refused > len(whole) / 2

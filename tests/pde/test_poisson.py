@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import rbfjax as rj
+from outlines import circle
 from rbfjax.demo import starfish
 
 NODES, BOUNDARY = starfish().nodes, starfish().on_boundary
@@ -73,3 +74,12 @@ print(max(abs(solve(weights, indices, rhs) - 0.25).max() for _ in range(30)) < 1
 
 def test_a_large_solve_does_not_wait_for_a_second_core(python):
     assert python("-c", ONE_CORE, timeout=120).stdout.strip() == "True"
+
+
+def test_a_size_beside_a_scheme_is_checked():
+    disc = rj.generate_nodes(rj.Curve(circle), 0.3)
+    given = disc.nodes, disc.on_boundary, 0, 1, rj.Gaussian(1)
+    with pytest.raises(ValueError, match="`size` is -7"):
+        rj.solve_poisson(*given, size=-7, scheme=rj.Compact())
+    with pytest.raises(UserWarning, match="`size` has no effect"):
+        rj.solve_poisson(*given, size=7, scheme=rj.Compact())

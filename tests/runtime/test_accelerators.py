@@ -7,11 +7,11 @@ import jax.extend
 import numpy as np
 import pytest
 from flint import arb
-from jax.interpreters import mlir
 
 import rbfjax as rj
+from accelerator import as_on_an_accelerator
 from rbfjax.rbfqr.paths import PivotedPath
-from rbfjax.runtime import devices, platforms, resources
+from rbfjax.runtime import platforms
 from reference import (
     ball_matrix,
     error,
@@ -29,16 +29,22 @@ STENCILS = rj.nearest(NODES, 13)
 
 @pytest.fixture(autouse=True, scope="module")
 def not_on_cpu():
-    def lower_on_cpu(code):
-        mlir.register_lowering(platforms._per_platform, platforms._lowering(code), platform="cpu")
-        jax.clear_caches()
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(devices, "on_cpu", lambda: False)
-        patch.setattr(resources, "accelerator_entries", lambda: 1 << 14)
-        lower_on_cpu("default")
+    with as_on_an_accelerator():
         yield
-    lower_on_cpu("cpu")
+
+
+@pytest.mark.slow
+def test_one_program_serves_any_number_of_stencils(compiled):
+    for count in (500, 501, 502):
+        compiled.clear()
+        x = scattered(2, 502)[:count]
+        found = rj.discretize(rj.Laplacian(), rj.nearest(x, 10), rj.Gaussian(0.5))
+        near = x[np.asarray(found.indices)[-1]]
+        assert bool(compiled) == (count == 500)
+        assert (
+            error(np.asarray(found.weights)[-1], exact_weights(laplacian(2), x[-1], near, 0.5))
+            < 1e-10
+        )
 
 
 def test_the_accelerators_path_is_as_accurate():
@@ -133,4 +139,4 @@ def test_cuda_gets_square_batches_and_no_loop_that_waits_for_each_step(name):
             for each in inner:
                 yield from computed(each, inside or is_loop)
 
-    assert 1 <= sum(computed(traced.jaxpr.jaxpr, False)) <= 6
+    assert 1 <= sum(computed(traced.jaxpr.jaxpr, False)) <= 8

@@ -58,3 +58,12 @@ def test_closed_forms_agree_with_autodiff_and_each_other(dim):
         assert error(at_origin(dim, k, 6), by_autodiff[0]) <= 1e-12
         assert error(recursion(k, points[1], 6), by_autodiff[1]) <= 1e-12
     assert error(recursion(10, points[0], 24), at_origin(dim, 10, 24)) <= 1e-12
+
+
+@pytest.mark.slow
+def test_stencils_too_small_to_damp_say_which_size_they_need():
+    x = scattered(2, 200)
+    with pytest.warns(rj.ConditioningWarning, match="`size` of at least 45"):
+        rj.hyperviscosity(rj.nearest(x, 25), rj.Gaussian(0))
+    damping = rj.hyperviscosity(rj.nearest(x, 25), rj.Gaussian(0), power=2)
+    assert np.median(damping.weights[:, 0]) < -1

@@ -69,7 +69,7 @@ def monomial(exponent: Int[np.ndarray, "*batch"], at: Array, length: int) -> Jet
     return power(at, np.maximum(k - i, 0), int(k.max(initial=0))) * scipy.special.comb(k, i)
 
 
-def _slope(jet: Jet) -> Jet:
+def slope(jet: Jet) -> Jet:
     return jnp.roll(jet * np.arange(jet.shape[-1]), -1, axis=-1)
 
 
@@ -88,7 +88,7 @@ def laplacian_factors(
     start = jnp.zeros((terms, *batch, jet.shape[-1])).at[0].set(jet)
 
     def step(state: Jet, _: None) -> tuple[Jet, None]:
-        new = 4 * times_variable(_slope(_slope(state)), q[..., None]) + factor * _slope(state)
+        new = 4 * times_variable(slope(slope(state)), q[..., None]) + factor * slope(state)
         return new.at[1:].add(state[:-1]), None
 
     return lax.scan(step, start, length=k)[0][..., 0]
@@ -98,7 +98,7 @@ def zonal_laplacian(jet: Jet, q: Array, k: int) -> Array:
     """The k-th power of the Laplace–Beltrami operator on G(q), q = |x - y|², on the unit sphere."""
 
     def step(state: Jet, _: None) -> tuple[Jet, None]:
-        inner = times_variable(_slope(state), q[..., None])
-        return _slope(4 * inner - times_variable(inner, q[..., None])), None
+        inner = times_variable(slope(state), q[..., None])
+        return slope(4 * inner - times_variable(inner, q[..., None])), None
 
     return lax.scan(step, jet, length=k)[0][..., 0]

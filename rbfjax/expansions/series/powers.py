@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from ...runtime.arrays import module_of
 from .elementwise import elementwise
@@ -55,6 +55,14 @@ def horner(coefficients: np.ndarray, x: Array) -> Array:
     return result
 
 
+def exp_tail_series(
+    m: int, largest: float, tolerance: float = 2e-17
+) -> Float[np.ndarray, " terms"]:
+    """The terms z^k m! / (m + k)! of `exp_tail` / u^m at z = `largest`, down to the tolerance."""
+    terms = np.cumprod(np.r_[1, largest / np.arange(m + 1, 10 * m + 20)])
+    return terms[terms > tolerance]
+
+
 def _exp_tail(u: Array, c: Array, *, m: int) -> Array:
     """With z = cu this is u^m ₁F₁(1; m + 1; z).
 
@@ -66,11 +74,10 @@ def _exp_tail(u: Array, c: Array, *, m: int) -> Array:
     if m == 0:
         return xp.exp(z)
     y = z * (1 / m)
-    series = np.cumprod(np.r_[1, m / np.arange(m + 1, 10 * m + 20)])
     head = np.cumprod(np.arange(m, 0, -1) / m)[::-1]
     small = abs(z) < m
     difference = head[0] * xp.exp(z) - horner(head, y)
-    numerator = xp.where(small, horner(series[series > 2e-17], y), difference)
+    numerator = xp.where(small, horner(exp_tail_series(m, m), y), difference)
     return u**m * numerator / xp.where(small, 1, y**m)
 
 

@@ -15,6 +15,7 @@ import scipy
 from jaxtyping import Bool, Float, Int
 
 from ...expansions.monomials import taylor_exponents
+from ...expansions.series.powers import exp_tail_series
 from ...linalg.blocks import solve_each
 from ...runtime.arrays import pseudo_random
 from ..unisolvence import Offsets, dependence, generic_degree, vandermonde
@@ -28,6 +29,8 @@ _SENSITIVE, _UNRESOLVED = 1e7, 1e12
 _WORST_RATING, _EXCHANGES = 1e3, 8
 # Values of 2ε²R² for a flat Gaussian and a rounded one.
 _FLAT, _ROUNDED = 1e-11, 0.4
+# A rating needs few digits, but on a lattice every term above the ridge counts.
+_TAIL_TOLERANCE = 1e-15
 # The least rating of a row whose weights drift between those by as much as its centre's.
 _DRIFT_PENALTY = 5.0
 # On a lattice further terms of the series must stand out from the ridge, so the flat limit is taken
@@ -111,9 +114,7 @@ class ModelKernel(NamedTuple):
 
     def _tail(self, products: np.ndarray, flatness: float) -> np.ndarray:
         """Σ_k flatness^k (x·y)^(top+k) top! / (top+k)!."""
-        series = np.ones_like(products)
-        for k in range(1 if flatness == _FLAT else 5, 0, -1):
-            series = 1 + flatness / (self.top + k) * products * series
+        series = np.polyval(exp_tail_series(self.top, flatness, _TAIL_TOLERANCE)[::-1], products)
         for _ in range(self.top):
             series *= products
         return series

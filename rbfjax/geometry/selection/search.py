@@ -1,16 +1,17 @@
 """The nearest nodes that a node can see, with ghosts among them."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Array, Bool, Int
 
-from ...runtime.arrays import AnyArray, HostNodes, Mask, namespace
+from ...runtime.arrays import HostNodes, Mask, namespace
 from ...runtime.threads import Places
 from ..search import Tree, closest
 from ..unisolvence import Offsets, carry, polynomial_count
 from .walls import Walls
 
+T = TypeVar("T", np.ndarray, Array)
 Indices = Int[np.ndarray, "m k"]
 Flags = Bool[np.ndarray, "..."]
 
@@ -44,7 +45,7 @@ class Ghosts(NamedTuple):
     offsets: HostNodes
     shared: bool
 
-    def appended_to(self, nodes: AnyArray) -> AnyArray:
+    def appended_to(self, nodes: T) -> T:
         return namespace(nodes).concatenate([nodes, nodes[self.owners] + self.offsets])
 
 

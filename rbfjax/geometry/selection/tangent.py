@@ -23,7 +23,7 @@ class TangentSearch(VisibleSearch):
         self.nodes = self.points = nodes = node_set.nodes
         self.dim, self.rounding = 2, node_set.precision * abs(nodes).max()
         self.normals, self.own_ghost = np.zeros((len(nodes), 2)), np.full(len(nodes), -1)
-        self.tree, self.frames = Tree(nodes), frames_of(node_set.normals)
+        self.tree, self.frames = Tree(nodes), np.asarray(frames_of(node_set.normals))
         near = closest(nodes, nodes, min(5, len(nodes)))[1].reshape(len(nodes), -1)
         cosines = self._cosines(near)
         # Beyond a right angle lies the far side of a thin sheet, unless it is in the same plane.

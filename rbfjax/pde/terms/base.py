@@ -6,11 +6,15 @@ from collections.abc import Mapping
 from ...operators.base import Operator
 from ...runtime.arrays import ArrayLike, Input, brief
 from ...runtime.inputs import as_array
-from .data import Datum, is_constant
+from .data import Datum, is_constant, own_copy
 
 
 class Description:
     """A condition or a term, which shows its data in brief."""
+
+    def __post_init__(self) -> None:
+        for name, datum in vars(self).items():
+            object.__setattr__(self, name, own_copy(datum))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(map(brief, vars(self).values()))})"

@@ -17,6 +17,15 @@ from ...runtime.inputs import as_array
 Datum = ArrayLike | Callable[[Any], ArrayLike] | Mapping[str, "Datum"]
 
 
+def own_copy(datum: Datum) -> Datum:
+    """The datum, safe from what the user later does to its arrays, lists and dicts."""
+    if isinstance(datum, dict):
+        return {name: own_copy(each) for name, each in datum.items()}
+    if isinstance(datum, list | tuple) and type(datum) in (list, tuple):
+        return type(datum)(map(own_copy, datum))  # pyright: ignore
+    return datum.copy() if isinstance(datum, np.ndarray) else datum
+
+
 def may_be_nonzero(values: Input) -> bool:
     return is_traced(values) or bool(np.any(values))
 

@@ -25,6 +25,11 @@ from ...runtime.arrays import (
 )
 from ...runtime.pickles import Storable
 
+# Nodes of this aspect that lie askew cost monomials of degree 5 about three digits.
+_THIN = 0.2
+# An offset below this share of R has too few digits to give a direction.
+_FLAT_NODES = 1e-7
+
 
 def bounding_ball(nodes: Float[Array | np.ndarray, "*sets n dim"]) -> tuple[Any, Any]:
     """The centre of the bounding box, and the distance to the farthest node; 1 for a lone node."""
@@ -51,6 +56,41 @@ class Frame(eqx.Module):
         if self.sphere:
             return points / jnp.sqrt(dot(points, points))[..., None]
         return (points - self.center) * (1 / self.radius)
+
+    def errors(self, rounding: Point) -> Point:
+        """How far errors of this size in the coordinates move those in the frame."""
+        return rounding / self.radius
+
+
+class TurnedFrame(Frame):
+    """A frame whose `axes` follow thin nodes that lie askew, so that monomials tell them apart."""
+
+    axes: Float[Array, "dim dim"] = eqx.field(kw_only=True)
+
+    @staticmethod
+    def of(frame: Frame, nodes: Nodes) -> "TurnedFrame":
+        """Each axis points to the nearest node off those before, as a grid's lines do. They stay as
+        given unless that shrinks the nodes' box, since the coordinates then carry less rounding."""
+        x = frame(detached(nodes))
+        rest, axes = x - x[0], []
+        for _ in range(x.shape[1]):
+            squares = dot(rest, rest)
+            nearest = rest[jnp.where(squares > _FLAT_NODES**2, squares, jnp.inf).argmin()]
+            for axis in axes:  # Once more, as the subtraction leaves rounding along them.
+                nearest -= dot(nearest, axis) * axis
+            axes.append(nearest / jnp.sqrt(dot(nearest, nearest)))
+            rest -= dot(rest, axes[-1])[:, None] * axes[-1]
+        turned, given = jnp.stack(axes, axis=1), jnp.eye(x.shape[1])
+        widths = jnp.ptp(x @ turned, axis=0)
+        shrinks = widths.prod() < (1 - _FLAT_NODES) * jnp.ptp(x, axis=0).prod()
+        usable = shrinks & (widths.min() > _FLAT_NODES) & (widths.min() < _THIN * widths.max())
+        return TurnedFrame(frame.center, frame.radius, axes=jnp.where(usable, turned, given))
+
+    def __call__(self, points: Points) -> Points:
+        return dot(super().__call__(points)[..., None, :], self.axes.T)
+
+    def errors(self, rounding: Point) -> Point:
+        return dot(super().errors(rounding), abs(self.axes.T))
 
 
 class Features(Storable):
@@ -109,7 +149,8 @@ class Functions(Storable):
         if isinstance(derivative, Identity) and self.features.run_in_numpy and concrete:
             frame, features, points = on_host((self.frame, self.features, points))
             return features.in_numpy(frame(points))
-        if isinstance(derivative, SurfaceDerivative) and not self.frame.sphere:
+        turned = isinstance(self.frame, TurnedFrame) and not isinstance(derivative, Laplacian)
+        if turned or (isinstance(derivative, SurfaceDerivative) and not self.frame.sphere):
             return jax.vmap(derivative(self.values))(points)
         local = jax.vmap(lambda x: self.features(derivative, x))(self.frame(points))
         return local / self.frame.radius**derivative.order

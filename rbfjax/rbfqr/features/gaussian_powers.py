@@ -1,8 +1,11 @@
 """Powers of the Laplacian on the features of the Gaussian's expansions, at any point."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 import scipy
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ...expansions import chebyshev
@@ -11,10 +14,6 @@ from ...expansions.monomials import monomial_laplacians, taylor_exponents
 from ...expansions.series import jets
 from ...expansions.series.powers import exp_tails, power
 from ...runtime.arrays import Nodes, Point, Scalar, TermValues, dot
-
-# The tail is summed to this power of x·y, which suffices for 2s|x| up to the limit.
-_TAIL_TERMS = 150
-_TAIL_LIMIT = 40.0
 
 
 def radial_times_monomials(jet: jets.Jet, x: Point, degree: int, k: int) -> TermValues:
@@ -41,29 +40,30 @@ def chebyshev_jets(r2: Array, dim: int, degree: int, gaussian: jets.Jet) -> jets
     return brackets[chebyshev.radial_orders(dim, degree)]
 
 
-def remainder_jets(r2: Array, s: Scalar, first: Int[np.ndarray, " q"], length: int) -> jets.Jet:
-    """The jets of Σ_(l≥first) s^(l-first) r2^l / l!."""
+def remainder_jets(u: Array, s: Scalar, first: Int[np.ndarray, " q"], length: int) -> jets.Jet:
+    """The jets of Σ_(l≥first) s^(l-first) u^l / l!, in u."""
     i = np.arange(length)
     left = np.maximum(first[:, None] - i, 0)
     scale = power(s, np.maximum(i - first[:, None], 0), length) / (
         scipy.special.factorial(left) * scipy.special.factorial(i)
     )
-    return scale * exp_tails(left, s, r2)
+    return scale * exp_tails(left, s, u)
 
 
 def tail(
     gaussian: jets.Jet, x: Point, y: Nodes, s: Scalar, degree: int, k: int
 ) -> Float[Array, " n"]:
-    """Δ^k of the tail, term by term: Δ^i (x·y)^j = j! / (j - 2i)! |y|^(2i) (x·y)^(j-2i)."""
-    r2, i, left = dot(x, x), np.arange(k + 1)[:, None], np.arange(degree + _TAIL_TERMS)
-    j = left + 2 * i
-    factors = jets.laplacian_factors(gaussian, r2, np.arange(j.max() + 1), len(x), k, k + 1)[i, j]
-    excess = np.maximum(j - degree - 1, 0)
-    # Spread over the factors of the power, the factorials keep it from overflowing.
-    log = scipy.special.gammaln(degree + 2) - scipy.special.gammaln(left + 1)
-    spread = np.where(excess > 0, log / np.maximum(excess, 1), 0)
-    scales = power(2 * s * np.exp(spread), excess, int(excess.max()))
-    scales = scales * (j > degree) * np.exp(np.where(excess > 0, 0, log))
-    series = power(dot(x, y)[:, None], left, len(left)) @ (factors * scales).T
-    total = jnp.sum(series * power(dot(y, y)[:, None], i.T, k), axis=1)
-    return jnp.where(4 * s * s * r2 < _TAIL_LIMIT**2, total, jnp.nan)
+    """Δ^k of H(q, u) = G(q) T(u), where q = |x|², u = x·y and T is the tail, by jets in q and u:
+
+    ΔH = 4 q H_qq + 2 dim H_q + 4 u H_qu + |y|² H_uu.
+    """
+    q, u, first = dot(x, x), dot(x, y), degree + 1
+    in_u = math.factorial(first) * remainder_jets(u, 2 * s, np.array([first]), 2 * k + 1)
+
+    def step(h: Float[Array, "n q u"], _: None) -> tuple[Array, None]:
+        by_q = jets.slope(h.mT)
+        radial = 4 * jets.times_variable(jets.slope(by_q), q) + 2 * len(x) * by_q
+        mixed = 4 * jets.times_variable(jets.slope(by_q.mT), u[:, None, None])
+        return radial.mT + mixed + dot(y, y)[:, None, None] * jets.slope(jets.slope(h)), None
+
+    return lax.scan(step, gaussian[:, None] * in_u, length=k)[0][:, 0, 0]

@@ -206,17 +206,15 @@ def choose_pivots(expansion: Expansion, problem: Problem, decimals: bool) -> Piv
     half_unit = problem.decimal_rounding
 
     def as_lattice() -> Pivots:
-        coarse = half_unit / problem.frame.radius
+        coarse = problem.frame.errors(half_unit)
         pivots, gap, effect, rank = sweep(rounding + coarse)
         matters = (effect > _DECIMAL_EFFECT) | (coarse < _BLURRED * rounding).all()
-        distorted = is_distorted(problem.nodes, half_unit)
-        clear = (pivots.weakest > -np.inf) & (pivots.clear | distorted & (gap >= _DISTORTED_GAP))
+        clear = (pivots.weakest > -np.inf) & (gap >= _DISTORTED_GAP)
         # A residual below so coarse a rounding may still be real, so it stays while it is harmless.
         ideal = dataclasses.replace(pivots, rank=rank, clear=clear)
-        doubtful = dataclasses.replace(as_given, ambiguous=matters & distorted)
-        return select(matters & clear, ideal, doubtful)
+        return select(matters & clear, ideal, dataclasses.replace(as_given, ambiguous=matters))
 
-    return where_needed((half_unit > 0).any(), as_lattice, as_given)
+    return where_needed(is_distorted(problem.nodes, half_unit), as_lattice, as_given)
 
 
 def reduce_with_pivots(expansion: Expansion, nodes: Nodes, pivots: Pivots) -> Reduction:
