@@ -87,7 +87,7 @@ def decimal_rounding(x: NodeSets, rounding: ByAxis) -> Float[Array, "*m dim"]:
     return where_needed((unit > 4 * rounding).any(axis=-1), if_symmetric, xp.zeros_like(unit))
 
 
-def is_distorted(x: Nodes, decimals: Point) -> Flags:
+def is_distorted(x: Nodes, decimals: Point, rounding: Point) -> Flags:
     """Whether `decimal_rounding` has surely broken a lattice.
 
     Short decimals by nature keep every symmetry exactly, and a tensor grid stays one when rounded.
@@ -95,7 +95,9 @@ def is_distorted(x: Nodes, decimals: Point) -> Flags:
 
     def examine() -> Flags:
         errors, unit = _mirror_errors(x - x[:_MIRRORS, None]), 2 * decimals
-        inexact = (errors <= _MIRROR_UNITS * unit).all(axis=-1) & (errors > unit / 2).any(axis=-1)
+        inexact = (errors <= _MIRROR_UNITS * unit).all(axis=-1) & (errors > 4 * rounding).any(
+            axis=-1
+        )
         return inexact.any() & ~GridLines.of(x).is_lower_set()
 
     return where_needed((decimals > 0).any(), examine, np.array(False))

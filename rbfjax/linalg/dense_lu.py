@@ -137,7 +137,7 @@ def weakest_pivot(lu: LU, count: int) -> Scalar:
 def pivot_sizes(matrix: Float[AnyArray, "*batch n n"]) -> Float[AnyArray, "*batch n"]:
     """Return |diag(U)|, for one traced matrix or a batch in NumPy."""
     upper = (
-        factor(matrix).packed
+        factor(jnp.asarray(matrix)).packed
         if is_traced(matrix)
         else scipy.linalg.lu(matrix, True, check_finite=False)[1]
     )

@@ -14,9 +14,10 @@ import numpy as np
 from ..operators.second_order import SecondOrder
 from ..runtime import devices
 from ..runtime.arrays import Flags
-from ..runtime.programs import Static, tuning_for
+from ..runtime.programs import Static, Tuning, tuning_for
 from ..runtime.threads import Places, RowProgram, map_in_parts
 from .driver import Outcome, Step
+from .paths import PivotedPath
 from .problem import Problem
 from .report import UNSOLVED, Report
 from .rows import Batch, Shared, Stencil
@@ -80,7 +81,9 @@ class HostRows:
 
     def _program(self, step: Step) -> RowProgram:
         count, _, points, size = self.batch.shape
-        tuning = tuning_for(max(size, points), count)
+        # A retry has hundreds of terms, and is never a tiny piece of work.
+        retry = isinstance(step.path, PivotedPath) and step.path.retry
+        tuning = Tuning.LATENCY if retry else tuning_for(max(size, points), count)
         if count > 1 and not devices.on_cpu():
             chunk = accelerator_chunk(self.batch, step.path)
             return RowProgram(Static(_on_rows, step), (chunk,), 1, tuning)

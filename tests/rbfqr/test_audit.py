@@ -95,7 +95,7 @@ def test_close_pairs_are_right_or_flagged_without_a_higher_degree(gap, eps, flag
     found = rj.discretize(rj.Laplacian(), rj.nearest(x, 22), rj.Gaussian(eps), throw=False)
     rows = zip(x, np.asarray(found.indices), found.weights, strict=True)
     errors = [error(w, exact_weights(laplacian(2), c, x[near], eps)) for c, near, w in rows]
-    assert right_or_flagged(errors, flagged) and sum(tried) <= (eps == 2)
+    assert right_or_flagged(errors, flagged) and any(tried) == (eps == 2)
 
 
 @SLOW

@@ -1,7 +1,5 @@
 """Powers of the Laplacian on the features of the Gaussian's expansions, at any point."""
 
-import math
-
 import jax.numpy as jnp
 import numpy as np
 import scipy
@@ -58,7 +56,7 @@ def tail(
     ΔH = 4 q H_qq + 2 dim H_q + 4 u H_qu + |y|² H_uu.
     """
     q, u, first = dot(x, x), dot(x, y), degree + 1
-    in_u = math.factorial(first) * remainder_jets(u, 2 * s, np.array([first]), 2 * k + 1)
+    in_u = scipy.special.factorial(first) * remainder_jets(u, 2 * s, np.array([first]), 2 * k + 1)
 
     def step(h: Float[Array, "n q u"], _: None) -> tuple[Array, None]:
         by_q = jets.slope(h.mT)

@@ -179,15 +179,15 @@ def _sweep(expansion: Expansion, columns: Matrix, slopes: Array, rounding: Point
         columns / scale, xp.zeros_like(columns), xp.full(len(scale), n), xp.ones((2, len(scale)))
     )
     end, (chosen, scores, clearances) = scan(xp, step, start, xp.arange(n))
-    # Had it stayed, a residual would enter a later row in the ratio of their d · residual.
     is_zero, (squares, variance) = updated(end.rank < n, chosen, False), end.dropped
-    lost = xp.where(is_zero, xp.log(squares + 1e-300) / 2 + weights + logs, -xp.inf)
-    effect = xp.exp(xp.minimum(lost.max() - (scores + logs[chosen]).min(), 0))
-    largest_zero = xp.where(is_zero & (squares > 0), squares / variance, 1e-30).max()
-    pivots = Pivots(chosen, end.rank, scores.min(), clearances.min() >= _CLEAR**2, xp.bool_(False))
     steps = xp.arange(n)[:, None]
-    outweighs = (steps >= end.rank) & (logs > logs[chosen, None])
+    outweighs = is_zero & (steps >= end.rank) & (logs > logs[chosen, None])
     latest_rank = xp.where(is_zero, xp.where(outweighs, steps, n).min(axis=0), end.rank)
+    # Had it stayed, a residual would enter a later row in the ratio of their d · residual.
+    ratios = xp.log(squares + 1e-300) / 2 + weights + logs - (scores + logs[chosen])[:, None]
+    effect = xp.exp(xp.minimum(xp.where(outweighs, ratios, -xp.inf).max(), 0))
+    largest_zero = xp.where(outweighs.any(axis=0) & (squares > 0), squares / variance, 1e-30).max()
+    pivots = Pivots(chosen, end.rank, scores.min(), clearances.min() >= _CLEAR**2, xp.bool_(False))
     return _Swept(pivots, xp.sqrt(clearances.min() / largest_zero), effect, latest_rank)
 
 
@@ -208,13 +208,16 @@ def choose_pivots(expansion: Expansion, problem: Problem, decimals: bool) -> Piv
     def as_lattice() -> Pivots:
         coarse = problem.frame.errors(half_unit)
         pivots, gap, effect, rank = sweep(rounding + coarse)
-        matters = (effect > _DECIMAL_EFFECT) | (coarse < _BLURRED * rounding).all()
-        clear = (pivots.weakest > -np.inf) & (gap >= _DISTORTED_GAP)
+        complete = pivots.weakest > -np.inf
+        matters = ~complete | (effect > _DECIMAL_EFFECT) | (coarse < _BLURRED * rounding).all()
+        clear = complete & (gap >= _DISTORTED_GAP)
         # A residual below so coarse a rounding may still be real, so it stays while it is harmless.
         ideal = dataclasses.replace(pivots, rank=rank, clear=clear)
         return select(matters & clear, ideal, dataclasses.replace(as_given, ambiguous=matters))
 
-    return where_needed(is_distorted(problem.nodes, half_unit), as_lattice, as_given)
+    return where_needed(
+        is_distorted(problem.nodes, half_unit, problem.rounding), as_lattice, as_given
+    )
 
 
 def reduce_with_pivots(expansion: Expansion, nodes: Nodes, pivots: Pivots) -> Reduction:
