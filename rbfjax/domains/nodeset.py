@@ -12,7 +12,7 @@ from ..geometry.neighbors import Stencils, checked_size, concrete_nodes
 from ..geometry.selection.select import select
 from ..geometry.selection.supports import SelectionRule, StencilRequest
 from ..geometry.selection.tangent import search_for
-from ..runtime.arrays import ArrayLike, HostNodes, Input, Mask
+from ..runtime.arrays import ArrayLike, HostNodes, Mask
 from ..runtime.inputs import as_integer, as_points, precision_of
 from ..runtime.pickles import Upgradable
 from .facets import BoundaryFacets, corner_mask
@@ -20,7 +20,7 @@ from .filling import Filling
 from .mesh import Mesh
 
 
-def as_mask(name: str, mask: Input, count: int) -> Mask:
+def as_mask(name: str, mask: ArrayLike, count: int) -> Mask:
     try:
         mask = np.asarray(mask)
     except TypeError:
@@ -177,7 +177,7 @@ def node_set_of(mesh: Mesh, boundary: BoundaryFacets | None = None) -> NodeSet:
     )
 
 
-def as_node_set(node_set: Input) -> NodeSet:
+def as_node_set(node_set: NodeSet) -> NodeSet:
     if not isinstance(node_set, NodeSet):
         raise TypeError("`node_set` must come from rj.generate_nodes, rj.read_nodes or rj.NodeSet.")
     return node_set

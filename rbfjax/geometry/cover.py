@@ -11,7 +11,7 @@ import scipy
 from jaxtyping import Array, Bool, Float, Int
 
 from ..runtime import resources
-from ..runtime.arrays import HostNodes, Points, namespace
+from ..runtime.arrays import AnyArray, HostNodes, Points, namespace
 from .search import Tree
 
 # The margin, as a share of the cell's side.
@@ -118,7 +118,7 @@ def _in_parts(patches: np.ndarray) -> list[np.ndarray]:
     return np.split(patches, range(_PATCHES_AT_ONCE, len(patches), _PATCHES_AT_ONCE))
 
 
-def _choose_nodes(nodes: HostNodes, centers: np.ndarray, halves: np.ndarray, size: int) -> Any:
+def _choose_nodes(nodes: HostNodes, centers: np.ndarray, halves: np.ndarray, size: int) -> AnyArray:
     """All nodes of the support, so that the blend interpolates, and then the nearest others.
 
     Where the support holds few, the nearest may fill a thin lens of a cluster, from which a fit

@@ -20,8 +20,9 @@ _LARGEST_POWER = 300
 _POWERS = np.array([float(f"1e{k}") for k in range(-_LARGEST_POWER, _LARGEST_POWER + 1)])
 # Decimals whose unit is above this share of the spacing, such as 0.25, are taken to be meant.
 _COARSEST_UNIT = 0.01
-# So many nodes with a mirror image show a lattice: two pairs, as one may be chance.
-_LEAST_MIRRORED = 4
+# Scattered nodes have a mirrored pair about 1,000 (unit / spacing)^dim of the time. Below this
+# value of that power one pair shows a lattice, and above it two.
+_NO_CHANCE = 1e-10
 # A mirror image sums four roundings of half a unit, and a little of float64's.
 _MIRROR_UNITS = 2.5
 # Rounding may spare the symmetry about one node by chance, but hardly about so many.
@@ -79,10 +80,11 @@ def decimal_rounding(x: NodeSets, rounding: ByAxis) -> Float[Array, "*m dim"]:
         others = np.arange(x.shape[-2]) != central
         spacing = xp.sqrt(xp.where(others, dot(y, y), np.inf).min(axis=-1, keepdims=True))
         mirrored = others & (_mirror_errors(y) <= _MIRROR_UNITS * unit[..., None, :]).all(axis=-1)
-        fine = unit.max(axis=-1, keepdims=True) <= _COARSEST_UNIT * spacing
-        return xp.where(
-            fine & (mirrored.sum(axis=-1, keepdims=True) >= _LEAST_MIRRORED), unit / 2, 0
+        share = unit.max(axis=-1, keepdims=True) / spacing
+        enough = mirrored.sum(axis=-1, keepdims=True) >= xp.where(
+            share ** x.shape[-1] < _NO_CHANCE, 2, 4
         )
+        return xp.where(enough & (share <= _COARSEST_UNIT), unit / 2, 0)
 
     return where_needed((unit > 4 * rounding).any(axis=-1), if_symmetric, xp.zeros_like(unit))
 

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from ..runtime.arrays import (
+    AnyArray,
     ArrayLike,
     HostNodes,
     Input,
@@ -88,7 +89,7 @@ class Stencils(Storable):
         return eqx.tree_at(lambda s: (s.nodes, s.points), self, (nodes, points))
 
 
-def concrete_nodes(nodes: Input) -> HostNodes:
+def concrete_nodes(nodes: ArrayLike) -> HostNodes:
     """Distinct nodes whose values are known."""
     if is_traced(nodes):
         raise TypeError(
@@ -100,12 +101,12 @@ def concrete_nodes(nodes: Input) -> HostNodes:
     return nodes
 
 
-def nearest_images(nodes: Input, point: Input, period: Input) -> Input:
+def nearest_images(nodes: AnyArray, point: AnyArray, period: AnyArray) -> Input:
     """The periodic copies of the nodes that are nearest to the point."""
     return nodes - period * ((nodes - point) / (period + (period == 0))).round()
 
 
-def checked_size(size: Input, count: int) -> int:
+def checked_size(size: int, count: int) -> int:
     size = as_integer("size", size, 1, MAX_STENCIL_SIZE)
     if size > count:
         raise ValueError(
@@ -115,7 +116,7 @@ def checked_size(size: Input, count: int) -> int:
     return size
 
 
-def _as_period(period: Input, nodes: HostNodes) -> np.ndarray:
+def _as_period(period: ArrayLike, nodes: HostNodes) -> np.ndarray:
     period, dim = np.asarray(as_array("period", period)), nodes.shape[1]
     if period.shape not in ((), (dim,)) or (period < 0).any():
         raise ValueError(f"`period` is {period}. Pass a length, or {dim} of them with 0 for none.")

@@ -71,7 +71,7 @@ class Fit(eqx.Module):
         unit = sum(abs(c) / system.basis.frame.radius**d.order for c, d in op.terms())
         return self.of_samples(system.sample(op, points), unit)
 
-    def of_samples(self, samples: Float[Array, "m features"], unit: Any) -> Sampled:
+    def of_samples(self, samples: Float[Array, "m features"], unit: Scalar | float) -> Sampled:
         """`unit` is the operator's size on a function of size 1."""
         xp, values = module_of(samples), samples @ self.coefficients
         spread = (abs(self.coefficients) / self.sizes).max(axis=1)

@@ -24,6 +24,7 @@ from ..rbfqr.report import FIT_LIMIT, Report
 from ..rbfqr.systems.factorised import FactorisedBasis
 from ..rbfqr.tasks import has_composite
 from ..runtime.arrays import (
+    AnyArray,
     ArrayLike,
     as_jax,
     brief,
@@ -200,7 +201,7 @@ def values_of(s: Interpolant, op: Operator | Operators | None, points: Checked) 
         ops = as_operators(Identity() if op is None else op, points.shape[1])
         found = [s._by_compiled_code(each, points) for each in ops]
 
-    def checked(columns: Any, report: Report) -> Any:
+    def checked(columns: AnyArray, report: Report) -> Any:
         if len(points):
             columns = (report.worst() if s.throw else report).enforce(columns, FIT_LIMIT, s.throw)
         if s.is_complex:

@@ -1,6 +1,6 @@
 """Each point's value from the fit to its own nearest nodes."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,7 +14,7 @@ from ..kernels.base import Kernel
 from ..operators.base import Operator
 from ..rbfqr.methods import Direct
 from ..rbfqr.report import FIT_LIMIT
-from ..runtime.arrays import Nodes, Points, detached, is_traced, namespace, on_host
+from ..runtime.arrays import AnyArray, Nodes, Points, detached, is_traced, namespace, on_host
 from ..stencils.discretize import row_weights
 
 # For fewer points, sharing supports saves less time than its program takes to compile.
@@ -24,7 +24,7 @@ _SHARED_POINTS = 2000
 def _search(nodes: Nodes, points: Points, size: int) -> Int[Array, "m size"]:
     """On the host, for traced arrays. The solver reports those that are not finite."""
 
-    def nearest(nodes: Any, points: Any) -> np.ndarray:
+    def nearest(nodes: AnyArray, points: AnyArray) -> np.ndarray:
         return Tree(np.nan_to_num(nodes, posinf=0, neginf=0)).nearest(np.asarray(points), size)
 
     shape = jax.ShapeDtypeStruct((len(points), size), np.int32)

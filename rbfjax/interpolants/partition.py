@@ -25,8 +25,8 @@ from ..rbfqr.report import FIT_LIMIT
 from ..runtime.alarms import nan_where, warn_above
 from ..runtime.arrays import (
     EPSILON,
+    AnyArray,
     ArrayLike,
-    Input,
     Nodes,
     Points,
     as_jax,
@@ -132,7 +132,7 @@ class PatchInterpolant(Storable):
         x = xp.asarray(points)[point]
         bumps = {k: b * (patch >= 0) for k, b in bump(x - low, high - x, ramps, orders).items()}
 
-        def by_point(terms: Any) -> Any:
+        def by_point(terms: AnyArray) -> Any:
             if is_traced(terms, point):
                 return jax.ops.segment_sum(terms, point, len(points))
             return np.add.reduceat(terms, np.searchsorted(point, np.arange(len(points))))
@@ -178,7 +178,9 @@ class PatchInterpolant(Storable):
         ]
         return point, patch, jax.tree.map(lambda *x: namespace(x).concatenate(x)[places], *parts)
 
-    def _traced_pairs(self, cover: Cover, known: Any, points: Any, orders: list[Orders]) -> tuple:
+    def _traced_pairs(
+        self, cover: Cover, known: AnyArray, points: AnyArray, orders: list[Orders]
+    ) -> tuple:
         """The same with a fixed number of pairs. The spare ones come last, and are not solved."""
         patches = cover.covering(jnp.asarray(known))
         order = jnp.argsort(patches.ravel() < 0)
@@ -214,16 +216,16 @@ def _amplified(error: float) -> str:
     )
 
 
-def _as_values(values: Input, count: int) -> Inexact[Array, "n ..."]:
+def _as_values(values: ArrayLike, count: int) -> Inexact[Array, "n ..."]:
     return as_jax(as_field("values", as_array("values", values, complex_ok=True), count))
 
 
 def fit_in_patches(
-    nodes: Input,
-    values: Input,
-    kernel: Input,
-    size: Input,
-    degree: Input,
+    nodes: ArrayLike,
+    values: ArrayLike,
+    kernel: Kernel,
+    size: int,
+    degree: int | None,
     method: Method,
     throw: bool,
 ) -> PatchInterpolant:

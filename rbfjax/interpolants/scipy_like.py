@@ -17,6 +17,7 @@ from ..operators.cartesian import Identity
 from ..rbfqr.dense import problem_of, require_room
 from ..rbfqr.plan import Planner
 from ..runtime.arrays import (
+    AnyArray,
     ArrayLike,
     Input,
     Nodes,
@@ -84,7 +85,7 @@ def _subspace(nodes: Nodes, kernel: Kernel, degree: int, precision: float) -> Su
     return Subspace.around(np.asarray(nodes), precision) if len(nodes) > nodes.shape[1] else None
 
 
-def _finite_part(x: Any, spare: Any, axis: int | None) -> tuple[Any, Any]:
+def _finite_part(x: AnyArray, spare: Any, axis: int | None) -> tuple[Any, Any]:
     """x with `spare` where it is not finite, and a factor of NaN there; None if there is none."""
     known = on_host(detached(x))
     xp = namespace(known)
@@ -144,7 +145,7 @@ class RBFInterpolator(Storable):
             Planner(None, self.function, self.degree, self.neighbors, self._nodes.shape[1], False)
             require_room(8 * 7 * self.neighbors**2, f"A fit to {self.neighbors} `neighbors`")
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: AnyArray) -> None:
         """The one attribute that can be replaced is no field, and so no part of the pytree."""
         (object if name == "_chunk_evaluator" else Storable).__setattr__(self, name, value)  # pyright: ignore
 

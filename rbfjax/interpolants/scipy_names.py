@@ -8,7 +8,7 @@ import jax
 from ..kernels.base import Kernel
 from ..kernels.piecewise import Polyharmonic
 from ..kernels.smooth import Gaussian, InverseMultiquadric, InverseQuadratic, Multiquadric
-from ..runtime.arrays import Input
+from ..runtime.arrays import ArrayLike, Input
 
 _POWERS = {"linear": 1, "thin_plate_spline": 2, "cubic": 3, "quintic": 5}
 _SMOOTH: dict[str, Callable[[Input], Kernel]] = {
@@ -19,7 +19,7 @@ _SMOOTH: dict[str, Callable[[Input], Kernel]] = {
 }
 
 
-def named_kernel(name: Input, epsilon: Input) -> Kernel:
+def named_kernel(name: Input, epsilon: ArrayLike | None) -> Kernel:
     name = name.lower() if isinstance(name, str) else name
     if name in _POWERS:
         return Polyharmonic(_POWERS[name], eps=1.0 if epsilon is None else epsilon)

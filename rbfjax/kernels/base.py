@@ -17,7 +17,6 @@ from ..expansions.series.precise import Arithmetic, Number, in_arithmetic
 from ..runtime.alarms import nan_where, raise_if
 from ..runtime.arrays import (
     ArrayLike,
-    Input,
     Scalar,
     as_jax,
     brief,
@@ -31,7 +30,7 @@ from ..runtime.pickles import Storable
 from ..runtime.settings import with_library_settings
 
 
-def checked_eps(value: Input) -> Checked:
+def checked_eps(value: ArrayLike) -> Checked:
     eps = as_array("eps", value)
     if not is_traced(eps) and (eps < 0).any():
         raise ValueError(f"`eps` is negative ({eps.min()}). Pass a value of 0 or more.")
@@ -106,7 +105,7 @@ class Kernel(Storable):
         return taylor_jet(lambda r2: self.scaled(r2, radius), r2, length)
 
 
-def as_kernel(kernel: Input, dim: int, stencils: int | None = None) -> Kernel:
+def as_kernel(kernel: Kernel, dim: int, stencils: int | None = None) -> Kernel:
     """The kernel with a scalar `eps`, or with one value for each of `stencils`."""
     if not isinstance(kernel, Kernel):
         raise TypeError(f"`kernel` is {kernel!r}. Pass a kernel such as rj.Gaussian(eps).")
@@ -126,18 +125,18 @@ def as_kernel(kernel: Input, dim: int, stencils: int | None = None) -> Kernel:
     return kernel.with_eps(namespace(eps).broadcast_to(eps, shape))
 
 
-def as_kernel_by_axis(kernel: Input, dim: int) -> tuple[Kernel, Checked]:
+def as_kernel_by_axis(kernel: Kernel, dim: int) -> tuple[Kernel, Checked]:
     """The kernel with a scalar `eps`, and the `eps` of each axis."""
     kernel, stretch = isotropic(kernel, dim)
     return kernel, kernel.eps * (np.ones(dim) if stretch is None else stretch)
 
 
-def is_by_axis(kernel: Input, dim: int) -> bool:
+def is_by_axis(kernel: Kernel, dim: int) -> bool:
     """Whether `eps` has the shape (1, dim), which tells it from one for each stencil."""
     return isinstance(kernel, Kernel) and np.shape(kernel.eps) == (1, dim)
 
 
-def isotropic(kernel: Input, dim: int, throw: bool = True) -> tuple[Kernel, Checked]:
+def isotropic(kernel: Kernel, dim: int, throw: bool = True) -> tuple[Kernel, Checked]:
     """The kernel with a scalar `eps`, and if each axis has its own, the factors on the axes.
 
     φ(|ε ∘ x|) is φ(e |a ∘ x|), where e is the largest ε and a = ε / e carries the gradient.
@@ -155,7 +154,7 @@ def isotropic(kernel: Input, dim: int, throw: bool = True) -> tuple[Kernel, Chec
     return as_kernel(kernel.with_eps(e), dim), stretch
 
 
-def for_stencils(kernel: Input, dim: int) -> Kernel:
+def for_stencils(kernel: Kernel, dim: int) -> Kernel:
     """The kernel of a fit, with an `eps` that means the same to any number of stencils."""
     scalar, stretch = isotropic(kernel, dim)
     return scalar if stretch is None else kernel.with_eps(on_host(kernel.eps).reshape(1, dim))

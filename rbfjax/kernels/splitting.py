@@ -21,7 +21,7 @@ from numpy.polynomial.polynomial import polyder, polyval
 
 from ..expansions.series.elementwise import elementwise
 from ..expansions.series.precise import Number, Unsupported
-from ..runtime.arrays import EPSILON, Scalar, module_of
+from ..runtime.arrays import EPSILON, AnyArray, Scalar, module_of
 from ..runtime.batching import scan
 from .base import Kernel
 
@@ -88,7 +88,7 @@ class Split:
         return (_tail if module_of(q, piece) is np else _tails)(q, piece, split=self, order=order)
 
 
-def _pick(piece: PieceIndex, numbers: np.ndarray) -> Any:
+def _pick(piece: PieceIndex, numbers: np.ndarray) -> AnyArray:
     if module_of(piece) is np:
         return numbers[piece]
     return lax.select_n(piece, *(lax.full_like(piece, x, float) for x in numbers))
@@ -108,7 +108,7 @@ def _tail(q: Array, piece: PieceIndex, *, split: Split, order: int) -> Array:
     series, xp = tail_series(split, order), module_of(q, piece)
     x = q * _pick(piece, np.array([2 / each.end for each in split.pieces])) - 1
 
-    def steps(state: tuple[Array, Array], rows: Any) -> tuple[tuple[Array, Array], None]:
+    def steps(state: tuple[Array, Array], rows: AnyArray) -> tuple[tuple[Array, Array], None]:
         later, latest = state
         for row in rows:
             later, latest = 2 * x * later - latest + _pick(piece, row), later

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Inexact
 
 from ..runtime import resources
+from ..runtime.arrays import AnyArray
 from .blocks import Block, add_block
 from .dissection import Dissection, Front
 
@@ -23,7 +24,7 @@ class _Factor(NamedTuple):
     lower: Block  # C
 
 
-def _eliminate(front: Front, values: Any, updates: dict[int, Block]) -> tuple[_Factor, Block]:
+def _eliminate(front: Front, values: AnyArray, updates: dict[int, Block]) -> tuple[_Factor, Block]:
     """D is never formed: the children's updates, which make it up, are added to −C A⁻¹ B."""
     k, rim = front.own.stop - front.own.start, len(front.rim)
     children = [(updates.pop(child), places) for child, places in front.joins.items()]

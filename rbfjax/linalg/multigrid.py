@@ -9,6 +9,7 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Float
 
+from ..runtime.arrays import AnyArray
 from ..runtime.sharding import DeviceLayout
 from ..runtime.threads import map_in_parts
 from .products import RowMatrix
@@ -59,7 +60,7 @@ class Multigrid(eqx.Module):
     def on_devices(self, layout: DeviceLayout | None) -> "Multigrid":
         """Under `jit`, call this inside: a program cannot close over another process's rows."""
 
-        def placed(x: Any) -> Any:
+        def placed(x: AnyArray) -> Any:
             is_sparse = scipy.sparse.issparse(x)
             return RowMatrix.from_scipy(x, layout) if is_sparse else jax.device_put(x)
 
@@ -112,7 +113,7 @@ def _local_inverse(matrix: Any, size: int) -> Any:
     )
 
 
-def _damped(inverse: Any, matrix: Any) -> Any:
+def _damped(inverse: Any, matrix: AnyArray) -> Any:
     x = np.random.default_rng(0).normal(size=matrix.shape[0])
     for _ in range(_POWER_STEPS):
         x = inverse @ (matrix @ (x / np.linalg.norm(x)))
@@ -147,14 +148,14 @@ def _on_host(matrix: Any, ghosts: int) -> Multigrid:
     return Multigrid(tuple(levels), coarsest, b, g)
 
 
-def _helps(cycle: Multigrid, matrix: Any) -> bool:
+def _helps(cycle: Multigrid, matrix: AnyArray) -> bool:
     """It may not for waves, strong convection or unstable stencils."""
     solvers, b = scipy.sparse.linalg, np.random.default_rng(0).random(matrix.shape[0])
     inverse = solvers.LinearOperator(matrix.shape, cycle, dtype=float)  # pyright: ignore
     return solvers.bicgstab(matrix, b, rtol=_TRIAL_GAIN, maxiter=_TRIAL_STEPS, M=inverse)[1] == 0
 
 
-def multigrid_for(matrix: Any, ghosts: int) -> Multigrid | None:
+def multigrid_for(matrix: AnyArray, ghosts: int) -> Multigrid | None:
     """A cycle on the host for a CSR matrix with a diagonal of about 1, or None if it is no help."""
     with np.errstate(all="ignore"):
         cycle = _on_host(matrix, ghosts)

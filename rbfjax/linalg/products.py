@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from ..runtime.arrays import in_jax, total
+from ..runtime.arrays import AnyArray, in_jax, total
 from ..runtime.programs import program
 from ..runtime.sharding import DeviceLayout, over_devices, replicated, unsplit
 
@@ -87,7 +87,9 @@ class RowMatrix(eqx.Module):
     transposed: bool = eqx.field(static=True, default=False)
 
     @staticmethod
-    def of(weights: Any, indices: Any, columns: int, layout: DeviceLayout | None) -> "RowMatrix":
+    def of(
+        weights: AnyArray, indices: AnyArray, columns: int, layout: DeviceLayout | None
+    ) -> "RowMatrix":
         """From whole arrays, on the mesh of any layout."""
         layout = layout and layout.of_rows(len(weights))
         arrays = layout.split((weights, indices)) if layout else in_jax((weights, indices))

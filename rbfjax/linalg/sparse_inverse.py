@@ -11,6 +11,7 @@ import scipy
 from jaxtyping import Inexact
 
 from ..runtime import resources
+from ..runtime.arrays import AnyArray
 from .dissection import Dissection
 from .fronts import FrontalLU
 
@@ -38,7 +39,7 @@ class _Iteration:
     def _count(self, _: Any) -> None:
         self.steps -= 1
 
-    def _column(self, b: np.ndarray, matrix: Any) -> np.ndarray:
+    def _column(self, b: np.ndarray, matrix: AnyArray) -> np.ndarray:
         if (size := abs(b).max()) == 0:
             return b
         options = {
@@ -77,7 +78,7 @@ class _PivotedLU:
     long as this object lives, and that nothing waits for after Ctrl-C.
     """
 
-    def __init__(self, matrix: Any):
+    def __init__(self, matrix: AnyArray):
         held, made, in_use = [], Future(), threading.Lock()
         in_use.acquire()
         self.held, weakref.finalize(self, in_use.release).atexit = held, False

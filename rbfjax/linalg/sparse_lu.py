@@ -14,7 +14,7 @@ from jax import lax
 from jax.experimental.buffer_callback import buffer_callback
 from jaxtyping import Float, Int
 
-from ..runtime.arrays import EPSILON
+from ..runtime.arrays import EPSILON, AnyArray
 from ..runtime.devices import is_eager
 from .dissection import Dissection
 from .sparse_inverse import SparseInverse
@@ -46,7 +46,7 @@ def to_csr(weights: np.ndarray, indices: np.ndarray, columns: int) -> "scipy.spa
     return matrix
 
 
-def _refined(matrix: Any, trans: str, b: Columns, solve: Callable) -> tuple[Columns, bool]:
+def _refined(matrix: AnyArray, trans: str, b: Columns, solve: Callable) -> tuple[Columns, bool]:
     matrix, u = matrix if trans == "N" else matrix.T, solve(b, trans)
     residual = b - matrix @ u
     for _ in range(_REFINEMENTS):
@@ -58,7 +58,7 @@ def _refined(matrix: Any, trans: str, b: Columns, solve: Callable) -> tuple[Colu
     return u, bool(((abs(residual).max(axis=0) <= ACCEPTED * sizes) & (sizes < np.inf)).all())
 
 
-def _least_squares(matrix: Any, rhs: Columns, solve: Callable) -> tuple[Columns, bool]:
+def _least_squares(matrix: AnyArray, rhs: Columns, solve: Callable) -> tuple[Columns, bool]:
     """r + A u = b and Aᵀ r = c, by the normal equations with refinement."""
     b, c = np.split(rhs, [matrix.shape[0]])
     r, u, change = b, np.zeros(c.shape), np.inf
@@ -72,13 +72,13 @@ def _least_squares(matrix: Any, rhs: Columns, solve: Callable) -> tuple[Columns,
     return np.r_[r, u], bool(change <= _STALLED)
 
 
-def _inverse(matrix: Any, may_iterate: bool) -> SparseInverse:
+def _inverse(matrix: AnyArray, may_iterate: bool) -> SparseInverse:
     known = (each.inverse.dissection for each in _kept)
     dissection = next((each for each in known if each.serves(matrix)), None)
     return SparseInverse(matrix, dissection or Dissection(matrix), may_iterate)
 
 
-def solver_for(matrix: Any) -> Callable[[str, Columns], Columns]:
+def solver_for(matrix: AnyArray) -> Callable[[str, Columns], Columns]:
     """For many solves with a square CSR matrix. They raise LinAlgError if it is singular."""
     matrix = matrix / (size := abs(matrix).max())
     inverse = _inverse(matrix, may_iterate=False)
@@ -139,7 +139,7 @@ def _solve(trans: str, columns: int, *arrays: Any) -> tuple[Columns, np.ndarray]
     return np.full(rhs.shape, np.nan, rhs.dtype), np.array(status, np.int32)
 
 
-def keep_factors(weights: Any, indices: Any, columns: int) -> None:
+def keep_factors(weights: AnyArray, indices: AnyArray, columns: int) -> None:
     """Keep the factors of a matrix that has been solved with, while this array of weights lives."""
     owner, values, places = weakref.ref(weights), np.asarray(weights), np.asarray(indices)
     with _keeping:
@@ -149,7 +149,7 @@ def keep_factors(weights: Any, indices: Any, columns: int) -> None:
 
 
 def host_solve(
-    trans: str, columns: int, weights: Any, indices: Any, rhs: Any
+    trans: str, columns: int, weights: AnyArray, indices: AnyArray, rhs: Any
 ) -> tuple[Any, Int[Any, ""]]:
     """Solve with the matrix ("N") or its transpose ("T"), and give the `Status`. No gradient."""
     if is_eager(weights, indices, rhs):

@@ -7,7 +7,6 @@ import scipy
 
 from ..kernels.base import is_by_axis
 from ..linalg.device_solvers import default_solver
-from ..runtime.arrays import Input
 from ..runtime.inputs import as_array
 from .schemes.collocation.scheme import Collocation
 from .schemes.collocation.stability import noise_response
@@ -68,7 +67,7 @@ def factorised(discretised: Discretised, basis: LocalBasis, options: Options) ->
 
 
 def assembled(
-    problem: BoundaryValueProblem, basis: LocalBasis, options: Options, scheme: Input
+    problem: BoundaryValueProblem, basis: LocalBasis, options: Options, scheme: Scheme | None
 ) -> tuple[System, Scheme]:
     if not isinstance(scheme, Scheme | None):
         raise TypeError(f"`scheme` is {scheme!r}. Pass rj.Galerkin() or rj.Collocation().")

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from ..domains.nodeset import NodeSet
 from ..kernels.base import Kernel
 from ..runtime.alarms import raise_if
-from ..runtime.arrays import ArrayLike, detached, is_traced
+from ..runtime.arrays import AnyArray, ArrayLike, detached, is_traced
 from ..runtime.placement import following_inputs
 from .schemes.galerkin.stress import stress_of_solution
 from .terms.continuum import NEARLY_INCOMPRESSIBLE, Continuum, Evaluate
@@ -25,7 +25,7 @@ class Lame(NamedTuple):
     mu: Any
 
 
-def _positive(name: str, values: Any) -> Any:
+def _positive(name: str, values: Any) -> AnyArray:
     message = f"`{name}` must be positive. Correct it, between the nodes too."
     return raise_if(values, ~(detached(values).real > 0).all(), message)
 
@@ -79,7 +79,9 @@ class Elasticity(_Material):
         ratios = detached([each("poisson", self.poisson) for each in evaluate])
         return is_traced(ratios) or any(np.max(nu.real) > NEARLY_INCOMPRESSIBLE for nu in ratios)
 
-    def at_points(self, factor: Any, evaluate: Evaluate, dim: int, with_pressure: bool) -> Stress:
+    def at_points(
+        self, factor: AnyArray, evaluate: Evaluate, dim: int, with_pressure: bool
+    ) -> Stress:
         """The pressure is −K div u, with the bulk modulus K = λ + 2μ / dim."""
         lam, mu = self._lame(evaluate, dim)
         if not with_pressure:
@@ -122,7 +124,9 @@ class Stokes(_Material):
     def needs_pressure(self, evaluate: Sequence[Evaluate], dim: int) -> bool:
         return True
 
-    def at_points(self, factor: Any, evaluate: Evaluate, dim: int, with_pressure: bool) -> Stress:
+    def at_points(
+        self, factor: AnyArray, evaluate: Evaluate, dim: int, with_pressure: bool
+    ) -> Stress:
         mu = _positive("viscosity", evaluate("viscosity", self.viscosity))
         return Stress(factor, 0 * factor, mu, 0 * factor)
 

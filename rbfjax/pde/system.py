@@ -82,7 +82,9 @@ class System(eqx.Module):
             keep_factors(matrix.weights, matrix.indices, matrix.columns)
         return self
 
-    def _solve(self, placed: RightHandSide, mean: Any = None, checked: bool = True) -> AnyArray:
+    def _solve(
+        self, placed: RightHandSide, mean: ArrayLike | None = None, checked: bool = True
+    ) -> AnyArray:
         """All of z."""
         if self._nullspace is None:
             return self._elimination.solve(placed.rhs, placed.known)[:, 0]
@@ -92,7 +94,7 @@ class System(eqx.Module):
         return self._nullspace.complete(z[:, 0], residual, mean, placed.sizes if checked else None)
 
     def _solved(
-        self, f: Datum, g: Input = None, mean: Input = None
+        self, f: Datum, g: Input = None, mean: ArrayLike | None = None
     ) -> tuple[AnyArray, RightHandSide]:
         if mean is not None and self._nullspace is None:
             raise ValueError("`mean` is for pure Neumann problems, and this is none. Leave it out.")

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from ..geometry.unisolvence import needed_degree, polynomial_count
 from ..kernels.base import isotropic
 from ..runtime import resources
-from ..runtime.arrays import Input, Nodes, detached, is_traced, on_host
+from ..runtime.arrays import AnyArray, Input, Nodes, detached, is_traced, on_host
 from ..runtime.devices import is_eager, on_cpu
 from ..runtime.inputs import Checked, as_nodes, precision_of, require_distinct
 from ..runtime.programs import Static, program, run_compiled, tuning_for
@@ -31,7 +31,7 @@ from .tasks import Result, Task
 _PEAKED = 32
 
 
-def lies_on_sphere(points: Checked) -> bool:
+def lies_on_sphere(points: AnyArray) -> bool:
     if is_traced(points) or points.shape[1] != 3:
         return False
     return bool((abs((points**2).sum(axis=1) - 1) <= SPHERE_TOLERANCE).all())

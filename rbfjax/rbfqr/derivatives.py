@@ -6,7 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..runtime.programs import program
 from ..runtime.settings import with_library_settings
@@ -25,14 +25,16 @@ class Repeat:
 
 
 @program
-def _tangent(repeat: Repeat, inputs: Any, tangents: Any, choice: Array) -> Array | None:
-    def result(inputs: Any) -> Array:
+def _tangent(repeat: Repeat, inputs: PyTree, tangents: PyTree, choice: Array) -> Array | None:
+    def result(inputs: PyTree) -> Array:
         return repeat.function(inputs, choice)
 
     return eqx.filter_jvp(result, (inputs,), (tangents,))[1]
 
 
-def tangent_of(repeat: Repeat, inputs: Any, tangents: Any, report: Report, like: Array) -> Array:
+def tangent_of(
+    repeat: Repeat, inputs: PyTree, tangents: PyTree, report: Report, like: Array
+) -> Array:
     """The tangent of the repeated result, whose value is `like`."""
     tangent = _tangent(repeat, inputs, tangents, report.choice)
     if tangent is None:
@@ -41,7 +43,7 @@ def tangent_of(repeat: Repeat, inputs: Any, tangents: Any, report: Report, like:
 
 
 @eqx.filter_custom_jvp
-def with_derivatives(result: Array, inputs: Any, report: Report, *, repeat: Repeat) -> Array:
+def with_derivatives(result: Array, inputs: PyTree, report: Report, *, repeat: Repeat) -> Array:
     """The result, with the derivatives of its repetition.
 
     Reverse mode repeats it in the backward pass only, so a value and its gradient cost two solves.

@@ -13,7 +13,7 @@ from ..kernels.bessel import Bessel
 from ..kernels.smooth import Gaussian, Quadric
 from ..operators.base import Derivative
 from ..operators.surface import SurfaceDerivative
-from ..runtime.arrays import EPSILON, Input, is_traced
+from ..runtime.arrays import EPSILON, is_traced
 from ..runtime.inputs import as_integer
 from .features.bessel import EXTRA_DEGREES, BesselExpansion
 from .features.cap import CapExpansion
@@ -119,7 +119,7 @@ class Planner:
 
     method: Method
     kernel: Kernel
-    degree: Input
+    degree: int | None
     n: int
     dim: int
     sphere: bool

@@ -63,6 +63,6 @@ def error_worth_pivoting(problem: Problem, least_independence: float = 0.0) -> B
     """
     xp, frame = namespace(problem.nodes), problem.frame
     x = (problem.nodes - frame.center[..., None, :]) / frame.radius[..., None, None]
-    rounding = xp.maximum(problem.rounding, problem.decimal_rounding).max(axis=-1) / frame.radius
-    least = xp.maximum(ROUNDING_MARGIN * (rounding + HIDDEN_ROUNDING), least_independence)
-    return xp.where(independence(x) > least, ACCEPTED_ERROR, 0.0)
+    rounding = problem.rounding.max(axis=-1) / frame.radius + HIDDEN_ROUNDING
+    independent = independence(x) > xp.maximum(ROUNDING_MARGIN * rounding, least_independence)
+    return xp.where(independent & (problem.decimal_rounding == 0).all(axis=-1), ACCEPTED_ERROR, 0.0)

@@ -14,7 +14,7 @@ from ..operators.base import Operator, Operators, as_operators, shaped_like
 from ..operators.cartesian import Identity
 from ..operators.partials import as_partials
 from ..runtime import resources
-from ..runtime.arrays import ArrayLike, Input, is_traced
+from ..runtime.arrays import AnyArray, ArrayLike, Input, is_traced
 from ..runtime.inputs import as_array, as_field, as_integer, as_nodes, as_points, require_distinct
 from .kernels import Ball, Balls, derivatives_of, flint
 from .system import BallSystem, Partials, Point
@@ -38,7 +38,7 @@ def _precision(bits: int) -> Iterator[None]:
         context.prec, context.cap, context.threads = before
 
 
-def _balls(value: Input, shape: tuple[int, ...]) -> list:
+def _balls(value: AnyArray, shape: tuple[int, ...]) -> list:
     """Nested lists of exact balls."""
     exact = np.frompyfunc(lambda c: flint().arb(c).mid(), 1, 1)
     return exact(np.asarray(value).astype(object).reshape(shape)).tolist()
@@ -61,7 +61,7 @@ class _Problem:
     digits: int
 
     @staticmethod
-    def of(nodes: Input, kernel: Input, degree: Input, digits: Input) -> "_Problem":
+    def of(nodes: Input, kernel: Kernel, degree: int | None, digits: int) -> "_Problem":
         if is_traced(nodes, kernel):
             raise TypeError("`nodes` or `eps` is traced. Call rj.reference outside jit and grad.")
         floats = as_nodes("nodes", nodes, any_dimension=True)
@@ -244,6 +244,6 @@ def interpolate(
     return Interpolant(problem, values)
 
 
-def _checked(values: Input, count: int) -> np.ndarray:
+def _checked(values: ArrayLike, count: int) -> np.ndarray:
     as_field("values", as_array("values", values), count)
     return np.asarray(values).astype(object)

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
@@ -9,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from .arrays import Flag, by_row, is_traced, module_of, namespace
+from .arrays import AnyArray, Flag, Flags, by_row, is_traced, module_of, namespace
 
 T = TypeVar("T")
 
@@ -27,12 +28,14 @@ def _(axis_size: int, in_batched: Any, x: Array) -> tuple[Array, bool]:
     return (batch_max(x) if x.size else jnp.zeros((), x.dtype)), False
 
 
-def at_each(function: Callable[[Any], T], points: Any) -> T:
+def at_each(function: Callable[[Any], T], points: AnyArray) -> T:
     """A function of one point at many. In NumPy it must broadcast over leading axes itself."""
     return function(points) if module_of(points) is np else jax.vmap(function)(points)
 
 
-def scan(xp: Any, step: Callable, state: Any, items: Any = None, length: int | None = None) -> Any:
+def scan(
+    xp: ModuleType, step: Callable, state: PyTree, items: PyTree = None, length: int | None = None
+) -> PyTree:
     """`lax.scan`, or if `xp` is NumPy the same as a Python loop."""
     if xp is not np:
         return lax.scan(step, state, items, length)
@@ -43,7 +46,7 @@ def scan(xp: Any, step: Callable, state: Any, items: Any = None, length: int | N
     return state, jax.tree.map(lambda *each: np.array(each), *outputs)
 
 
-def select(flags: Any, on_true: T, on_false: T) -> T:
+def select(flags: Flags, on_true: T, on_false: T) -> T:
     """`where` over two pytrees, by their leading axes. A concrete flag picks one whole."""
     if not is_traced(flags) and np.ndim(flags) == 0:
         return on_true if flags else on_false
@@ -69,7 +72,7 @@ def gradient_only_if(flag: Flag, tree: T) -> T:
     return select(flag, tree, lax.stop_gradient(tree))
 
 
-def in_chunks(function: Callable[[Any], T], rows: Any, chunk: int) -> T:
+def in_chunks(function: Callable[[Any], T], rows: PyTree, chunk: int) -> T:
     """A function of many rows, applied to one chunk at a time, in reverse mode too.
 
     Copies of the last row fill the last chunk.
@@ -89,8 +92,8 @@ def in_chunks(function: Callable[[Any], T], rows: Any, chunk: int) -> T:
 
 def on_wanted_rows(
     function: Callable[[Any, T], T],
-    wanted: Any,
-    rows: Any,
+    wanted: Flags,
+    rows: PyTree,
     results: T,
     chunk: int | None = None,
 ) -> T:

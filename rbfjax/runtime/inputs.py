@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .arrays import EPSILON, HostNodes, Input, is_traced
+from .arrays import EPSILON, ArrayLike, HostNodes, Input, is_traced
 from .sharding import unsplit
 
 # A NumPy array if the value is concrete, and a JAX tracer if not.
@@ -23,7 +23,7 @@ def require_float64() -> None:
         )
 
 
-def _raw(name: str, value: Input) -> Array | np.ndarray:
+def _raw(name: str, value: ArrayLike) -> Array | np.ndarray:
     if is_traced(value):
         return unsplit(jnp.asarray(value))
     if np.ma.is_masked(value):
@@ -54,13 +54,13 @@ def as_array(name: str, value: Input, *, complex_ok: bool = False, finite: bool 
     return array
 
 
-def precision_of(nodes: Input) -> float:
+def precision_of(nodes: ArrayLike) -> float:
     """The relative rounding that the coordinates carry: coarser if they come as float32."""
     dtype = _raw("nodes", nodes).dtype
     return float(np.finfo(np.float32).eps) if dtype == np.float32 else EPSILON
 
 
-def as_nodes(name: str, value: Input, *, any_dimension: bool = False) -> Checked:
+def as_nodes(name: str, value: ArrayLike, *, any_dimension: bool = False) -> Checked:
     """At least one node, as (n, dim) with dim from 1 to 3. A flat array is 1-D."""
     nodes = as_array(name, value)
     if nodes.ndim == 1:
@@ -81,7 +81,7 @@ def as_nodes(name: str, value: Input, *, any_dimension: bool = False) -> Checked
     return nodes
 
 
-def as_points(name: str, value: Input, dim: int, *, finite: bool = True) -> Checked:
+def as_points(name: str, value: ArrayLike, dim: int, *, finite: bool = True) -> Checked:
     """Any number of points as (m, dim). A flat array is m points in 1-D, otherwise one point."""
     points = as_array(name, value, finite=finite)
     if points.ndim < 2 and (dim == 1 or points.size in (0, dim)):
@@ -104,7 +104,7 @@ def as_moved(name: str, value: Input, default: HostNodes) -> Checked:
     return array
 
 
-def as_integer(name: str, value: Input, least: int, most: int | None = None) -> int:
+def as_integer(name: str, value: int, least: int, most: int | None = None) -> int:
     try:
         number = operator.index(value)
     except TypeError:
@@ -133,7 +133,7 @@ def require_distinct(name: str, nodes: HostNodes) -> None:
         )
 
 
-def as_field(name: str, value: Input, rows: int) -> Checked:
+def as_field(name: str, value: ArrayLike, rows: int) -> Checked:
     """Values of shape (rows, ...). They are not read, so NaN passes through as in any product."""
     require_float64()
     field = value if isinstance(value, jax.Array) else _raw(name, value)

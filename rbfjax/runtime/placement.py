@@ -6,6 +6,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 from jax.sharding import Mesh
+from jaxtyping import PyTree
 
 from .arrays import detached, is_traced
 from .devices import is_eager
@@ -15,7 +16,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def _homes(arguments: Any) -> set:
+def _homes(arguments: PyTree) -> set:
     """The devices of the arrays that are committed to just one."""
     arrays = [x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array)]
     known = (x for x in detached(arrays) if isinstance(x, jax.Array) and not is_traced(x))

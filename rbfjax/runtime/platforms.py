@@ -13,8 +13,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
+from jaxtyping import PyTree
 
 from . import devices
+from .arrays import AnyArray
 from .primitives import define_batching, define_evaluation
 from .settings import with_library_settings
 
@@ -25,7 +27,7 @@ _per_platform.multiple_results = True
 
 
 def per_platform(
-    *arguments: Any, cpu: Callable[..., T], default: Callable[..., T], exportable: bool = True
+    *arguments: PyTree, cpu: Callable[..., T], default: Callable[..., T], exportable: bool = True
 ) -> T:
     """cpu(*arguments) on the CPU, and default(*arguments) elsewhere.
 
@@ -55,9 +57,9 @@ def one_at_a_time(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def _batched(
-    arguments: Any, axes: Any, *, cpu: Callable, default: Callable, shapes: Any, exportable: bool
+    arguments: PyTree, axes: Any, *, cpu: Callable, default: Callable, shapes: Any, exportable: bool
 ) -> tuple:
-    def in_turn(*arguments: Any) -> list:
+    def in_turn(*arguments: PyTree) -> list:
         def member(mapped: dict[int, Any]) -> list:
             return cpu(*(mapped.get(i, x) for i, x in enumerate(arguments)))
 
@@ -70,7 +72,7 @@ def _batched(
 
 
 def _lowering(name: str) -> Callable:
-    def lower(context: Any, *x: Any, exportable: bool, **codes: Any) -> Any:
+    def lower(context: Any, *x: AnyArray, exportable: bool, **codes: Any) -> Any:
         barred = not exportable and context.module_context.lowering_parameters.for_export
         return mlir.lower_fun(codes["default" if barred else name])(context, *x)
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 from jax.extend.core import Primitive
 from jax.interpreters import batching
+from jaxtyping import PyTree
 
 from .settings import with_library_settings
 
@@ -13,7 +14,7 @@ from .settings import with_library_settings
 def define_evaluation(primitive: Primitive, jitted: Callable[..., Any]) -> None:
     """Evaluate by a jitted call, under `jax_disable_jit` too, where that call would recurse."""
 
-    def evaluate(*arguments: Any, **parameters: Any) -> Any:
+    def evaluate(*arguments: PyTree, **parameters: Any) -> Any:
         with jax.disable_jit(False):
             return jitted(*arguments, **parameters)
 
@@ -23,7 +24,7 @@ def define_evaluation(primitive: Primitive, jitted: Callable[..., Any]) -> None:
 def define_batching(primitive: Primitive, rule: Callable[..., tuple]) -> None:
     """rule(arguments, axes, **parameters) gives the results and their batch axes."""
 
-    def batch(axis_data: Any, arguments: Any, axes: Any, **parameters: Any) -> tuple:
+    def batch(axis_data: Any, arguments: PyTree, axes: Any, **parameters: Any) -> tuple:
         if any(axis is not None for axis in axes):
             return rule(arguments, axes, **parameters)
         results = primitive.bind(*arguments, **parameters)

@@ -11,6 +11,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+from jaxtyping import PyTree
 
 from . import devices
 from .arrays import is_traced, on_host
@@ -67,7 +68,7 @@ class Static:
     def __init__(self, function: Callable, *settings: Hashable):
         self.function, self.settings = function, settings
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> Any:
         return self.function(*self.settings, *arguments)
 
     def __eq__(self, other: object) -> bool:
@@ -95,7 +96,7 @@ def _unknown_options() -> set[str]:
 def _jitted(function: Callable, tuning: Tuning, signature: Hashable) -> Callable:
     """JAX frees a program with the function that it was traced from, so each has its own."""
 
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: PyTree) -> Any:
         return function(*arguments)
 
     call.__name__ = getattr(getattr(function, "function", function), "__name__", "rbfjax")
@@ -103,7 +104,7 @@ def _jitted(function: Callable, tuning: Tuning, signature: Hashable) -> Callable
     return jax.jit(with_library_settings(call), compiler_options=options or None)
 
 
-def run_eagerly(function: Callable[..., T], *arguments: Any, tuning: Tuning) -> T:
+def run_eagerly(function: Callable[..., T], *arguments: PyTree, tuning: Tuning) -> T:
     """`run_compiled`, where no `jit` or other transform is known to enclose the call."""
     leaves, tree = jax.tree.flatten(arguments)
     signature = tree, *(getattr(x, "shape", ()) for x in leaves)
@@ -113,7 +114,7 @@ def run_eagerly(function: Callable[..., T], *arguments: Any, tuning: Tuning) -> 
         )
 
 
-def run_compiled(function: Callable[..., T], *arguments: Any, tuning: Tuning) -> T:
+def run_compiled(function: Callable[..., T], *arguments: PyTree, tuning: Tuning) -> T:
     """function(*arguments) under `jit`. Equal functions share their programs."""
     tuning = tuning if devices.is_eager(arguments) else Tuning.DEFAULT
     return run_eagerly(function, *arguments, tuning=tuning)
@@ -137,7 +138,7 @@ def _shown(tree: T) -> T:
     return jax.tree.map(lambda x: x() if is_constant(x) else x, tree, is_leaf=is_constant)
 
 
-def _filtered(function: Callable, arguments: tuple, options: dict) -> Any:
+def _filtered(function: Callable, arguments: tuple, options: dict) -> PyTree:
     return _hidden(function(*_shown(arguments), **_shown(options)))
 
 
@@ -158,7 +159,7 @@ def numpy_or_jit(function: Callable[..., T]) -> Callable[..., T]:
     compiled = program(function)
 
     @wraps(function)
-    def call(*arguments: Any) -> T:
+    def call(*arguments: PyTree) -> T:
         if is_traced(arguments):
             return compiled(*arguments)
         return function(*jax.tree.map(lambda x: on_host(x) if eqx.is_array(x) else x, arguments))

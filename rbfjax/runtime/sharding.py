@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
-from .arrays import Input, is_traced
+from .arrays import AnyArray, is_traced
 from .programs import program
 
 
@@ -24,7 +25,7 @@ def over_devices(function: Callable[[Any, Any], Any], mesh: Mesh | None) -> Call
     return lambda rows, common: mapped(_placed(rows, mesh, True), replicated(common, mesh))
 
 
-def _placed(tree: Any, mesh: Mesh, split: bool) -> Any:
+def _placed(tree: PyTree, mesh: Mesh, split: bool) -> PyTree:
     explicit = tuple(
         name
         for name, kind in zip(mesh.axis_names, mesh.axis_types, strict=True)
@@ -39,7 +40,7 @@ def _placed(tree: Any, mesh: Mesh, split: bool) -> Any:
     return jax.lax.with_sharding_constraint(tree, over(mesh.axis_names))
 
 
-def replicated(tree: Any, mesh: Mesh | None) -> Any:
+def replicated(tree: PyTree, mesh: Mesh | None) -> PyTree:
     """The arrays, whole on every device, so that every process can read them."""
     return tree if mesh is None else _placed(tree, mesh, False)
 
@@ -63,7 +64,7 @@ class DeviceLayout:
     count: int
 
     @staticmethod
-    def of(mesh: Input, count: int) -> "DeviceLayout | None":
+    def of(mesh: Mesh | None, count: int) -> "DeviceLayout | None":
         if mesh is not None and not isinstance(mesh, Mesh):
             raise TypeError(
                 f'`mesh` is a {type(mesh).__name__}. Pass jax.make_mesh((devices,), ("rows",)).'
@@ -82,33 +83,33 @@ class DeviceLayout:
     def of_rows(self, count: int) -> "DeviceLayout | None":
         return DeviceLayout(self.mesh, count) if count else None
 
-    def adopted(self, x: Any) -> Any:
+    def adopted(self, x: AnyArray) -> Any:
         """An array that may lie on another mesh of the same devices, whole on this one."""
         own = jax.typeof(x).sharding.mesh if isinstance(x, jax.Array) else None
         if own is None or own.empty or own == self.mesh.abstract_mesh:
             return x
         return jax.device_put(x, NamedSharding(self.mesh, PartitionSpec()))
 
-    def split(self, tree: Any, mode: str = "edge") -> Any:
+    def split(self, tree: PyTree, mode: str = "edge") -> Any:
         """Arrays of `count` rows, padded by numpy.pad's `mode`, with a part on each device."""
         return _split(self, mode, tree)
 
-    def whole(self, tree: Any) -> Any:
+    def whole(self, tree: PyTree) -> Any:
         """Split arrays without their padding, whole on every device."""
         return _whole(self, tree)
 
 
 @program
-def _split(layout: DeviceLayout, mode: str, tree: Any) -> Any:
+def _split(layout: DeviceLayout, mode: str, tree: PyTree) -> PyTree:
     padding = (0, -layout.count % layout.mesh.size)
 
-    def padded(x: Any) -> Any:
+    def padded(x: AnyArray) -> Any:
         return jnp.pad(unsplit(x), [padding] + [(0, 0)] * (np.ndim(x) - 1), mode)
 
     return _placed(jax.tree.map(padded, tree), layout.mesh, True)
 
 
 @program
-def _whole(layout: DeviceLayout, tree: Any) -> Any:
+def _whole(layout: DeviceLayout, tree: PyTree) -> PyTree:
     unpadded = jax.tree.map(lambda x: x[: layout.count], replicated(tree, layout.mesh))
     return replicated(unpadded, layout.mesh)

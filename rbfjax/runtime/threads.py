@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
 from . import devices, programs, resources
 from .settings import with_library_settings
@@ -40,13 +40,13 @@ class RowProgram:
     def _capacity(self) -> int:
         return self.tiles * max(self.tile, default=1)
 
-    def __call__(self, rows: Any, shared: Any, filled: Array) -> Any:
+    def __call__(self, rows: PyTree, shared: PyTree, filled: Array) -> Any:
         function = jax.jit(lambda rows: self.function(rows, shared), inline=True)
         shapes = function.eval_shape(
             jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows)
         )
 
-        def step(i: Array, results: Any) -> Any:
+        def step(i: Array, results: PyTree) -> Any:
             take = dict(index=i, axis=0, allow_negative_indices=False)
             found = function(
                 jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, **take, keepdims=False), rows)
@@ -58,7 +58,7 @@ class RowProgram:
         blank = jax.tree.map(lambda x: jnp.zeros((self.tiles, *x.shape), x.dtype), shapes)
         return lax.fori_loop(0, filled, step, blank)
 
-    def _start(self, take: Callable[[Places], Any], places: Places, shared: Any) -> Any:
+    def _start(self, take: Callable[[Places], Any], places: Places, shared: PyTree) -> PyTree:
         padded = np.resize(places if len(places) else 0, self._capacity)
         rows = take(padded.reshape(self.tiles, *self.tile))
         filled = -(-len(places) * self.tiles // self._capacity)
@@ -68,7 +68,7 @@ class RowProgram:
         self,
         take: Callable[[Places], Any],
         places: Places,
-        shared: Any,
+        shared: PyTree,
         store: Callable[[Places, Any], Any],
     ) -> None:
         """Call store(part, results) for parts of `places`, whose rows are take(part).
@@ -132,7 +132,7 @@ def _with_settings(function: Callable) -> Callable:
     device = devices.default_device()
 
     @with_library_settings
-    def wrapped(*arguments: Any) -> Any:
+    def wrapped(*arguments: PyTree) -> Any:
         with jax.enable_x64(True), jax.default_device(device):
             return function(*arguments)
 

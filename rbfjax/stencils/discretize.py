@@ -22,7 +22,15 @@ from ..rbfqr.report import WEIGHTS_LIMIT
 from ..rbfqr.rows import Batch, BatchWeights, Rows, Shared
 from ..rbfqr.tasks import as_coefficients, has_composite
 from ..runtime.alarms import nan_where, raise_if
-from ..runtime.arrays import cache_for_arrays, detached, in_jax, is_traced, namespace, on_host
+from ..runtime.arrays import (
+    AnyArray,
+    cache_for_arrays,
+    detached,
+    in_jax,
+    is_traced,
+    namespace,
+    on_host,
+)
 from ..runtime.placement import following_inputs
 from ..runtime.sharding import DeviceLayout
 from .sparse import SparseOperator
@@ -91,7 +99,7 @@ def stencil_weights(
     return report.enforce(weights, limit, throw)
 
 
-def _group(stencils: Stencils, rows: Any, size: int) -> Stencils:
+def _group(stencils: Stencils, rows: AnyArray, size: int) -> Stencils:
     return dataclasses.replace(
         stencils,
         points=_rows_of(stencils.points, rows),
@@ -102,7 +110,7 @@ def _group(stencils: Stencils, rows: Any, size: int) -> Stencils:
     )
 
 
-def _rows_of(array: Any, rows: Any) -> Any:
+def _rows_of(array: AnyArray, rows: AnyArray) -> Any:
     return (jnp.asarray(array) if is_traced(rows) else array).take(rows, axis=0)
 
 
@@ -115,7 +123,7 @@ def _whole_weights(
     return split.whole(weights) if split else weights
 
 
-def _shared(stencils: Stencils, groups: Any) -> tuple[Stencils, Any, Any]:
+def _shared(stencils: Stencils, groups: AnyArray) -> tuple[Stencils, Any, Any]:
     """One stencil for each group, its points, and each row's place among all those points."""
     xp, count = namespace(groups), len(stencils.indices)
     if xp is np:
@@ -127,7 +135,7 @@ def _shared(stencils: Stencils, groups: Any) -> tuple[Stencils, Any, Any]:
     return firsts, _rows_of(stencils.points, groups), places
 
 
-def _stretched(stencils: Stencils, stretch: Any) -> Stencils:
+def _stretched(stencils: Stencils, stretch: AnyArray) -> Stencils:
     given = on_host((stencils.nodes, stencils.points, stencils.period))
     nodes, points, period = jax.tree.map(lambda x: x * stretch, given)
     # Stretched stencils may need more degrees. Under `jit` they get as many as traced nodes do.

@@ -9,7 +9,6 @@ tangent one, and rough normals, such as those of an STL file, cost no accuracy.
 """
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -48,7 +47,9 @@ def coefficients_of(ops: tuple[Operator, ...]) -> Float[AnyArray, "ops 5"]:
 
 
 @numpy_or_jit
-def _in_frames(nodes: Any, points: Any, indices: Any, normals: Any) -> tuple[AnyArray, AnyArray]:
+def _in_frames(
+    nodes: AnyArray, points: AnyArray, indices: AnyArray, normals: AnyArray
+) -> tuple[AnyArray, AnyArray]:
     xp = namespace(nodes, points, indices, normals)
     frames = frames_of(normals)
     return xp.matmul(xp.take(nodes, indices, axis=0) - points[:, None], frames), frames
@@ -71,7 +72,10 @@ def in_planes(stencils: Stencils) -> tuple[Stencils, tuple[AnyArray, AnyArray]]:
 
 @numpy_or_jit
 def along_surface(
-    weights: Float[AnyArray, "m 6 1 size"], heights: Any, frames: Any, coefficients: Any
+    weights: Float[AnyArray, "m 6 1 size"],
+    heights: AnyArray,
+    frames: AnyArray,
+    coefficients: AnyArray,
 ) -> Float[Array, "m ops 1 size"]:
     """From the weights of `IN_PLANE`."""
     xp = namespace(weights, heights, frames, coefficients)
@@ -90,7 +94,7 @@ def along_surface(
 
 
 @numpy_or_jit
-def _amplification(weights: Any, nodes: Any) -> AnyArray:
+def _amplification(weights: AnyArray, nodes: AnyArray) -> AnyArray:
     radii = abs(nodes).reshape(len(weights), -1).max(axis=1)
     return abs(weights[:, :2, 0]).sum(axis=2).max(axis=1) * radii
 

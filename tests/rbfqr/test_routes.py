@@ -91,6 +91,7 @@ def test_twelve_decimals_under_jit_and_outside():
         (hexagonal(72), "%.6f", 25),
         (hexagonal(72), "%.6g", 25),
         pytest.param(hexagonal(72) * 100 + [500, -30], "%.4f", 25, marks=pytest.mark.slow),
+        pytest.param(turned_square(52), "%.7f", 25, marks=pytest.mark.slow),
         pytest.param(body_centred(14), "%.6f", 45, marks=pytest.mark.slow),
     ],
 )

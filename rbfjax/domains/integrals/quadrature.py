@@ -11,7 +11,7 @@ from ...geometry.selection.search import VisibleSearch
 from ...geometry.selection.select import select
 from ...geometry.selection.supports import SelectionRule, StencilRequest
 from ...geometry.unisolvence import polynomial_count, vandermonde
-from ...runtime.arrays import ArrayLike, Input, as_jax, namespace, summed
+from ...runtime.arrays import AnyArray, ArrayLike, as_jax, namespace, summed
 from ...runtime.inputs import as_integer, as_moved
 from ...runtime.placement import following_inputs
 from ...runtime.programs import numpy_or_jit
@@ -43,7 +43,7 @@ def _by_run(simplices: Cells, count: int) -> list[Places]:
     return np.split(order, np.searchsorted(runs[order], np.arange(1, -(-count // _NODES))))
 
 
-def _in_domain(node_set: NodeSet, degree: int, x: Input) -> Any:
+def _in_domain(node_set: NodeSet, degree: int, x: AnyArray) -> AnyArray:
     """Every cell, and the sliver between a flat facet and its curved one, is shared out equally
     among its corners."""
     nodes, region = node_set.nodes, Region.of(node_set)
@@ -102,13 +102,13 @@ def _nearness(offsets: np.ndarray) -> np.ndarray:
 
 
 @numpy_or_jit
-def _stretched(weights: Any, slopes: Any, supports: Any, shifts: Any) -> Any:
+def _stretched(weights: AnyArray, slopes: AnyArray, supports: AnyArray, shifts: AnyArray) -> Any:
     """∫ over the moved domain is ∫ f det(I + ∇shift) over the old one."""
     gradient = namespace(shifts).matmul(slopes, shifts[supports])
     return weights * determinant(np.eye(shifts.shape[1]) + gradient)
 
 
-def _on_boundary(node_set: NodeSet, names: Sequence[str], x: Input) -> Any:
+def _on_boundary(node_set: NodeSet, names: Sequence[str], x: AnyArray) -> AnyArray:
     region, masks = Region.of(node_set), node_set.groups | node_set.parts
     shares, mask = np.ones(len(region.boundary.facets)), np.ones(len(x), bool)
     if not node_set.surface:

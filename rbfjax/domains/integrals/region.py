@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ...runtime.arrays import Input, cache_for, namespace
+from ...runtime.arrays import AnyArray, cache_for, namespace
 from ..facets import BoundaryFacets, among, stacked, triangles_of
 from ..nodeset import NodeSet
 from .curved import CurvedBoundary, Trace
@@ -50,7 +50,7 @@ class Region:
     def _trace(self) -> Trace:
         return self.boundary.trace()
 
-    def curved(self, x: Input) -> tuple[Any, Any]:
+    def curved(self, x: AnyArray) -> tuple[Any, Any]:
         """The boundary's Gauss points, and n dS there, once the nodes have moved to x."""
         if x is self.nodes:
             return self.boundary.points(), self.boundary.areas()

@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from ...runtime.arrays import namespace
+from ...runtime.arrays import AnyArray, namespace
 from ..facets import Cells
 
 Barycentric = Float[np.ndarray, "points corners"]
@@ -57,7 +57,7 @@ def lagrange_slopes(degree: int, points: Barycentric) -> Float[np.ndarray, "poin
     return np.stack([np.imag(lagrange(degree, points + step)) * 1e100 for step in steps], axis=1)
 
 
-def cross(tangents: Any) -> Any:
+def cross(tangents: AnyArray) -> Any:
     """The vector n with n · v = det [v; tangents], for (..., dim − 1, dim) tangents."""
     xp, dim = namespace(tangents), tangents.shape[-1]
     if dim == 1:
@@ -67,11 +67,11 @@ def cross(tangents: Any) -> Any:
     return xp.cross(tangents[..., 0, :], tangents[..., 1, :])
 
 
-def determinant(matrix: Any) -> Any:
+def determinant(matrix: AnyArray) -> AnyArray:
     return (matrix[..., 0, :] * cross(matrix[..., 1:, :])).sum(axis=-1)
 
 
-def edges(corners: Any) -> Any:
+def edges(corners: AnyArray) -> Any:
     """Those from the first corner."""
     return corners[..., 1:, :] - corners[..., :1, :]
 
@@ -82,7 +82,7 @@ def positive(x: np.ndarray, cells: Cells) -> Cells:
     return np.where(mirrored[:, None], cells[:, [1, 0, *range(2, cells.shape[1])]], cells)
 
 
-def hat_gradients(corners: Any) -> Float[Any, "cells corners dim"]:
+def hat_gradients(corners: AnyArray) -> Float[Any, "cells corners dim"]:
     """The gradients of the barycentric coordinates, times the determinant of the `edges`."""
     sides, dim = edges(corners), corners.shape[-1]
     others = [(-1) ** k * cross(sides[:, np.delete(np.arange(dim), k)]) for k in range(dim)]

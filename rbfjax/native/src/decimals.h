@@ -7,8 +7,8 @@
 
 #include "lanes.h"
 
-constexpr int MOST_DIGITS = 15, LEAST_MIRRORED = 4;
-constexpr double COARSEST_UNIT = 0.01;
+constexpr int MOST_DIGITS = 15;
+constexpr double COARSEST_UNIT = 0.01, NO_CHANCE = 1e-10, MIRROR_UNITS = 2.5;
 
 // The nodes as seen from the one nearest to the origin, in which a lattice is symmetric.
 class Mirrors {
@@ -35,9 +35,9 @@ class Mirrors {
     spacing = sqrt(least);
   }
 
-  // Whether enough nodes have a mirror image, to within `tolerance` along each axis.
-  Mask suffice(V tolerance, int dim) const {
-    V pairs = {};
+  // Whether enough nodes have a mirror image, if they are rounded to this unit or a finer one.
+  Mask suffice(V unit, int dim) const {
+    V pairs = {}, closest = splat(INFINITY);
     for (size_t i = 1; i < y_.size(); ++i) {
       V least = splat(INFINITY);
       for (size_t j = 0; j < i; ++j) {
@@ -45,9 +45,11 @@ class Mirrors {
         if (dim == 3) gap = max(gap, abs(y_[i][2] + y_[j][2]));
         least = min(least, gap);
       }
-      pairs += where(least <= tolerance, splat(1), V{});
+      pairs += where(least <= MIRROR_UNITS * unit, splat(1), V{});
+      closest = min(closest, least);
     }
-    return 2 * pairs >= double(LEAST_MIRRORED);
+    const V sure = min(unit, std::pow(NO_CHANCE, 1.0 / dim) * spacing);
+    return (pairs >= 2.0) | (closest <= MIRROR_UNITS * sure);
   }
 
  private:

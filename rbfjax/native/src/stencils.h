@@ -69,10 +69,10 @@ struct Stencils {
     for (const Point& point : points) furthest = max(furthest, sqrt(dot(point, point)));
   }
 
-  // Raises the rounding where the nodes may be a lattice in decimals, as rbfqr/scales.py does.
+  // Marks the nodes that may be a lattice in decimals as doubtful, as rbfqr/scales.py does.
   void include_decimals(const Batch& batch, const int64_t* rows) {
     mirrors_.center(x);
-    const Mask possible = mirrors_.suffice(2.5 * COARSEST_UNIT * mirrors_.spacing, batch.dim);
+    const Mask possible = mirrors_.suffice(COARSEST_UNIT * mirrors_.spacing, batch.dim);
     if (!any(possible)) return;
     V unit = {};
     EACH_LANE(l) {
@@ -81,9 +81,9 @@ struct Stencils {
       if (possible[l]) unit[l] = decimal_unit(given, batch.size, batch.dim, own) / radius[l];
     }
     const Mask rounded =
-        (unit <= COARSEST_UNIT * mirrors_.spacing) & mirrors_.suffice(2.5 * unit, batch.dim);
+        (unit <= COARSEST_UNIT * mirrors_.spacing) & mirrors_.suffice(unit, batch.dim);
     const V half = where(rounded, unit / 2, V{});
-    rounding = max(rounding, half);
+    rounding = where(rounded, splat(INFINITY), rounding);  // So that no pivot counts as clear
     for (int d = 0; d < batch.dim; ++d)
       coarseness = max(coarseness, DECIMAL_CAUTION * half /
                                        max(extents_[d] / radius, splat(DBL_EPSILON)) / DBL_EPSILON);

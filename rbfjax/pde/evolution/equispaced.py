@@ -23,7 +23,7 @@ Line = Float[Array, " n"]
 _MAX_BETA = 100
 
 
-def _as_beta(beta: Input) -> Scalar:
+def _as_beta(beta: ArrayLike) -> Scalar:
     beta = jnp.asarray(as_array("beta", beta))
     if beta.ndim:
         raise ValueError(f"`beta` has shape {beta.shape}. Pass a scalar.")

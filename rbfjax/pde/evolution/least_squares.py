@@ -13,14 +13,14 @@ from ...operators.base import Operator
 from ...operators.cartesian import Identity, Partial
 from ...rbfqr.methods import Method
 from ...runtime.alarms import raise_if
-from ...runtime.arrays import ArrayLike, Input, Mask, Matrix
+from ...runtime.arrays import ArrayLike, Mask, Matrix
 from ...runtime.inputs import as_nodes, as_points
 from ...runtime.settings import with_library_settings
 from ...stencils.weights import differentiation_matrix
 from .equispaced import arnoldi_basis
 
 
-def _masks(dirichlet: Input, neumann: Input, count: int) -> tuple[Mask, Mask]:
+def _masks(dirichlet: ArrayLike | None, neumann: ArrayLike | None, count: int) -> tuple[Mask, Mask]:
     fixed, flux = (
         np.zeros(count, bool) if mask is None else as_mask(name, mask, count)
         for name, mask in (("dirichlet", dirichlet), ("neumann", neumann))

@@ -46,7 +46,7 @@ def _nearest(solve: Any, mass: Any, trans: str, count: int, shift: Any, moved: A
 
 
 @jax.custom_jvp
-def _not_again(x: Any) -> Any:
+def _not_again(x: AnyArray) -> AnyArray:
     return x
 
 
@@ -55,11 +55,11 @@ def _(primals: tuple, tangents: tuple) -> tuple:
     raise TypeError("`eigenpairs` has first derivatives only. Take differences of those.")
 
 
-def _times(rows: SparseRows, x: Any) -> Any:
+def _times(rows: SparseRows, x: AnyArray) -> AnyArray:
     return jnp.einsum("rs,rsk->rk", rows.weights, x[rows.indices])
 
 
-def _mode_change(pencil: SparseRows, peak: int, residual: Any) -> Any:
+def _mode_change(pencil: SparseRows, peak: int, residual: Any) -> AnyArray:
     """The dx with (K − λ M) dx = residual and dx[peak] = 0, or NaN for a multiple λ."""
     (weights, indices), others = pencil, np.arange(len(residual)) != peak
     weights = np.where(others[:, None], weights * (indices != peak), np.eye(1, weights.shape[1]))

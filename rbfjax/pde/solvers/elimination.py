@@ -52,7 +52,7 @@ class Elimination(eqx.Module):
 
     @staticmethod
     def of(
-        weights: Any,
+        weights: AnyArray,
         indices: AnyArray,
         known: Mask,
         solver: Any,

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from ...runtime.alarms import raise_if
-from ...runtime.arrays import AnyArray, Scalar, namespace
+from ...runtime.arrays import AnyArray, ArrayLike, Scalar, namespace
 from ...runtime.programs import numpy_or_jit
 from .discretised import Gauge
 from .elimination import Elimination
@@ -55,7 +55,7 @@ class NullspaceConstraint(eqx.Module):
             mean, gauge.averaging, allowance, solutions, residuals, place, gauge.is_pressure
         )
 
-    def with_pin(self, known: Any) -> Any:
+    def with_pin(self, known: AnyArray) -> AnyArray:
         return namespace(known).concatenate(
             [known[: self.place], np.zeros((1, 1)), known[self.place :]]
         )
@@ -78,7 +78,9 @@ class NullspaceConstraint(eqx.Module):
         compatible = abs(of_data[0]) <= self.allowance @ sizes
         return u + self.solutions @ (of_data + of_mean), ~compatible
 
-    def complete(self, u: AnyArray, residual: AnyArray, mean: Any, sizes: Any) -> AnyArray:
+    def complete(
+        self, u: AnyArray, residual: AnyArray, mean: ArrayLike | None, sizes: Any
+    ) -> AnyArray:
         """From u₀ and its residual. The data, if their `sizes` are given, must be compatible."""
         u, incompatible = self._completed(u, residual, mean, np.ones(2) if sizes is None else sizes)
         if sizes is None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from ...runtime.arrays import AnyArray
 from .base import Term
 from .data import Datum
 from .physics import Stress
@@ -24,5 +25,7 @@ class Continuum(Term):
     def needs_pressure(self, evaluate: Sequence[Evaluate], dim: int) -> bool:
         raise NotImplementedError
 
-    def at_points(self, factor: Any, evaluate: Evaluate, dim: int, with_pressure: bool) -> Stress:
+    def at_points(
+        self, factor: AnyArray, evaluate: Evaluate, dim: int, with_pressure: bool
+    ) -> Stress:
         raise NotImplementedError

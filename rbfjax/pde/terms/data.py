@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from ...runtime.arrays import ArrayLike, Input, is_traced, namespace
+from ...runtime.arrays import AnyArray, ArrayLike, Input, is_traced, namespace
 from ...runtime.inputs import as_array
 
 Datum = ArrayLike | Callable[[Any], ArrayLike] | Mapping[str, "Datum"]
@@ -30,7 +30,7 @@ def may_be_nonzero(values: Input) -> bool:
     return is_traced(values) or bool(np.any(values))
 
 
-def is_constant(datum: Input, tensor: bool = False) -> bool:
+def is_constant(datum: Datum, tensor: bool = False) -> bool:
     """A number, or where a `tensor` is allowed one matrix."""
     return not (callable(datum) or isinstance(datum, Mapping)) and np.ndim(datum) in (0, 2 * tensor)
 
@@ -39,7 +39,7 @@ def component_of(name: str, datum: Input, component: int, count: int) -> Input:
     """One of the `count` components of a datum, or the datum itself if it is a scalar one."""
     if callable(datum):
 
-        def at(x: Input) -> Input:
+        def at(x: AnyArray) -> Input:
             values = datum(x)
             scalar = len(x) == count and getattr(values, "shape", None) == (count,)
             return values if scalar else component_of(name, values, component, count)
@@ -61,7 +61,7 @@ def component_of(name: str, datum: Input, component: int, count: int) -> Input:
 
 
 def values_at(
-    name: str, datum: Input, nodes: Input, rows: Input, tensor: bool = False
+    name: str, datum: Input, nodes: AnyArray, rows: AnyArray, tensor: bool = False
 ) -> Inexact[Array, " rows *tensor"]:
     """The datum at the given rows of the nodes. Its other entries are not read.
 
@@ -90,7 +90,7 @@ def values_at(
     )
 
 
-def values_everywhere(name: str, datum: Input, points: Input, tensor: bool = False) -> Any:
+def values_everywhere(name: str, datum: Datum, points: AnyArray, tensor: bool = False) -> AnyArray:
     """`values_at` all of the points, or at one of them if the datum is constant."""
     count = 1 if is_constant(datum, tensor) else len(points)
     return values_at(name, datum, points, np.arange(count), tensor)

@@ -30,7 +30,7 @@ class Part(NamedTuple):
     def is_dirichlet(self) -> bool:
         return isinstance(self.condition, Dirichlet)
 
-    def robin(self, x: Input, rows: Places) -> tuple[Values, Values]:
+    def robin(self, x: AnyArray, rows: Places) -> tuple[Values, Values]:
         """a and b in a u + b ∂u/∂n = g."""
         a, b = (self.condition.a, self.condition.b) if isinstance(self.condition, Robin) else (0, 1)
         return values_at("a", a, x, rows), values_at("b", b, x, rows)
@@ -174,7 +174,7 @@ class BoundaryData(eqx.Module):
     g: tuple[Values, ...]
 
     @staticmethod
-    def of(parts: Parts, nodes: dict[str, Places], x: Input) -> "BoundaryData":
+    def of(parts: Parts, nodes: dict[str, Places], x: AnyArray) -> "BoundaryData":
         g = (values_at("g", getattr(parts[k].condition, "g", 0), x, nodes[k]) for k in nodes)
         return BoundaryData(tuple(nodes), tuple(nodes.values()), tuple(g))
 

@@ -95,7 +95,7 @@ class Applied(PointTerm):
         return u.balance(self.row, self.c * u.extra[self.column, self.index])
 
 
-def stress_of(gradient: Any, pressure: Any, lam: Any, mu: Any) -> Any:
+def stress_of(gradient: AnyArray, pressure: AnyArray, lam: AnyArray, mu: AnyArray) -> Any:
     """σ = (λ div u − p) I + μ (∇u + ∇uᵀ), on the last two axes."""
     identity = np.eye(gradient.shape[-1])
     dilation = (gradient * identity).sum(axis=(-2, -1), keepdims=True)
@@ -140,7 +140,7 @@ def weak_form(terms: Sequence[PointTerm], columns: Array, dim: int) -> Array:
 
 @program
 @with_library_settings
-def _jacobians(form: Callable, terms: Any, shape: tuple[int, int], dim: int) -> Array:
+def _jacobians(form: Callable, terms: AnyArray, shape: tuple[int, int], dim: int) -> Array:
     leaves = jax.tree.leaves(terms)
     points = jnp.broadcast_shapes(*(leaf.shape[:LEADING] for leaf in leaves))
 
@@ -148,7 +148,7 @@ def _jacobians(form: Callable, terms: Any, shape: tuple[int, int], dim: int) -> 
         own = leaf.shape[LEADING:]
         return jnp.broadcast_to(leaf, points + own).reshape(-1, *own)
 
-    def at_point(terms: Any) -> Array:
+    def at_point(terms: AnyArray) -> Array:
         return jax.jacfwd(lambda columns: form(terms, columns, dim))(jnp.zeros(shape))
 
     found = jax.vmap(at_point)(jax.tree.map(flat, terms))

@@ -19,7 +19,7 @@ from ...kernels.smooth import Gaussian
 from ...operators.base import Operator
 from ...operators.cartesian import Identity, Laplacian
 from ...rbfqr.methods import Method
-from ...runtime.arrays import Input
+from ...runtime.arrays import AnyArray, ArrayLike, Input
 from ...runtime.inputs import as_integer, as_moved
 from ...runtime.sharding import DeviceLayout
 from ...stencils.discretize import row_weights
@@ -45,7 +45,7 @@ class BoundaryValueProblem:
 
     @staticmethod
     def of(
-        node_set: Input, equation: Input, conditions: Input, positions: Input, normals: Input
+        node_set: NodeSet, equation: Input, conditions: Input, positions: Input, normals: Input
     ) -> "BoundaryValueProblem":
         named = with_groups(as_node_set(node_set), conditions)
         x = as_moved("positions", positions, named.nodes)
@@ -114,7 +114,7 @@ class BoundaryValueProblem:
             for c in factors
         )
 
-    def require_unique(self, mean: Input) -> bool:
+    def require_unique(self, mean: ArrayLike | None) -> bool:
         """For an equation that is no solid or flow. Returns whether `mean` must fix u."""
         floating = [field for field in range(self.equation.loaded) if self.has_nullspace(field)]
         if floating and self.equation.loaded > 1:
@@ -157,7 +157,7 @@ class LocalBasis(NamedTuple):
         """For stencils round some of `count` nodes."""
         return self._replace(kernel=kernel_for_rows(self.kernel, count, centers))
 
-    def request(self, node_set: NodeSet, size: Input, defaults: dict[int, int]) -> StencilRequest:
+    def request(self, node_set: NodeSet, size: int, defaults: dict[int, int]) -> StencilRequest:
         """For stencils of that size, or of the default for the dimension."""
         count, dim = len(node_set.nodes), node_set.nodes.shape[1] - node_set.surface
         kernel = isotropic(self.kernel, dim)[0] if is_by_axis(self.kernel, dim) else self.kernel
@@ -175,7 +175,7 @@ class LocalBasis(NamedTuple):
         )
 
     def weights(
-        self, ops: Sequence[Operator], stencils: Stencils, moved: Input, points: Input
+        self, ops: Sequence[Operator], stencils: Stencils, moved: Input, points: AnyArray
     ) -> Any:
         """Of shape (stencils, ops, points, size). The stencils' nodes may have `moved`."""
         if moved is not None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...geometry.search import closest
 from ...operators.base import Operator
-from ...runtime.arrays import Input, detached, is_traced, namespace
+from ...runtime.arrays import AnyArray, Input, detached, is_traced, namespace
 from ...runtime.threads import Places
 from .base import Robin
 from .data import Datum, is_constant, values_at, values_everywhere
@@ -55,7 +55,7 @@ class Survey:
         data, every = self.equation.materials, np.ones(len(self.x), bool)
         return next((name for name, datum in data if has_jump(name, datum, self.x, every)), None)
 
-    def peclet(self) -> Any:
+    def peclet(self) -> AnyArray:
         """The largest |b| h / 2κ, for b·∇u − κ Δu and the spacing h. It is 0 without diffusion."""
         if not (self.equation.has_order(1) and self.equation.has_order(2) and len(self.rows)):
             return np.zeros(())

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from operator import itemgetter
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -25,7 +26,7 @@ from ...native.library import Library, library
 from ...operators.base import derivatives_in
 from ...operators.cartesian import Identity, Laplacian, Partial
 from ...operators.second_order import SecondOrder
-from ...runtime.arrays import AnyArray, aligned_zeros, namespace
+from ...runtime.arrays import AnyArray, Flags, aligned_zeros, namespace
 from ...runtime.platforms import per_platform
 from ..driver import Outcome
 from ..paths import DirectPath, ExpandedPath, Path, SaddlePath, SplitPath
@@ -126,7 +127,7 @@ class _Inputs(NamedTuple):
     period: Float[AnyArray, " dim"]
 
     @staticmethod
-    def of(batch: Batch, xp: Any) -> "_Inputs":
+    def of(batch: Batch, xp: ModuleType) -> "_Inputs":
         shared, rows, dim = batch.shared, batch.rows, batch.nodes.shape[1]
         ops = shared.ops if isinstance(shared.ops, SecondOrder) else SecondOrder.of(shared.ops, dim)
         period = np.zeros(dim) if shared.period is None else shared.period
@@ -139,7 +140,7 @@ class _Inputs(NamedTuple):
         return self._replace(**{name: function(getattr(self, name)) for name in _BY_ROW})
 
 
-def _blank(batch: Batch, with_slope: bool, error: Any) -> list:
+def _blank(batch: Batch, with_slope: bool, error: AnyArray) -> list:
     """Those of `Outcome` in native/src/weights.h."""
     xp, (count, *shape) = namespace(batch, error), batch.shape
     zeros = aligned_zeros if xp is np else jnp.zeros
@@ -224,7 +225,7 @@ def _folding_vmap(solve: Callable[[_Inputs, list], list]) -> Callable[[_Inputs, 
 
 
 def solve_in_program(
-    recipes: tuple[Recipe, ...], batch: Batch, with_slope: bool, wanted: Any
+    recipes: tuple[Recipe, ...], batch: Batch, with_slope: bool, wanted: Flags
 ) -> Outcome:
     """On the `wanted` rows. An exported program solves none, since it must run without rbfjax."""
     results, kernel = _blank(batch, with_slope, jnp.where(wanted, np.inf, 0.0)), library()

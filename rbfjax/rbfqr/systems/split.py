@@ -24,7 +24,7 @@ from ...geometry.unisolvence import generic_degree
 from ...kernels.base import Kernel
 from ...kernels.bessel import Bessel
 from ...kernels.splitting import Piece, Split, split_of
-from ...runtime.arrays import EPSILON, namespace, updated
+from ...runtime.arrays import EPSILON, Flags, namespace, updated
 from ..features.base import Functions
 from ..features.polar_terms import (
     Graded,
@@ -148,7 +148,7 @@ def split_for(kernel: Kernel, dim: int, n: int, added: int) -> Split | None:
     return None
 
 
-def split_basis(problem: Problem, top: int, added: int, usable: Any) -> Basis:
+def split_basis(problem: Problem, top: int, added: int, usable: Flags) -> Basis:
     """The functions [T C], and the side conditions [Cᵀ −Λ]. Unless `usable`, ε is made harmless."""
     xp, frame, (n, dim) = namespace(problem), problem.frame, problem.nodes.shape
     split = split_of(problem.kernel, top)

@@ -39,7 +39,7 @@ from .layout import StencilLayout, layout_of
 
 def site_weights(
     node_set: NodeSet, x: Input, ops: Sequence[Operator], layout: StencilLayout, basis: LocalBasis
-) -> Any:
+) -> AnyArray:
     """Of shape (stencils, ops, sites, size), for the nodes at x."""
     moved = None if x is node_set.nodes else layout.ghosts.appended_to(x)
     return basis.at(layout.sites[:, 0], len(x)).weights(
@@ -75,7 +75,7 @@ def _applied(weights: AnyArray, indices: AnyArray, values: AnyArray) -> AnyArray
 
 
 @numpy_or_jit
-def _combined(weights: Any, stencil: Any, site: Any, factors: Any, own: Any) -> AnyArray:
+def _combined(weights: AnyArray, stencil: Any, site: Any, factors: Any, own: Any) -> AnyArray:
     """Σ_o factors[row, field, o] × the weights of operator o, which first is the `own` value."""
     xp = namespace(weights, factors)
     found = xp.einsum("rjo,ros->rjs", factors[..., 1:], weights[stencil, :, site])
@@ -145,7 +145,7 @@ class RowBuilder:
             for slope in slopes
         ]
 
-    def _inside(self) -> Any:
+    def _inside(self) -> AnyArray:
         """The factors of the value, ∇u, ∇∇u and the applied operators: (rows, i, j, jet)."""
         dim, fields = self.dim, self.problem.equation.fields
         applied = [
@@ -163,7 +163,7 @@ class RowBuilder:
         terms, jet = [*self.conductions, *applied], 1 + dim + dim**2 + len(applied)
         return jacobians(_strong_form, (terms, slopes), (fields, jet), dim)[0, 0]
 
-    def _outside(self, field: int, nodes: Places, second: Any) -> Any:
+    def _outside(self, field: int, nodes: Places, second: Any) -> AnyArray:
         """The factors of the value and of ∇u in a u + b ∂u/∂n, and 0 at other nodes."""
         problem, places, parts = self.problem, np.full(len(self.x), -1), [np.zeros((1, 2))]
         for part in (part for part in problem.parts[field].values() if not part.is_dirichlet):

@@ -8,7 +8,7 @@ import numpy as np
 
 from ....geometry.selection.supports import SelectionRule, StencilRequest
 from ....runtime.alarms import warn, warn_above
-from ....runtime.arrays import Input, detached, namespace
+from ....runtime.arrays import AnyArray, detached, namespace
 from ....runtime.inputs import as_integer
 from ....runtime.programs import numpy_or_jit
 from ...solvers.discretised import Discretised, Gauge, SparseRows
@@ -56,7 +56,7 @@ def _own_factors(problem: BoundaryValueProblem, layout: StencilLayout) -> tuple[
     return zeroth[0, 0] * holds, diffusion * holds
 
 
-def _dissipation(problem: BoundaryValueProblem, layout: StencilLayout) -> Any:
+def _dissipation(problem: BoundaryValueProblem, layout: StencilLayout) -> AnyArray:
     """The coefficient of u if the problem obeys a maximum principle, and otherwise zeros."""
     reaction, diffusion = _own_factors(problem, layout)
     products = [-reaction * diffusion]
@@ -97,7 +97,7 @@ def _require_suitable(problem: BoundaryValueProblem, survey: Survey) -> None:
 
 
 @numpy_or_jit
-def _defect(rows: SparseRows, z: Any, rhs: Any, places: Any) -> Any:
+def _defect(rows: SparseRows, z: AnyArray, rhs: Any, places: AnyArray) -> AnyArray:
     products = (rows.weights * z[rows.indices]).sum(axis=1, keepdims=True)
     return (products - rhs[: len(products)])[places]
 
@@ -111,7 +111,7 @@ class Collocation:
     """
 
     def request(
-        self, problem: BoundaryValueProblem, basis: LocalBasis, size: Input
+        self, problem: BoundaryValueProblem, basis: LocalBasis, size: int
     ) -> StencilRequest:
         request = basis.request(problem.node_set, size, _SIZES)
         if problem.equation.fields == 1:
@@ -132,7 +132,7 @@ class Collocation:
         single = problem.equation.fields == 1
         has_nullspace = problem.require_unique(options.mean)
 
-        def examine(elimination: Elimination, z: Any) -> SpuriousMode | None:
+        def examine(elimination: Elimination, z: AnyArray) -> SpuriousMode | None:
             if not single or layout.sites.shape[1] > 1 or np.iscomplexobj(rows.weights):
                 return None
             if problem.equation.has_order(0) and not has_nullspace:
@@ -161,9 +161,9 @@ class Collocation:
         options: Options,
         larger: StencilRequest,
         basis: LocalBasis,
-        z: Any,
+        z: AnyArray,
         rhs: Any,
-    ) -> Any:
+    ) -> AnyArray:
         """The residuals of z in the rows of `larger` stencils, for each row of the `request`'s."""
         layout = _layout(problem, request, options)
         finer = layout_of(problem.node_set, problem.all_given, larger, 1, request)

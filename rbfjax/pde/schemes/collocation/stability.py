@@ -67,7 +67,7 @@ class SpuriousMode(eqx.Module):
         return SpuriousMode(unstable * peak * rough / (rough @ rough + 1e-300), indices)
 
     @numpy_or_jit
-    def _share(self, u: AnyArray) -> Any:
+    def _share(self, u: AnyArray) -> AnyArray:
         return abs(self.weights @ u[self.indices]) / (abs(u).max() + 1e-300)
 
     def warn_if_in(self, u: AnyArray) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from ....domains.nodeset import NodeSet
 from ....geometry.search import closest
 from ....geometry.selection.supports import StencilRequest
-from ....runtime.arrays import Input, cache_for, detached, namespace
+from ....runtime.arrays import AnyArray, ArrayLike, cache_for, detached, namespace
 from ....runtime.programs import numpy_or_jit
 from ...solvers.discretised import Discretised, Gauge, SparseRows
 from ...terms.base import Dirichlet
@@ -29,7 +29,7 @@ from .weak_form import Coefficients, WeakForm
 
 
 @numpy_or_jit
-def _mixing(stiffness: Any, cells: Any, across: Any) -> Any:
+def _mixing(stiffness: Any, cells: Any, across: Any) -> AnyArray:
     """The stiffer side sets the value on an interface, which gives the flux its harmonic mean."""
     own, other = stiffness[cells][..., None], stiffness[across]
     return (across != cells[..., None]) * (other + 1e-300) / (own + other + 2e-300)
@@ -75,7 +75,7 @@ class Assembler:
         shape = self.problem.equation.fields, 1 + self.dim + self.has_pressure
         return jacobians(weak_form, terms, shape, self.dim)
 
-    def _mixing(self, at_rim: Any) -> Any:
+    def _mixing(self, at_rim: Any) -> AnyArray:
         """For the rim's Jacobians."""
         layout, cells, axes = self.layout, self.layout.groups[-1].cells, np.arange(1, 1 + self.dim)
         stiffness = abs(at_rim[:, :, : layout.rule.inner, 0, axes, 0, axes].sum(axis=-1).mean(2))
@@ -151,7 +151,7 @@ class Assembler:
         pressure = abs(detached(material.mu)).ravel() / self.layout.stars.radius
         return namespace(pressure).concatenate([np.ones(self.dim * len(pressure)), pressure])
 
-    def discretised(self, mean: Input) -> Discretised:
+    def discretised(self, mean: ArrayLike | None) -> Discretised:
         equation, layout, rim = self.problem.equation, self.layout, self.layout.groups[-1]
         form, has_gauge = self._form(), has_nullspace(self.problem, self.boundary, mean)
         if equation.continuum:

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Inexact, Int
 
 from ....domains.integrals.curved import Wish, among, with_own_normal
 from ....domains.integrals.sides import Pool
-from ....runtime.arrays import AnyArray, Input, namespace, summed
+from ....runtime.arrays import AnyArray, namespace, summed
 from ...terms.base import Dirichlet, Periodic, Pressure, Robin, Sliding
 from ...terms.equation import constant
 from ...terms.parts import BoundaryData, Part, Parts, warn_of_idle_parts
@@ -163,7 +163,7 @@ class WeakBoundary:
             across = self.normals[..., None] * self.normals[:, :, None]
             fixed = fixed + slides[:, None, None, None] * across
 
-        def padded(x: Input, axes: int) -> Any:
+        def padded(x: AnyArray, axes: int) -> AnyArray:
             widths = [(0, 1)] + [(0, 0)] * (x.ndim - 1 - axes) + [(0, hidden)] * axes
             return namespace(x).pad(x, widths)
 
@@ -177,5 +177,5 @@ class WeakBoundary:
         )
 
 
-def unit(vectors: Any) -> Any:
+def unit(vectors: Any) -> AnyArray:
     return vectors / namespace(vectors).sqrt((vectors**2).sum(axis=-1, keepdims=True) + 1e-300)

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from ....domains.facets import keys_of
 from ....domains.integrals.simplex import Barycentric, cross, lattice
-from ....runtime.arrays import AnyArray, Input, namespace, updated
+from ....runtime.arrays import AnyArray, namespace, updated
 from .rule import CellRule
 from .simplices import Simplices
 
@@ -91,7 +91,7 @@ class CellMap:
         """Barycentric points over each facet's ascending corners, in the facet's own order."""
         return np.moveaxis(points[:, self._places], 0, 1)
 
-    def _bulges(self, x: Input) -> Offsets:
+    def _bulges(self, x: AnyArray) -> Offsets:
         xp, base, boundary = namespace(x), self.simplices.nodes, self.simplices.region.boundary
         lift = boundary.lift_at(self._nodes)
         if x is not base:
@@ -101,7 +101,7 @@ class CellMap:
         factors = xp.pad(xp.matmul(self._fit, lift).reshape(-1, x.shape[1]), ((0, 1), (0, 0)))
         return xp.matmul(self._bubbles, factors[self._rows])
 
-    def _straight(self, x: Input, cells: Any) -> Offsets:
+    def _straight(self, x: AnyArray, cells: Any) -> Offsets:
         corners = x[self.simplices.corners[cells]]
         return namespace(x).matmul(self.rule.points, corners - corners[:, :1])
 
@@ -115,7 +115,7 @@ class CellMap:
         rows = self._rows[~(bent.volume > _LEAST_VOLUME * flat.volume).all(axis=1)]
         return rows[rows < none]
 
-    def offsets(self, x: Input) -> Float[AnyArray, "cells points dim"]:
+    def offsets(self, x: AnyArray) -> Float[AnyArray, "cells points dim"]:
         """The points from each cell's first corner, for the nodes at x."""
         offsets = self._straight(x, slice(None))
         if len(self._bent) == 0:

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import PyTree
 
-from ....runtime.arrays import is_traced, on_host
+from ....runtime.arrays import AnyArray, is_traced, on_host
 from ....runtime.programs import program
 from ....runtime.resources import one_blas_thread
 from ....runtime.settings import with_library_settings
@@ -19,7 +20,7 @@ from ....runtime.threads import Places, map_in_parts
 _WAITING = 16
 
 
-def _part(tree: Any, chunk: Any) -> Any:
+def _part(tree: PyTree, chunk: Any) -> AnyArray:
     return jax.tree.map(lambda x: x[0 if len(x) == 1 else chunk], tree)
 
 

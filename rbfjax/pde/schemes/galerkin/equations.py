@@ -82,7 +82,7 @@ class GalerkinEquations(Equations):
     material: Stress | None
 
     @property
-    def _positions(self) -> Any:
+    def _positions(self) -> AnyArray:
         moved = self.form.space.moved
         return self.node_set.nodes if moved is None else on_host(moved)
 
@@ -112,7 +112,12 @@ class GalerkinEquations(Equations):
 
     @numpy_or_jit
     def _loads(
-        self, read: list, kinds: tuple[SourceKind, ...], integrated: tuple, data: Any, given: Any
+        self,
+        read: list,
+        kinds: tuple[SourceKind, ...],
+        integrated: tuple,
+        data: AnyArray,
+        given: AnyArray,
     ) -> tuple[Any, Any]:
         """Those of all entries of z, and the sizes of f and g."""
         xp, sites = namespace(self, read, integrated, data), len(self.masses)
@@ -127,7 +132,7 @@ class GalerkinEquations(Equations):
         loads = self.unknowns.gathered(inside + integrated[0]) + self.unknowns.gathered(outside)
         return loads, xp.stack([largest, abs(data).max()])
 
-    def _all_loads(self, f: Datum, data: Any, given: Any) -> tuple[Any, Any]:
+    def _all_loads(self, f: Datum, data: AnyArray, given: AnyArray) -> tuple[Any, Any]:
         sources, integrated = self._sources(f, len(self.fields)), (np.zeros((1, 1)), np.zeros(()))
         kinds = tuple(map(_kind_of, sources))
         if "function" in kinds:
@@ -136,7 +141,7 @@ class GalerkinEquations(Equations):
         read = [*map(self._read, sources, self.fields)]
         return self._loads(read, kinds, integrated, data, given)
 
-    def _read(self, source: Datum, field: GalerkinField) -> Any:
+    def _read(self, source: Datum, field: GalerkinField) -> AnyArray:
         """At the nodes without a Dirichlet value. Only a reaction needs a function there."""
         x, nodes = self._positions, on_host(field.fill.read)
         if _kind_of(source) != "function":
@@ -174,14 +179,14 @@ class GalerkinEquations(Equations):
     def mass(self) -> SparseRows:
         return SparseRows(*(x[~self.unknowns.known] for x in self.all_masses()))
 
-    def energy(self, z: Any, f: Datum, g: Input) -> Any:
+    def energy(self, z: AnyArray, f: Datum, g: Input) -> Any:
         u = namespace(z).pad(z[self.unknowns.numbers].T, ((0, 1), (0, 0)))
         sources = self._at_points(self._sources(f, len(self.fields)))
         jacobians = on_host(detached(self.form.coefficients[0].jacobians))
         sign = namespace(jacobians).sign(jacobians[..., 0, 1, 0, 1].real.sum())
         return sign * self.form.energy(u, self._data(g)[0], sources)
 
-    def _state(self, elimination: Elimination, u: Input, g: Input) -> tuple[Any, Any, Any]:
+    def _state(self, elimination: Elimination, u: AnyArray, g: Input) -> tuple[Any, Any, Any]:
         """All of z for a solution, the residuals of the held rows, and the data at the facets."""
         values, unknowns = as_array("u", u, complex_ok=True), self.unknowns
         if values.shape != np.shape(self.shown):
@@ -196,7 +201,7 @@ class GalerkinEquations(Equations):
         loads, masses = self._all_loads(0.0, data, given)[0], self.all_masses()
         return *recovered(unknowns, elimination, on_host(self.held), masses, values, loads), data
 
-    def reaction(self, elimination: Elimination, u: Input, part: Input, g: Input) -> Any:
+    def reaction(self, elimination: Elimination, u: Input, part: Input, g: Input) -> AnyArray:
         names, known = [part] if isinstance(part, str) else list(part), self.fields[0].data.names
         if not names or any(name not in known for name in names):
             raise ValueError(f"`part` is {part!r}, but those with a condition are {list(known)}.")

@@ -1,7 +1,7 @@
 """Values at the Dirichlet nodes for arrays that are not read there."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -63,14 +63,14 @@ class Extrapolation(NamedTuple):
             )
         return notes[key]
 
-    def scattered(self, read: Any) -> Any:
+    def scattered(self, read: AnyArray) -> AnyArray:
         """The values at the `read` nodes among zeros."""
         zeros = np.zeros(len(self.read) + len(self.nodes), read.dtype)
         return updated(zeros, self.read, read)
 
-    def estimates(self, values: Any) -> Float[AnyArray, "estimates nodes"]:
+    def estimates(self, values: AnyArray) -> Float[AnyArray, "estimates nodes"]:
         return (self.weights * namespace(self, values).asarray(values)[self.indices]).sum(axis=2)
 
-    def filled(self, read: Any) -> Any:
+    def filled(self, read: AnyArray) -> AnyArray:
         values = self.scattered(read)
         return updated(values, self.nodes, self.estimates(values)[0])

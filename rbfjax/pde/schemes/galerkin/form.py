@@ -118,7 +118,7 @@ class Form:
     def matrices(self, pattern: Any) -> dict:
         return self.in_rows(self.volume(self.jets), pattern)
 
-    def energy_inside(self, jets: Inexact[AnyArray, "c q a i"], f: Any) -> Any:
+    def energy_inside(self, jets: Inexact[AnyArray, "c q a i"], f: Any) -> AnyArray:
         """Σ w (½ jet·Jacobian·jet − f u). Point by point, it loses no digits to cancellation."""
         flat = jets.mT.reshape(*jets.shape[:2], -1, 1)
         jacobians = self.inside.reshape(*self.inside.shape[:2], flat.shape[2], -1)
@@ -126,5 +126,5 @@ class Form:
         work = (jets[:, :, 0, : self.kind.loaded] * f).sum(axis=2)
         return (self.functions.measure * (density - work)).sum()
 
-    def energy(self, u: Inexact[AnyArray, "c u j"], data: Any, f: Any) -> Any:
+    def energy(self, u: Inexact[AnyArray, "c u j"], data: AnyArray, f: Any) -> Any:
         return self.energy_inside(self.xp.matmul(self.jets, u[:, None]), f)

@@ -18,7 +18,7 @@ from ....geometry.neighbors import stencils_of
 from ....geometry.unisolvence import generic_degree, vandermonde
 from ....kernels.smooth import Gaussian
 from ....operators.cartesian import Identity
-from ....runtime.arrays import EPSILON, AnyArray, Input, cache_for, namespace
+from ....runtime.arrays import EPSILON, AnyArray, cache_for, namespace
 from ....runtime.programs import numpy_or_jit
 from ....runtime.resources import one_blas_thread
 from ...terms.problem import LocalBasis
@@ -65,7 +65,7 @@ def _ellipsoids(layout: SiteLayout) -> tuple[np.ndarray, np.ndarray]:
     return centers, (radii[:, None] * widths)[..., None] * axes.mT
 
 
-def _inverse(matrices: Any) -> Any:
+def _inverse(matrices: Any) -> AnyArray:
     dim, xp = matrices.shape[-1], namespace(matrices)
     columns = [(-1) ** k * cross(matrices[:, np.delete(np.arange(dim), k)]) for k in range(dim)]
     return xp.stack(columns, axis=-1) / determinant(matrices)[:, None, None]
@@ -116,7 +116,7 @@ def _basis_for(rung: Rung, basis: LocalBasis | None, dim: int) -> tuple[LocalBas
     return basis._replace(degree=basis.degree and min(basis.degree, carried)), rung.size
 
 
-def interpolants_of(layout: SiteLayout, x: Input, basis: LocalBasis | None) -> Interpolants:
+def interpolants_of(layout: SiteLayout, x: AnyArray, basis: LocalBasis | None) -> Interpolants:
     """For the nodes at x. Without a basis they are polynomials, which do not depend on ε."""
     if "ellipsoids" not in (notes := cache_for(layout)):
         notes["ellipsoids"] = _ellipsoids(layout)

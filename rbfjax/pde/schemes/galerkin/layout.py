@@ -14,7 +14,6 @@ from ....geometry.selection.search import Indices
 from ....geometry.selection.supports import SelectionRule, StencilRequest
 from ....geometry.unisolvence import generic_degree, polynomial_count
 from ....kernels.base import as_kernel, is_by_axis
-from ....runtime.arrays import Input
 from ....runtime.resources import one_blas_thread
 from ....runtime.threads import Places, map_in_parts
 from ...terms.problem import LocalBasis
@@ -163,7 +162,7 @@ class SiteLayout:
         return np.concatenate(map_in_parts(weights, np.arange(self.count), 512))
 
 
-def request_for(node_set: NodeSet, basis: LocalBasis, size: Input) -> StencilRequest:
+def request_for(node_set: NodeSet, basis: LocalBasis, size: int) -> StencilRequest:
     (count, dim), request = node_set.nodes.shape, basis.request(node_set, size, _SIZES)
     if not is_by_axis(basis.kernel, dim):
         as_kernel(basis.kernel, dim, count)

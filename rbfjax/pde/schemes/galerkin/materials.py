@@ -8,7 +8,7 @@ from ....domains.integrals.region import Region
 from ....domains.nodeset import NodeSet
 from ....domains.shells import components
 from ....runtime.alarms import warn
-from ....runtime.arrays import Input, detached, is_traced
+from ....runtime.arrays import AnyArray, detached, is_traced
 from ....runtime.threads import Places
 from ...terms.data import Datum
 from ...terms.jumps import jumps_between
@@ -35,7 +35,7 @@ def _warn_if_inside(name: str, function: Callable, corners: np.ndarray) -> None:
 
 
 def materials_of(
-    node_set: NodeSet, simplices: Simplices, x: Input, data: Iterable[tuple[str, Datum]]
+    node_set: NodeSet, simplices: Simplices, x: AnyArray, data: Iterable[tuple[str, Datum]]
 ) -> Places:
     """A number for each cell. It changes where a function jumps, or a dict changes its value."""
     pairs, known = simplices.neighbours, detached(x)

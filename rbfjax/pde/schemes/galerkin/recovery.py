@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ....runtime.arrays import namespace, on_host, summed, updated
+from ....runtime.arrays import AnyArray, namespace, on_host, summed, updated
 from ...solvers.discretised import SparseRows
 from ...solvers.elimination import Elimination
 from .extrapolation import Extrapolation
 from .unknowns import Unknowns
 
 
-def _times(rows: SparseRows, z: Any) -> Any:
+def _times(rows: SparseRows, z: AnyArray) -> AnyArray:
     return (rows.weights * namespace(rows, z).asarray(z)[rows.indices]).sum(axis=1)
 
 
@@ -29,7 +29,7 @@ def _extrapolating(unknowns: Unknowns, field: int, fill: Extrapolation) -> Spars
 def _stacked(parts: list[SparseRows], order: np.ndarray) -> SparseRows:
     width = max(part.indices.shape[1] for part in parts)
 
-    def padded(x: Any) -> Any:
+    def padded(x: AnyArray) -> AnyArray:
         return namespace(x).pad(x, ((0, 0), (0, width - x.shape[1])))
 
     return SparseRows(
@@ -42,8 +42,8 @@ def recovered(
     elimination: Elimination,
     held: SparseRows,
     masses: SparseRows,
-    u: Any,
-    loads: Any,
+    u: AnyArray,
+    loads: AnyArray,
 ) -> tuple[Any, Any]:
     """All of z, and the residual of each of its rows, which is 0 unless the row is `held`."""
     count, loaded = unknowns.numbers.size, len(unknowns.given)

@@ -43,12 +43,12 @@ class RimForm(Form):
         self.outflow, self.released = self._outflow() if kind.convects else (None, np.zeros(1))
         self.projector = self.fixed * (1 - self.released[..., None])
 
-    def _at_points(self, by_facet: Any) -> Any:
+    def _at_points(self, by_facet: Any) -> AnyArray:
         """From an array over the boundary's facets and their points to (c, f, ...)."""
         own = by_facet[self.outer]
         return own.reshape(len(own), -1, *own.shape[3:])
 
-    def _per_point(self, by_face: Any) -> Any:
+    def _per_point(self, by_face: Any) -> AnyArray:
         return self.xp.repeat(by_face, len(self.functions.rule.facet.weights), axis=1)
 
     def _outflow(self) -> tuple[Float[AnyArray, "c f i"], Float[AnyArray, "c f i"]]:
@@ -81,7 +81,9 @@ class RimForm(Form):
         parts = of_columns, by_field * np.eye(points)[:, None]
         return xp.concatenate([x.reshape(cells, self.fields, points, -1) for x in parts], axis=3)
 
-    def _directions(self, flux: Any, across: Any, normals: Any) -> Float[AnyArray, "c f j dim"]:
+    def _directions(
+        self, flux: Any, across: Any, normals: AnyArray
+    ) -> Float[AnyArray, "c f j dim"]:
         """Those along which each field's flux condition takes the derivative."""
         xp, found = self.xp, []
         for j, conormal in enumerate(self.kind.conormal):
@@ -165,7 +167,7 @@ class RimForm(Form):
             "fluxes": (outer, fluxes.reshape(len(outer), m, -1)),
         }
 
-    def energy(self, u: Inexact[AnyArray, "c u j"], data: Any, f: Any) -> Any:
+    def energy(self, u: Inexact[AnyArray, "c u j"], data: AnyArray, f: Any) -> Any:
         xp, g = self.xp, self._at_points(data)
         inside, outside = xp.split(xp.matmul(self.jets, u[:, None]), [self.inner], axis=1)
         values = xp.concatenate([x.mT.reshape(len(u), -1) for x in (u, g)], axis=1)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ....domains.nodeset import NodeSet
-from ....runtime.arrays import Input, Mask, detached, is_traced, namespace, total
+from ....runtime.arrays import AnyArray, Input, Mask, detached, is_traced, namespace, total
 from ...terms.data import Datum, is_constant, values_at, values_everywhere
 from ...terms.equation import Sampler, as_tensor, constant
 from ...terms.physics import LEADING, Number
@@ -21,7 +21,7 @@ _INWARDS = 1e-9
 _OVERSHOOT = 0.1
 
 
-def _interpolated(functions: CellFunctions, values: Any, numbers: Any) -> dict:
+def _interpolated(functions: CellFunctions, values: AnyArray, numbers: Any) -> dict:
     """Next to a cell's first value, which keeps a constant exact."""
     own = values[functions.chunk.columns]
     found = own[:, :1] + functions.xp.matmul(functions.values, own - own[:, :1])
@@ -34,13 +34,13 @@ class ArrayCache:
     def __init__(self, layout: SiteLayout):
         self.layout, self.found = layout, {}
 
-    def at_points(self, datum: Input, at_nodes: Any, material: bool) -> Any:
+    def at_points(self, datum: Datum, at_nodes: Any, material: bool) -> AnyArray:
         """Of shape (cells, points, ...)."""
         if (key := (id(datum), material)) not in self.found:
             self.found[key] = datum, self._interpolate(at_nodes, material)
         return self.found[key][1]
 
-    def _interpolate(self, at_nodes: Any, material: bool) -> Any:
+    def _interpolate(self, at_nodes: Any, material: bool) -> AnyArray:
         layout, xp = self.layout, namespace(at_nodes)
         flat, cells = at_nodes.reshape(len(at_nodes), -1), len(layout.sites)
         numbers = [np.where(_is_first(group.cells), group.cells, cells) for group in layout.groups]
@@ -73,7 +73,7 @@ class CellSampler(Sampler):
         layout: SiteLayout,
         unread: Mask,
         cells: np.ndarray,
-        points: Any,
+        points: AnyArray,
         from_nodes: Callable,
         frames: Callable[[], Frames] | None = None,
     ):
@@ -85,7 +85,7 @@ class CellSampler(Sampler):
         node_set: NodeSet,
         layout: SiteLayout,
         unread: Mask,
-        x: Input,
+        x: AnyArray,
         places: list[Places],
         rim: bool,
     ) -> list["CellSampler"]:
@@ -98,10 +98,10 @@ class CellSampler(Sampler):
             offsets = offsets + steps * (own.corners.mean(axis=2, keepdims=True) - offsets)
             points = x[layout.simplices.corners[group.cells, :1]] + offsets
 
-            def from_nodes(*array: Any, cells: Any = group.cells, count: Any = count) -> Any:
+            def from_nodes(*array: Any, cells: Any = group.cells, count: Any = count) -> AnyArray:
                 return arrays.at_points(*array)[cells, :count]
 
-            def frames(points: Any = own.points, signs: Any = group.signs) -> Frames:
+            def frames(points: AnyArray = own.points, signs: Any = group.signs) -> Frames:
                 return Frames.of(layout.rule, points, signs)
 
             samplers.append(
@@ -111,14 +111,14 @@ class CellSampler(Sampler):
 
     @staticmethod
     def at_sites(
-        node_set: NodeSet, layout: SiteLayout, unread: Mask, x: Input, sites: np.ndarray
+        node_set: NodeSet, layout: SiteLayout, unread: Mask, x: AnyArray, sites: np.ndarray
     ) -> "CellSampler":
         """At some sites, each as one of its cells sees it."""
         nodes, corners = layout.nodes[sites], layout.simplices.corners
         cells = np.unique(layout.sites, return_index=True)[1][sites] // corners.shape[1]
         points = x[nodes] + _INWARDS * (x[corners[cells]].mean(axis=1) - x[nodes])
 
-        def from_nodes(datum: Input, values: Any, material: bool) -> Any:
+        def from_nodes(datum: Datum, values: AnyArray, material: bool) -> AnyArray:
             return values[nodes][None, :, None]
 
         return CellSampler(node_set, layout, unread, cells[None], points[None, :, None], from_nodes)

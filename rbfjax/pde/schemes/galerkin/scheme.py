@@ -8,7 +8,7 @@ import numpy as np
 from ....geometry.selection.supports import StencilRequest
 from ....kernels.smooth import Gaussian
 from ....runtime.alarms import warn
-from ....runtime.arrays import Input
+from ....runtime.arrays import ArrayLike
 from ...solvers.discretised import Discretised, SparseRows
 from ...terms.jumps import has_jump
 from ...terms.problem import BoundaryValueProblem, LocalBasis, Options
@@ -31,12 +31,16 @@ class Galerkin:
     """
 
     def request(
-        self, problem: BoundaryValueProblem, basis: LocalBasis, size: Input
+        self, problem: BoundaryValueProblem, basis: LocalBasis, size: int
     ) -> StencilRequest:
         return request_for(problem.node_set, basis, size)
 
     def equations(
-        self, problem: BoundaryValueProblem, request: StencilRequest, basis: LocalBasis, mean: Input
+        self,
+        problem: BoundaryValueProblem,
+        request: StencilRequest,
+        basis: LocalBasis,
+        mean: ArrayLike | None,
     ) -> Discretised:
         assembler = Assembler(problem, request, basis)
         discretised = assembler.discretised(mean)

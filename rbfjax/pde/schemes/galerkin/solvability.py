@@ -1,14 +1,13 @@
 """Whether the cells and the conditions make a problem with one solution."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 
 from ....domains.integrals.simplex import determinant, edges
 from ....geometry.unisolvence import polynomial_count
 from ....runtime.alarms import raise_if, warn
-from ....runtime.arrays import Input, detached
+from ....runtime.arrays import AnyArray, ArrayLike, detached
 from ...terms.base import Pressure, Sliding, Traction
 from ...terms.problem import BoundaryValueProblem
 from .boundary import WeakBoundary
@@ -16,7 +15,7 @@ from .layout import SiteLayout
 from .simplices import Simplices
 
 
-def checked_positions(problem: BoundaryValueProblem, simplices: Simplices) -> Any:
+def checked_positions(problem: BoundaryValueProblem, simplices: Simplices) -> AnyArray:
     x = problem.positions
     if x is simplices.nodes:
         return x
@@ -74,7 +73,9 @@ def _require_support(problem: BoundaryValueProblem, boundary: WeakBoundary) -> N
         )
 
 
-def has_nullspace(problem: BoundaryValueProblem, boundary: WeakBoundary, mean: Input) -> bool:
+def has_nullspace(
+    problem: BoundaryValueProblem, boundary: WeakBoundary, mean: ArrayLike | None
+) -> bool:
     """Whether `mean` must fix the last field. It must fix a flow's pressure, unless some traction
     has a part along the normal."""
     equation, normals = problem.equation, boundary.layout.simplices.region.boundary.sides.normals

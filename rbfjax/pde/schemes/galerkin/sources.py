@@ -64,7 +64,9 @@ class ReactionTerm(NamedTuple):
         room = xp.where(limited, others / xp.where(limited, abs(c), 1), _NO_LIMIT)
         return ReactionTerm(jacobians[:, 0, :, 0], (is_strong & damps).any(), room)
 
-    def excess(self, estimates: Any, read: Any, given: Any, is_array: bool) -> Any:
+    def excess(
+        self, estimates: AnyArray, read: AnyArray, given: AnyArray, is_array: bool
+    ) -> AnyArray:
         """How far the first of the `estimates` of f lies above the value to take.
 
         `given` are the (fields, nodes) Dirichlet values, and `read` those of f at other nodes.
@@ -81,10 +83,10 @@ class ReactionTerm(NamedTuple):
 def source_at_nodes(
     fill: Extrapolation,
     reaction: ReactionTerm | None,
-    read: Any,
-    given: Any,
+    read: AnyArray,
+    given: AnyArray,
     kind: SourceKind,
-) -> Any:
+) -> AnyArray:
     """What the mass matrix must integrate, for the values of f where it is `read`.
 
     `given` are the (fields, n) Dirichlet values. Of the `kind` "function", which is integrated

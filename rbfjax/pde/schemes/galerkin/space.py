@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -42,7 +43,7 @@ class CellFunctions:
     They are known at `count` points of each cell: those inside, and at the rim those on the facets.
     """
 
-    def __init__(self, rule: CellRule, sites: Sites, chunk: Chunks, places: Places, xp: Any):
+    def __init__(self, rule: CellRule, sites: Sites, chunk: Chunks, places: Places, xp: ModuleType):
         self.rule, self.sites, self.chunk, self.places, self.xp = rule, sites, chunk, places, xp
         self.count = rule.inner if chunk.outer is None else len(rule.points)
         offsets = places.points[:, None] - places.corners[:, :, None]
@@ -50,10 +51,14 @@ class CellFunctions:
         self.frames = Frames.of(rule, places.points, chunk.signs)
         self.measure = self.frames.volume[:, : rule.inner] * rule.inside.weights
 
-    def _marks(self, corners: Any, columns: Any) -> Float[AnyArray, "... corners size columns"]:
+    def _marks(
+        self, corners: AnyArray, columns: AnyArray
+    ) -> Float[AnyArray, "... corners size columns"]:
         return 1.0 * (self.sites.indices[corners][..., None] == columns[..., None, None, :])
 
-    def _blended(self, corners: Any, hats: np.ndarray, offsets: Any, columns: Any) -> Weights:
+    def _blended(
+        self, corners: Any, hats: np.ndarray, offsets: AnyArray, columns: AnyArray
+    ) -> Weights:
         """Σ_a hats[point, a] s_a, at these `offsets` from each corner a."""
         xp, (centers, frames, coefficients) = self.xp, self.sites.interpolants
         y = xp.matmul(offsets - centers[corners][..., None, :], frames[corners])
@@ -67,13 +72,13 @@ class CellFunctions:
         return self.xp.matmul(self.frames.inverse[:, : along.shape[-3]], along)
 
     def _applied(
-        self, derivative: np.ndarray, values: Any
+        self, derivative: np.ndarray, values: AnyArray
     ) -> Float[AnyArray, "cells points dim k"]:
         dim, count, _ = derivative.shape
         along = self.xp.matmul(derivative.swapaxes(0, 1).reshape(count * dim, -1), values)
         return self.gradient(along.reshape(len(values), count, dim, -1))
 
-    def fitted_gradient(self, values: Any) -> Float[AnyArray, "cells inside dim k"]:
+    def fitted_gradient(self, values: AnyArray) -> Float[AnyArray, "cells inside dim k"]:
         """For (cells, inside, k) values that are smooth in each cell."""
         return self._applied(self.rule.fitted[:, : self.rule.inner], values)
 
@@ -124,7 +129,7 @@ class Space(eqx.Module):
     interpolants: Interpolants
 
     @staticmethod
-    def of(layout: SiteLayout, x: Input, basis: LocalBasis) -> "Space":
+    def of(layout: SiteLayout, x: AnyArray, basis: LocalBasis) -> "Space":
         moved = None if x is layout.simplices.nodes else x
         return Space(layout, moved, interpolants_of(layout, x, basis))
 

@@ -8,7 +8,16 @@ from jaxtyping import Array
 from ....domains.nodeset import NodeSet, as_node_set
 from ....kernels.base import Kernel
 from ....runtime.alarms import warn_above
-from ....runtime.arrays import Input, as_jax, detached, is_traced, namespace, on_host, updated
+from ....runtime.arrays import (
+    AnyArray,
+    Input,
+    as_jax,
+    detached,
+    is_traced,
+    namespace,
+    on_host,
+    updated,
+)
 from ....runtime.inputs import as_array, as_moved
 from ....runtime.programs import numpy_or_jit
 from ...terms.continuum import NEARLY_INCOMPRESSIBLE, Continuum
@@ -28,8 +37,8 @@ _NOISY = 0.01
 
 @numpy_or_jit
 def stress_at_sites(
-    interpolants: Interpolants, indices: Any, material: Stress, by_site: Any
-) -> Any:
+    interpolants: Interpolants, indices: AnyArray, material: Stress, by_site: Any
+) -> AnyArray:
     """For the (fields, sites) values, of which one beyond the dimension is a pressure."""
     xp, dim = namespace(interpolants, material, by_site), interpolants.centers.shape[1]
     gradient = xp.einsum("sdk,isk->sid", interpolants.gradients(), by_site[:dim, indices])
@@ -39,7 +48,7 @@ def stress_at_sites(
 
 def stress_at_nodes(
     node_set: NodeSet, space: Space, material: Stress, by_site: Any, region: str | None
-) -> Any:
+) -> AnyArray:
     """A node on an interface has the stress of one side: that of `region`, if it lies there."""
     layout, sites = space.layout, np.arange(len(node_set.nodes))
     if region is not None:
@@ -86,7 +95,7 @@ def stress_of_solution(
     return as_jax(stress)
 
 
-def _pressure_by_side(layout: SiteLayout, pressure: Any) -> Any:
+def _pressure_by_side(layout: SiteLayout, pressure: AnyArray) -> AnyArray:
     """A solution shows one side's pressure on an interface, so each side extrapolates its own."""
     sites = np.flatnonzero(shared := np.bincount(layout.nodes)[layout.nodes] > 1)
     nodes, weights = fitted(layout, ~shared, sites[sites >= len(pressure)])

@@ -83,7 +83,7 @@ class WeakForm(eqx.Module):
         )
         return self.space.summed(Static(_loads, self.kind), lengths, None, by_group)["loads"][:-1].T
 
-    def energy(self, u: Inexact[AnyArray, "sites+1 fields"], data: Any, f: list) -> Any:
+    def energy(self, u: Inexact[AnyArray, "sites+1 fields"], data: AnyArray, f: list) -> Any:
         """½ a(u, u) − ∫ f u − ∮ g u."""
         function, shared = Static(_energy, self.kind), (self.facets, u, data)
         by_group = [*zip(self.coefficients, f, strict=True)]
