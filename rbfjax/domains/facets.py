@@ -86,7 +86,7 @@ def edges_of(cells: dict[str, Cells]) -> Cells:
 
 
 def normals_of(corners: np.ndarray) -> HostNodes:
-    """Those of facets with these corners. Their length is proportional to the facets' size."""
+    """The normals of facets with these corners, with lengths in proportion to the facets' size."""
     if corners.shape[2] == 1:
         return np.ones((len(corners), 1))
     if corners.shape[2] == 2:

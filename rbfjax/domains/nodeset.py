@@ -120,7 +120,7 @@ class NodeSet(Upgradable):
 
     @property
     def point_labels(self) -> Int[np.ndarray, " n"] | None:
-        """The same for the labels that a file of Gmsh or Abaqus writes before its nodes."""
+        """Each node's label in a file of Gmsh or Abaqus. Otherwise as `point_numbers`."""
         return self._mesh.labels if self._mesh else None
 
     def stencils(self, size: int, *, degree: int | None = None) -> Stencils:

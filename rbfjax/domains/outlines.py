@@ -11,6 +11,7 @@ from ..runtime.arrays import ArrayLike, HostNodes, Mask
 from ..runtime.inputs import as_array, as_nodes
 from .spacing import Spacing, sample_box, spread, thin
 
+# A curve is measured on so many chords, which follow a circle to 3e-7 of its radius.
 _OUTLINE_POINTS = 4096
 
 

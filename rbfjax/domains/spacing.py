@@ -12,6 +12,7 @@ from ..runtime.arrays import ArrayLike, HostNodes
 
 Lengths = Float[np.ndarray, " n"]
 Spacing = Callable[[HostNodes], Lengths]
+# More candidate points would take gigabytes.
 _MOST_POINTS = 5e7
 # The volume per node, in units of the spacing, of a well relaxed set.
 _VOLUME = {1: 1.0, 2: 0.87, 3: 0.78}

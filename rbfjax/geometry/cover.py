@@ -26,6 +26,7 @@ _CROWDING = 1.5
 _SPARSE, _SPACING, _UNEVEN_OCTAVES = 0.2, 3.0, 2
 # Halvings of each axis after which float64 cannot place the cells.
 _MOST_HALVINGS = 52
+# This bounds the memory of the search for the patches' nodes.
 _PATCHES_AT_ONCE = 1 << 14
 
 

@@ -35,7 +35,9 @@ from .sharing import Groups, shared_supports
 from .subspace import frames_of
 from .unisolvence import needed_degree
 
+# Beyond so many nodes no expansion keeps its digits, and a global fit is the tool.
 MAX_STENCIL_SIZE = 500
+# So many stencils set the degree of expansion. A row that needs more is tried again.
 _SAMPLED_STENCILS = 8
 
 

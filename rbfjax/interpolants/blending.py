@@ -22,7 +22,7 @@ _RISE = _RISE / _RISE(1)
 
 
 def lower_orders(orders: Iterable[Orders]) -> list[Orders]:
-    """Those that the product rule needs, each after all that are below it."""
+    """The orders that the product rule needs, each after all that are below it."""
     return sorted(
         {low for each in orders for low in itertools.product(*(range(k + 1) for k in each))}
     )
@@ -52,7 +52,7 @@ def bump(above_low: Pairs, below_high: Pairs, ramps: Pairs, orders: list[Orders]
 
 
 def blend(fits: Derivatives, bumps: Derivatives, by_point: Callable[[Any], Any]) -> Derivatives:
-    """Those of u, from u Σ b_j = Σ b_j s_j. `by_point` sums over the patches of each point."""
+    """The derivatives of u, from u Σ b_j = Σ b_j s_j. `by_point` sums over a point's patches."""
     weight, found = {orders: by_point(each) for orders, each in bumps.items()}, {}
     for orders in fits:
         product = by_point(_product_rule(fits, bumps, orders))

@@ -181,7 +181,7 @@ class PatchInterpolant(Storable):
     def _traced_pairs(
         self, cover: Cover, known: AnyArray, points: AnyArray, orders: list[Orders]
     ) -> tuple:
-        """The same with a fixed number of pairs. The spare ones come last, and are not solved."""
+        """`_concrete_pairs` with a fixed number of pairs. The spare ones come last, unsolved."""
         patches = cover.covering(jnp.asarray(known))
         order = jnp.argsort(patches.ravel() < 0)
         point, patch = order // patches.shape[1], patches.ravel()[order]

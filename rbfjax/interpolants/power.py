@@ -32,6 +32,7 @@ from .fits import Chosen, if_chosen
 
 # Past this degree P² is below the square of the rounding in the weights.
 _HIGHEST_DEGREE = 16
+# Entries of the matrix of weights in one chunk of points, which bounds the memory.
 _CHUNK_ENTRIES = 1 << 19
 
 Squares = Float[Array, " m"]

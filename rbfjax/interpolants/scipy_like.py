@@ -79,7 +79,7 @@ def _ridge(smoothing: Input, count: int) -> Float[Array, " n"] | None:
 
 
 def _subspace(nodes: Nodes, kernel: Kernel, degree: int, precision: float) -> Subspace | None:
-    """That of nodes on a tilted line or plane. Where a column is constant, SciPy raises too."""
+    """The tilted line or plane that the nodes lie on. For a constant column SciPy raises too."""
     if degree < 1 or is_traced(nodes) or np.ndim(kernel.eps) or not np.ptp(nodes, axis=0).all():
         return None
     return Subspace.around(np.asarray(nodes), precision) if len(nodes) > nodes.shape[1] else None

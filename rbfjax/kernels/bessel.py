@@ -18,6 +18,7 @@ from ..runtime.inputs import as_integer
 from ..runtime.settings import with_library_settings
 from .base import Kernel
 
+# From this argument on, the asymptotic series is exact to rounding.
 _ASYMPTOTIC = 40.0
 
 

@@ -72,7 +72,7 @@ class Split:
         return [_TAYLOR_RANGE * self.scale, *(piece.end for piece in self.pieces[1:])][:-1]
 
     def piece_for(self, s: Scalar) -> PieceIndex:
-        """That for nodes in the unit ball, between which q is at most 4s."""
+        """The piece for nodes in the unit ball, between which q is at most 4s."""
         return (4 * s > np.array(self.starts)).sum(dtype=np.int32)
 
     def table(self, field: str, piece: PieceIndex) -> Array:
@@ -134,7 +134,7 @@ _polynomials = elementwise(
 
 
 def _taylor_coefficients(phi: Callable, context: Any, degree: int) -> list[Number]:
-    """Those of the polynomial through points just right of 0, where φ may be 0 / 0."""
+    """The coefficients of the polynomial through points just right of 0, where φ may be 0 / 0."""
     points = [(k + 1) * context.mpf(10) ** -_STEP_DIGITS for k in range(degree + 4)]
     table = [phi(q) for q in points]
     for k in range(1, len(points)):  # Divided differences, and from them the powers of q.
@@ -157,7 +157,7 @@ def _cosines() -> np.ndarray:
 
 
 def _chebyshev_series(function: Callable, context: Any, end: float) -> np.ndarray | None:
-    """That on [0, end], or None if it does not converge, as at a kink."""
+    """The series on [0, end], or None if it does not converge, as at a kink."""
     values = [function((1 + context.ldexp(x, -_BITS)) * end / 2) for x in _cosines()[1]]
     unit = context.ldexp(max(map(abs, values)), -_BITS)
     sums = _cosines() @ np.array([int(value / unit) for value in values], object)

@@ -35,6 +35,7 @@ from ..runtime.settings import with_library_settings
 # OpenBLAS starts threads for a triangular solve with more entries. On small systems they only
 # spin, and take the cores from the other stencils.
 _THREADED_ENTRIES = 1023
+# On a larger matrix those threads repay their start.
 _SMALL = 80
 # Sums of so many terms lose too little to be worth splitting.
 _SHORT_SUM = 80

@@ -107,7 +107,7 @@ class Front(NamedTuple):
 
 
 class Dissection:
-    """That of a square CSR matrix. Its `fronts` have their children first."""
+    """A nested dissection of a square CSR matrix. Its `fronts` have their children first."""
 
     def __init__(self, matrix: Any):
         self.indptr, self.indices = matrix.indptr, matrix.indices
@@ -162,7 +162,7 @@ class Dissection:
 
     @property
     def operations(self) -> float:
-        """Those of a factorisation."""
+        """The floating-point operations of a factorisation."""
         own, rim = self._shapes()
         return float(np.sum(2 * own * (own * (4 / 3 * own + rim) + rim**2)))
 

@@ -44,7 +44,7 @@ def _eliminate(front: Front, values: AnyArray, updates: dict[int, Block]) -> tup
 
 
 class FrontalLU:
-    """It raises LinAlgError if a front is singular, and stops at the next front after Ctrl-C."""
+    """A sparse LU by dense fronts. A singular front raises LinAlgError, and Ctrl-C stops it."""
 
     def __init__(self, dissection: Dissection, values: Inexact[np.ndarray, " entries"]):
         if not self.fits(dissection, values.dtype):

@@ -149,7 +149,7 @@ def _on_host(matrix: Any, ghosts: int) -> Multigrid:
 
 
 def _helps(cycle: Multigrid, matrix: AnyArray) -> bool:
-    """It may not for waves, strong convection or unstable stencils."""
+    """Whether the cycle helps. It may not for waves, strong convection or unstable stencils."""
     solvers, b = scipy.sparse.linalg, np.random.default_rng(0).random(matrix.shape[0])
     inverse = solvers.LinearOperator(matrix.shape, cycle, dtype=float)  # pyright: ignore
     return solvers.bicgstab(matrix, b, rtol=_TRIAL_GAIN, maxiter=_TRIAL_STEPS, M=inverse)[1] == 0

@@ -106,7 +106,7 @@ class RowMatrix(eqx.Module):
 
     @property
     def shape(self) -> tuple[int, int]:
-        """That of the stored matrix."""
+        """The shape of the stored matrix."""
         return self.layout.count if self.layout else len(self.weights), self.columns
 
     @property

@@ -25,6 +25,7 @@ Columns = Float[np.ndarray, "rows k"]
 _LATEST = 3
 # Residuals relative to the solution, for rows of unit length: where refinement stops, and fails.
 _REFINED, ACCEPTED = 100 * EPSILON, 1e-11
+# Refinement that has not converged in so many steps has factors too poor to converge.
 _REFINEMENTS = 6
 # Least squares has converged when its correction is this small, and failed if it stays above.
 _CORRECTED, _STALLED = 1e-7, 1e-5
@@ -86,7 +87,7 @@ def solver_for(matrix: AnyArray) -> Callable[[str, Columns], Columns]:
 
 
 class _Factors:
-    """Those of A if it is square, and of AᵀA if it is tall."""
+    """The factors of A if it is square, and of AᵀA if it is tall."""
 
     def __init__(self, weights: np.ndarray, indices: np.ndarray, columns: int):
         self.weights, self.indices, self.owners = weights.copy(), indices.copy(), []

@@ -28,7 +28,7 @@ def library_path(name: str, folder: Path = FOLDER) -> Path:
 
 
 def system_compiler() -> list[str] | None:
-    """That of CXX, or the usual one. On Windows that would be MSVC, which lacks GCC's vectors."""
+    """The compiler in CXX, or the usual one. On Windows that is MSVC, which lacks GCC's vectors."""
     command = shlex.split(os.environ.get("CXX", "" if os.name == "nt" else "c++"))
     return command if command and shutil.which(command[0]) else None
 

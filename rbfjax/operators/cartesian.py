@@ -8,7 +8,9 @@ from ..runtime.arrays import Point, total
 from ..runtime.inputs import as_integer
 from .base import Derivative, Function
 
+# The time to compile nested autodiff doubles with each order.
 MAX_PARTIAL_ORDER = 8
+# The highest power that hyperviscosity uses in the literature.
 MAX_LAPLACIAN_POWER = 10
 
 

@@ -124,7 +124,7 @@ def _geometry_is_concrete(batch: Batch) -> bool:
 
 
 def _translates(batch: Batch, known: dict) -> tuple[Congruence, np.ndarray, np.ndarray] | None:
-    """Those of concrete stencils, the first of each set, and each row's place among the first."""
+    """The translates among concrete stencils, each set's first, and each row's place in those."""
     if "translates" not in known:
         found = first_translates(*on_host((batch.nodes, batch.rows.indices, batch.rows.points)))
         known["translates"] = found and (found, *np.unique(found.first, return_inverse=True))

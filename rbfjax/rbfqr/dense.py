@@ -70,7 +70,7 @@ def problem_of(
     throw: bool = True,
     **fields: Any,
 ) -> Problem:
-    """That of checked nodes, which are stretched if each axis has its own ε."""
+    """The problem on checked nodes, which are stretched if each axis has its own ε."""
     kernel, stretch = isotropic(kernel, nodes.shape[1], throw)
     if stretch is not None:
         nodes, data = nodes * stretch, None if data is None else data * stretch

@@ -80,7 +80,7 @@ def evaluation_faults(
 
 
 def _operators(task: Task) -> tuple[Operator, ...]:
-    """Those that may ask for more derivatives than the kernel has."""
+    """The operators that may ask for more derivatives than the kernel has."""
     return task.ops if isinstance(task, WeightsTask) and isinstance(task.ops, tuple) else ()
 
 

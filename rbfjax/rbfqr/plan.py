@@ -34,6 +34,7 @@ from .paths import (
 from .report import Report
 from .systems.split import split_for
 
+# Added polynomials are monomials, which are too nearly dependent beyond this degree.
 MAX_ADDED_DEGREE = 12
 # Monomials serve up to this degree, polar-Chebyshev functions above it.
 _MONOMIAL_DEGREE = 14
@@ -48,6 +49,8 @@ _MOST_ENTRIES = 1 << 26
 _LEADING_DEGREES = 3
 # The expansion for non-unisolvent nodes is raised unasked to at most this many terms.
 _MOST_TERMS = 8000
+# A Bessel expansion of a higher degree has too many terms to be worth trying.
+_MOST_BESSEL_DEGREE = 80
 # Larger sets of nodes skip the pivoted attempt unless they may need it.
 LARGE = 200
 # Estimates are random draws, and where two are within this factor Chebyshev functions are better.
@@ -283,6 +286,6 @@ class Planner:
         plain = self.method is None and self.added < 0 and not self.slopes
         if isinstance(self.kernel, Bessel) and self.dim == 2 and plain:
             top = self.n // 2 if self.kernel.d == 2 else generic_degree(2, self.n)
-            if top + EXTRA_DEGREES <= 80:
+            if top + EXTRA_DEGREES <= _MOST_BESSEL_DEGREE:
                 return self._after_direct(EchelonPath(-1, BesselExpansion, top + EXTRA_DEGREES))
         return self._split()

@@ -79,7 +79,7 @@ class Batch(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
-        """That of the weights."""
+        """The shape of the weights."""
         (count, size), data = self.rows.indices.shape, self.shared.data
         sites = size if data is None else len(data)
         return count, len(self.shared.ops), self.rows.points.shape[1], sites

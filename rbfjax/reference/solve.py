@@ -19,6 +19,7 @@ from ..runtime.inputs import as_array, as_field, as_integer, as_nodes, as_points
 from .kernels import Ball, Balls, derivatives_of, flint
 from .system import BallSystem, Partials, Point
 
+# A result in float64 needs so many digits.
 _FLOAT_DIGITS = 16
 _BITS_PER_DIGIT = math.log2(10)
 # The precision is raised so many times before the system is taken to be singular.
@@ -113,7 +114,7 @@ class _Problem:
         )
 
     def _limit(self, compute: Callable[[int, int], Balls]) -> Balls:
-        """That for ε → 0: ε falls until the result stands still, or vanishes like a power of it."""
+        """The limit ε → 0: ε falls until the result stands still, or vanishes like a power of it."""
         first = -self.digits // 2 - 5
         before = self._narrow(compute, first)
         for decades in range(first - 3, first - 22, -6):

@@ -91,6 +91,7 @@ def on_host(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: np.asarray(leaf) if readable(leaf) else leaf, tree)
 
 
+# XLA takes over an array without a copy if it starts at a multiple of so many bytes.
 _ALIGNMENT = 64
 
 

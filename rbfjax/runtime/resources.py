@@ -45,7 +45,7 @@ def _numbers(*paths: Path) -> list[int]:
 
 @cache
 def cores() -> int:
-    """Those that the process may run on, as far as its quota and OMP_NUM_THREADS allow."""
+    """The cores that the process may run on, as far as its quota and OMP_NUM_THREADS allow."""
     counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()]
     if (asked := os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()).isdigit():
         counts.append(int(asked))

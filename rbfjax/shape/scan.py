@@ -4,6 +4,7 @@ import numpy as np
 
 from .objective import Objective, Vector
 
+# This ends a scan whose loss never turns.
 _MOST_STEPS = 60
 # Shares of a loss: one that hardly matters, and one that is rounding.
 _NEAR, _ROUNDING = 2e-3, 1e-13

@@ -28,7 +28,7 @@ _ROUNDS, _GAIN = 100, 1e-3
 
 
 def _sines(node_set: NodeSet, points: np.ndarray, nodes: Cells) -> np.ndarray:
-    """Those of the angles by which each point lies in front of some nodes."""
+    """The sines of the angles by which each point lies in front of some nodes."""
     offsets = points[:, None] - node_set.nodes[nodes]
     heights = (offsets * node_set.normals[nodes]).sum(axis=2)
     return heights / (np.linalg.norm(offsets, axis=2) + 1e-300)

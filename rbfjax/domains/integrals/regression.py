@@ -66,7 +66,7 @@ class Regression(NamedTuple):
         return self.polynomials(points) @ self.projector
 
     def slopes(self, points: Offsets) -> Float[np.ndarray, "m dim points k"]:
-        """The same for its gradient, by a complex step."""
+        """The weights of the fit's gradient, by a complex step."""
         steps = 1e-100j * np.eye(points.shape[2])
         tilted = [np.imag(self.polynomials(points + step)) * 1e100 for step in steps]
         return np.stack(tilted, axis=1) @ self.projector[:, None]

@@ -72,7 +72,7 @@ def determinant(matrix: AnyArray) -> AnyArray:
 
 
 def edges(corners: AnyArray) -> Any:
-    """Those from the first corner."""
+    """The edges from the first corner."""
     return corners[..., 1:, :] - corners[..., :1, :]
 
 

@@ -6,6 +6,7 @@ from jaxtyping import Float, Int
 from ..search import closest
 from .search import VisibleSearch
 
+# The neighbours, the candidates and the ratio of angles of Davydov and Oanh (2011).
 _RAYS, _CANDIDATES, _RATIO = 6, 30, 3.0
 Angles = Float[np.ndarray, "... rays"]
 

@@ -26,6 +26,7 @@ Ratings = Float[np.ndarray, " m"]
 CLEARLY_STABLE, STABLE = 1.8, 2.5
 # A system with a larger inverse may belong to nodes near a curve; and is decided by its ridge.
 _SENSITIVE, _UNRESOLVED = 1e7, 1e12
+# The rating of a row with no usable centre, and the exchanges that a row gets at most.
 _WORST_RATING, _EXCHANGES = 1e3, 8
 # Values of 2ε²R² for a flat Gaussian and a rounded one.
 _FLAT, _ROUNDED = 1e-11, 0.4

@@ -15,6 +15,7 @@ T = TypeVar("T", np.ndarray, Array)
 Indices = Int[np.ndarray, "m k"]
 Flags = Bool[np.ndarray, "..."]
 
+# So many nodes tell which polynomials all of them carry.
 _SAMPLE = 5000
 # Just above cos 45°: a normal that bisects a right angle is turned by no more than that.
 _BISECTED = 0.75
@@ -67,7 +68,7 @@ class VisibleSearch:
         self.walls = Walls.of(nodes, node_set.on_boundary & self.carries(2), normals)
 
     def offsets(self, indices: Indices) -> Offsets:
-        """Those of each row's points from its first."""
+        """The offsets of each row's points from its first."""
         return self.points[indices] - self.points[indices[:, :1]]
 
     def carries(self, degree: int) -> bool:

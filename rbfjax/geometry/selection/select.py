@@ -17,6 +17,7 @@ from .supports import RatedSupports, SelectionRule, StencilRequest, SupportChoos
 # A row with a larger rating is given up. Flux rows get more room: in a corner they are one-sided,
 # but few other rows lean on them.
 _UNSTABLE, _UNSTABLE_FLUX = 5.0, 100.0
+# Changing a row may upset its neighbours, so the test is repeated, at most so often.
 _ROUNDS = 8
 
 

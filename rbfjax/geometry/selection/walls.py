@@ -26,6 +26,7 @@ _IN_PLANE = 0.55
 _SPOKES, _FITTED = {1: 1, 2: 3, 3: 10}, {1: 1, 2: 6, 3: 14}
 # A node this close to a patch, relative to the patch's size, lies on it.
 _ON_PATCH = 1e-4
+# The numbers in the largest array of one part of the test, which bounds its memory.
 _ENTRIES = 1 << 21
 
 

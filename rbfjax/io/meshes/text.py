@@ -51,7 +51,7 @@ def require_last_line(data: bytes, points: int, cells: list[np.ndarray]) -> None
 
 
 def numbers_in(text: bytes | str, dtype: DTypeLike = float) -> np.ndarray:
-    """Those between white space."""
+    """The numbers between white space."""
     if not text.strip():
         return np.zeros(0, dtype)
     try:

@@ -142,7 +142,7 @@ def _require_whole(data: bytes, name: str, mesh: Any) -> None:
 
 
 def _tags(mesh: Any, k: int, block: Block, markers: list[str]) -> Iterator[tuple[str, Block]]:
-    """Those of block k: named sets, or else numbers."""
+    """The tags of block k: named sets, or else numbers."""
     named = [
         (name, block.take(np.asarray(rows[k], int)))
         for name, rows in mesh.cell_sets.items()

@@ -14,6 +14,7 @@ from ...stencils.sparse import SparseOperator
 from .boundary import BoundaryConditions
 
 Values = Complex[np.ndarray, " values"]
+# All eigenvalues of so many rows take seconds, and of the second number about a minute.
 _DENSE, _DENSE_IF_NEED_BE = 2500, 6000
 
 

@@ -20,6 +20,7 @@ from ...runtime.programs import program
 from ...runtime.settings import with_library_settings
 
 Line = Float[Array, " n"]
+# Beyond this the Gaussians hardly overlap.
 _MAX_BETA = 100
 
 

@@ -105,7 +105,7 @@ class Elimination(eqx.Module):
 
     @numpy_or_jit
     def residual(self, rhs: Columns, u: Columns) -> Columns:
-        """That of the scaled rows."""
+        """The residual of the scaled rows."""
         xp = namespace(self, rhs, u)
         products = xp.einsum("rs,rsk->rk", self.weights, xp.take(u, self.indices, axis=0))
         return self.scales[:, None] * rhs - products

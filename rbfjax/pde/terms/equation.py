@@ -197,7 +197,7 @@ class ParsedEquation(NamedTuple):
         return any(entry.has_order(order) for entry in self.entries)
 
     def own_factors(self, sample: Sampler, dim: int, field: int) -> OperatorFactors:
-        """Those of a field in its own equation, at the sampler's points."""
+        """The factors on a field in its own equation, at the sampler's points."""
         zeroth, first, second = (constant(np.zeros((dim,) * order)) for order in range(3))
         for entry in (e for e in self.entries if e.row == e.column == field):
             if isinstance(entry.term, Operator):

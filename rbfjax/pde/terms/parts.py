@@ -184,7 +184,7 @@ class BoundaryData(eqx.Module):
         return sum(map(len, self.nodes[:index])) + np.searchsorted(self.nodes[index], nodes)
 
     def places_of_given(self, parts: Parts, count: int) -> Places:
-        """The same for the Dirichlet value of each node, and −1 for a node without one."""
+        """The place of each node's Dirichlet value, and −1 for a node without one."""
         places = np.full(count, -1)
         for name, part in parts.items():
             if part.is_dirichlet:

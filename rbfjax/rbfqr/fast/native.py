@@ -94,7 +94,7 @@ def _is_served(kernel: Kernel, ops: Any, added: int) -> bool:
 
 
 def recipes_for(planner: Planner, plan: Plan, batch: Batch) -> tuple[Recipe, ...]:
-    """Those of the paths that the kernel serves, the likeliest first."""
+    """The recipes of the paths that the kernel serves, the likeliest first."""
     shared = batch.shared
     if (
         planner.method is not None
@@ -116,7 +116,7 @@ _BY_ROW = "indices", "points", "eps", "rounding"
 
 
 class _Inputs(NamedTuple):
-    """Those of `Batch` in native/src/stencils.h."""
+    """The arrays of `Batch` in native/src/stencils.h."""
 
     nodes: Float[AnyArray, "n dim"]
     indices: Int[AnyArray, "m size"]
@@ -141,7 +141,7 @@ class _Inputs(NamedTuple):
 
 
 def _blank(batch: Batch, with_slope: bool, error: AnyArray) -> list:
-    """Those of `Outcome` in native/src/weights.h."""
+    """The arrays of `Outcome` in native/src/weights.h."""
     xp, (count, *shape) = namespace(batch, error), batch.shape
     zeros = aligned_zeros if xp is np else jnp.zeros
     slope, choice = zeros((count * with_slope, *shape)), xp.full(count, UNSOLVED, np.int32)

@@ -39,8 +39,8 @@ class Step(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """It tries stencils with εR in this range, whose points are within `furthest` radii and whose
-    error so far is above `tolerance`. It keeps results up to the error `accepted`."""
+    """A recipe tries stencils with εR in this range, points within `furthest` radii, and an
+    error so far above `tolerance`. It keeps results up to the error `accepted`."""
 
     least_eps_radius: float
     most_eps_radius: float

@@ -21,6 +21,7 @@ from ...runtime.arrays import Nodes, Point, Scalar, TermValues, dot
 from .expansion import Expansion
 from .gaussian_powers import radial_times_harmonics
 
+# The expansion has no closed-form tail, so it keeps this many degrees beyond those of the nodes.
 EXTRA_DEGREES = 18
 
 

@@ -27,6 +27,7 @@ from .harmonic import exponent_of, log_derivatives
 
 # The tail of (1 - z)^p is summed with enough terms for |z| up to the limit.
 _TAIL_TERMS = 160
+# The tail's series diverges at 1, and is too slow beyond this.
 _TAIL_LIMIT = 0.8
 
 

@@ -72,7 +72,7 @@ class Graded(NamedTuple):
 
 
 def coupling_block(context: Any, piece: Piece, dim: int, mu: int) -> np.ndarray:
-    """That of W at s = 1, in high precision."""
+    """One harmonic's block of W at s = 1, in high precision."""
     size, h = len(piece.coefficients) - mu, context.mpf(dim) / 2
     weights = [context.factorial(m) * context.rf(h, m) for m in range(mu, mu + size)]
     norms = [context.factorial(i) * context.rf(h, mu + i) for i in range(size)]

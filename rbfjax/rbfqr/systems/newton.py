@@ -20,6 +20,7 @@ from ...runtime.batching import scan
 from ..features.base import Features, Frame
 from .basis import Basis, normalise
 
+# Terms beyond the n of the nodes. `truncation_error` reports where they do not suffice.
 _EXTRA_TERMS = 96
 
 

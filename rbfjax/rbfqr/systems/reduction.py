@@ -132,7 +132,7 @@ def reduce_in_order(expansion: Expansion, nodes: Nodes) -> Reduction:
 
 
 def _squares(matrix: Matrix) -> TermValues:
-    """Those of the columns' lengths. XLA vectorises sums of a few rows, and a product."""
+    """The squared length of each column. XLA vectorises sums of a few rows, and a product."""
     xp = module_of(matrix)
     size = -(-len(matrix) // 8)
     blocks = xp.pad(matrix, ((0, -len(matrix) % size), (0, 0))).reshape(-1, size, matrix.shape[1])

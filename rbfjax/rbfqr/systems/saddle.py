@@ -69,7 +69,7 @@ class Saddle(NamedTuple):
         return matrix
 
     def _residuals(self, rhs: Blocks, solution: Matrix, relative: Matrix) -> Matrix:
-        """Those of the solutions, and then random ones of the size that rounding leaves."""
+        """The residuals of the solutions, and then random ones of the size that rounding leaves."""
         matrix, n = self._matrix(self.nodes.kernel), len(self.nodes.kernel)
         sizes = EPSILON * relative * abs(solution)
         noise = (sizes @ abs(matrix)).max(axis=0) * dense_lu.probes(len(matrix)).T

@@ -61,7 +61,7 @@ class SchurComplement(NamedTuple):
 
 
 class _Parts(NamedTuple):
-    """The same at s = 1, for one piece or one block of it. `degrees` are those of C's columns."""
+    """A `SchurComplement` at s = 1, for one piece or block. `degrees` are those of C's columns."""
 
     lift: np.ndarray
     slack: np.ndarray
@@ -70,7 +70,7 @@ class _Parts(NamedTuple):
 
 
 def _leading_inverse(context: Any, block: np.ndarray, most: int) -> np.ndarray:
-    """That of the largest regular leading block, of at most `most` rows.
+    """The inverse of the largest regular leading block, of at most `most` rows.
 
     It has fewer for a kernel whose translates all solve one differential equation, as J₀'s do.
     """
@@ -140,7 +140,7 @@ def eliminate(split: Split, dim: int, added: int, n: int) -> SchurComplement | N
 
 
 def split_for(kernel: Kernel, dim: int, n: int, added: int) -> Split | None:
-    """That of the least degree which serves n nodes, with its spare degrees, if there is one."""
+    """The split of the least degree that serves n nodes, with its spare degrees, if any."""
     least = max(generic_degree(dim, n), 1) + _SPARE_DEGREES * isinstance(kernel, Bessel)
     for top in range(least, _HIGHEST_DEGREE + 1):
         if (split := split_of(kernel, top)) is None or eliminate(split, dim, added, n):

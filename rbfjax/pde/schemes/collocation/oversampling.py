@@ -53,7 +53,7 @@ def corner_weights(node_set: NodeSet, dirichlet: Mask) -> Float[np.ndarray, " n"
 
 
 def gains_from_oversampling(node_set: NodeSet) -> bool:
-    """It measures better in 2-D, unless a corner points into the domain, or the nodes form a grid,
+    """Oversampling pays in 2-D, unless a corner points into the domain, or the nodes form a grid,
     whose symmetry gives collocation a higher order."""
     nodes, inner = node_set.nodes, node_set.nodes[~node_set.on_boundary]
     if nodes.shape[1] != 2 or not 8 < len(inner) < len(nodes):

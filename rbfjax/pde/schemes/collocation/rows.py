@@ -48,7 +48,7 @@ def site_weights(
 
 
 def rows_of_field(layout: StencilLayout, given: np.ndarray) -> Places:
-    """Those of the layout. Where a value is given and has a ghost, the equation fixes that."""
+    """A field's rows of the layout. Where a given value has a ghost, the equation fixes that."""
     fixed, nodes, count = given[layout.row_nodes], layout.row_nodes, len(layout.sites)
     at_ghosts = np.searchsorted(nodes[:count], nodes[count:])
     seconds = np.where(fixed[count:], at_ghosts, np.arange(count, len(nodes)))

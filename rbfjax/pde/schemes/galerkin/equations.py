@@ -119,7 +119,7 @@ class GalerkinEquations(Equations):
         data: AnyArray,
         given: AnyArray,
     ) -> tuple[Any, Any]:
-        """Those of all entries of z, and the sizes of f and g."""
+        """The loads on all entries of z, and the sizes of f and g."""
         xp, sites = namespace(self, read, integrated, data), len(self.masses)
         filled = [
             source_at_nodes(field.fill, field.reaction, own, given, kind)

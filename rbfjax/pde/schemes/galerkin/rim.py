@@ -84,7 +84,7 @@ class RimForm(Form):
     def _directions(
         self, flux: Any, across: Any, normals: AnyArray
     ) -> Float[AnyArray, "c f j dim"]:
-        """Those along which each field's flux condition takes the derivative."""
+        """The directions along which each field's flux condition takes the derivative."""
         xp, found = self.xp, []
         for j, conormal in enumerate(self.kind.conormal):
             if self.facets.direction is not None:
@@ -120,7 +120,7 @@ class RimForm(Form):
         return own - of_data[..., None] * condition, of_data
 
     def _given_rows(self) -> Inexact[AnyArray, "c i f ju+jf"]:
-        """The same as weights, like the gaps."""
+        """The given values as weights, like the gaps."""
         xp, m, (cells, points, _) = self.xp, self.fields, self.values.shape
         of_jets, of_data = self._given_flux()
         of_columns = xp.matmul(

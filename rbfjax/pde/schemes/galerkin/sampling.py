@@ -161,7 +161,7 @@ class CellSampler(Sampler):
         return self.from_nodes(datum, fill.filled(values_at(name, datum, x, fill.read)), False)
 
     def slope(self, values: Number) -> Number:
-        """That of the polynomial that fits each cell's values."""
+        """The gradient of the polynomial that fits each cell's values."""
         if self.frames is None or values.shape[2] == 1:
             return constant(np.zeros(self.points.shape[-1]))
         xp, rule, count = namespace(values, self.points), self.layout.rule, values.shape[2]

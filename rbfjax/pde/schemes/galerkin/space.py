@@ -143,7 +143,7 @@ class Space(eqx.Module):
         return Space(layout, None, notes["data"])
 
     def places(self) -> list[Places]:
-        """Those of each group of chunks."""
+        """The places of each group of chunks."""
         return places_of(self.layout, self.moved)
 
     def summed(

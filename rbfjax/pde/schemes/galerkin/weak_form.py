@@ -15,7 +15,7 @@ from .space import CellFunctions, Space
 
 
 class Coefficients(NamedTuple):
-    """Those of one group of cells, as `Form` and `RimForm` take them."""
+    """The coefficients of one group of cells, as `Form` and `RimForm` take them."""
 
     jacobians: Jacobians
     mixing: Float[AnyArray, "chunks cells corners"] | None = None
@@ -65,7 +65,7 @@ class WeakForm(eqx.Module):
         return len(self.kind.conormal) > self.kind.loaded
 
     def matrices(self) -> dict[str, Any]:
-        """Those of `RimForm.matrices`, for each site or facet."""
+        """The blocks of `RimForm.matrices`, for each site or facet."""
         layout = self.space.layout
         sites, facets = layout.count + 1, len(self.facets.natural)
         pattern = np.pad(layout.pattern, ((0, 1), (0, 0)), constant_values=layout.count)
