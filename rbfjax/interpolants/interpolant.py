@@ -93,19 +93,6 @@ class Interpolant(Storable):
         x = as_points("points", points, self.problem.nodes.shape[1])
         return shaped_like(op, [in_jax(each) for each in values_of(self, op, x)])
 
-    def _by_compiled_code(
-        self, op: Operator, points: Checked
-    ) -> tuple[Float[Array, "m k"], Report]:
-        problem, op = self.problem, self.problem.operator(op)
-        surface = on_sphere(SphericalHarmonics() if problem.sphere else None, derivatives_in([op]))
-        solved = _solved(self) if has_composite((op,)) else _unfactorised(self)
-        if len(points) == 0:
-            return np.zeros((0, len(solved.fits[0].sizes))), Report.unsolved(0)  # pyright: ignore
-        points = guard_kinks(
-            points, problem.nodes, problem.kernel, (op,), self.throw, spent=problem.slopes
-        )
-        return evaluate(FitEvaluation(problem, *solved, op, surface), points)
-
     @following_inputs
     def refit(self, values: ArrayLike, *, gradients: ArrayLike | None = None) -> "Interpolant":
         """The fit to new data at the same nodes, without factorising again."""
@@ -191,6 +178,20 @@ def _in_numpy(s: Interpolant) -> ValuesInNumPy | None:
     return cache["in NumPy"]
 
 
+def _by_compiled_code(
+    s: Interpolant, op: Operator, points: Checked
+) -> tuple[Float[Array, "m k"], Report]:
+    problem, op = s.problem, s.problem.operator(op)
+    surface = on_sphere(SphericalHarmonics() if problem.sphere else None, derivatives_in([op]))
+    solved = _solved(s) if has_composite((op,)) else _unfactorised(s)
+    if len(points) == 0:
+        return np.zeros((0, len(solved.fits[0].sizes))), Report.unsolved(0)  # pyright: ignore
+    points = guard_kinks(
+        points, problem.nodes, problem.kernel, (op,), s.throw, spent=problem.slopes
+    )
+    return evaluate(FitEvaluation(problem, *solved, op, surface), points)
+
+
 def values_of(s: Interpolant, op: Operator | Operators | None, points: Checked) -> list[Any]:
     """Each operator at checked points. Concrete results may be in NumPy."""
     points = s.problem.placed(points)
@@ -199,7 +200,7 @@ def values_of(s: Interpolant, op: Operator | Operators | None, points: Checked) 
         found = [plain(points)]
     else:
         ops = as_operators(Identity() if op is None else op, points.shape[1])
-        found = [s._by_compiled_code(each, points) for each in ops]
+        found = [_by_compiled_code(s, each, points) for each in ops]
 
     def checked(columns: AnyArray, report: Report) -> Any:
         if len(points):

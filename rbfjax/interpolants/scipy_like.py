@@ -1,6 +1,7 @@
 """An interpolator with the interface of scipy.interpolate.RBFInterpolator."""
 
 import warnings
+from functools import partial
 from typing import Any, overload
 
 import equinox as eqx
@@ -212,7 +213,9 @@ class RBFInterpolator(Storable):
                     "`y` and `x` in coordinates along it."
                 )
             points = self.subspace.coordinates("x", points)
-        found = self._chunk_evaluator(op, points)
+        # Binding a method would flatten the pytree, for which a loaded fit must factorise.
+        own = partial(type(self)._chunk_evaluator, self)
+        found = vars(self).get("_chunk_evaluator", own)(op, points)
         found = found if lost is None else [each * by_row(lost[:, 0], each) for each in found]
         return shaped_like(op, [in_jax(each) for each in found])
 

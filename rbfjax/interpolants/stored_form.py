@@ -25,6 +25,7 @@ from ..rbfqr.systems.factorised import FactorisedBasis
 from ..rbfqr.systems.newton import NewtonPolynomials
 from ..runtime.arrays import on_host
 from ..runtime.pickles import Fields
+from ..runtime.settings import with_library_settings
 from .fits import Fit
 
 # The families of functions, by the names that files give them. Their fields belong to the format.
@@ -65,6 +66,7 @@ class StoredFit(NamedTuple):
     fit: Fit
 
     @staticmethod
+    @with_library_settings
     def of(problem: Problem, system: FactorisedBasis, fit: Fit) -> "StoredFit":
         functions, samples = Functions(system.basis.frame, system.basis.features), system.at_nodes
         if problem.data is not None:

@@ -114,7 +114,7 @@ class _Problem:
         )
 
     def _limit(self, compute: Callable[[int, int], Balls]) -> Balls:
-        """The limit ε → 0: ε falls until the result stands still, or vanishes like a power of it."""
+        """For ε → 0: ε falls until the result stands still, or vanishes like a power of it."""
         first = -self.digits // 2 - 5
         before = self._narrow(compute, first)
         for decades in range(first - 3, first - 22, -6):

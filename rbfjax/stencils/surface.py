@@ -28,7 +28,7 @@ IN_PLANE = Partial(1, 0), Partial(0, 1), Partial(2, 0), Partial(1, 1), Partial(0
 
 
 def coefficients_of(ops: tuple[Operator, ...]) -> Float[AnyArray, "ops 5"]:
-    """The factors on the gradient's three components, the Laplace–Beltrami operator and the value."""
+    """The factors on the gradient's components, the Laplace–Beltrami operator and the value."""
 
     def place(derivative: Operator) -> int:
         if isinstance(derivative, SurfaceGradient):

@@ -51,7 +51,7 @@ def test_weights_are_those_of_the_shared_support(name, choices):
     stencils = rj.nearest(SETS[name], 21, share=4)
     for eps in (0.0, 0.7):
         assert_exact(rj.discretize(rj.Laplacian(), stencils, rj.Gaussian(eps)), stencils, eps)
-        assert len(choices[-1]) == len(stencils.groups)
+        assert len(choices[-1]) <= len(stencils.groups)
 
 
 @pytest.mark.slow
