@@ -1,38 +1,49 @@
 PYTHON ?= python3
 VENV ?= .venv
-# `make test` leaves out most of XLA's optimisations, and `make test QUICK=` keeps them.
-QUICK ?= 1
+NEWEST_PYTHON ?= python3.13
 BIN := $(VENV)/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q
 # These slow tests start first, so that both cores end together.
-LONGEST := $(patsubst %,tests/test_%.py,sharding examples fit_options flat_kernels transforms)
+LONGEST := $(patsubst %,tests/%.py,runtime/test_sharding test_examples stencils/test_transforms rbfqr/test_failures)
 
-.PHONY: demo test test-slow test-all test-oldest lint docs notebooks bench bench-gpu
+.PHONY: demo test test-slow test-all test-newest test-oldest lint docs notebooks bench bench-gpu
 
 demo: $(VENV)/.installed-test
 	$(BIN)/python -m rbfjax demo $(MESH)
 
 test: $(VENV)/.installed-test
-	RBFJAX_QUICK_COMPILE=$(QUICK) $(PYTEST) -n 2 --dist loadfile --no-loadscope-reorder -m "not slow"
+	$(PYTEST) -n 2 --dist loadfile --no-loadscope-reorder -m "not slow"
 
 # A process keeps the memory of what it has compiled, so each file gets a new one.
 test-slow: $(VENV)/.installed-test
-	echo $(LONGEST) $(filter-out $(LONGEST),$(shell grep -l mark.slow tests/test_*.py)) | \
+	echo $(LONGEST) $(filter-out $(LONGEST),$(shell grep -rl --include=*.py mark.slow tests)) | \
 		xargs -P 2 -n 1 env $(PYTEST) -m slow
 
 test-all: test test-slow
 
+# The core and the manual's examples as most new users get them, with the newest JAX.
+test-newest: build/newest/.installed
+	OPENBLAS_NUM_THREADS=1 build/newest/bin/python -m pytest -q -n 2 --dist loadfile \
+		tests/test_examples.py tests/expansions tests/kernels tests/rbfqr tests/runtime tests/stencils \
+		-m "not slow or newest"
+
+build/newest/.installed: pyproject.toml
+	$(NEWEST_PYTHON) -m venv build/newest
+	build/newest/bin/python -m pip install --quiet --upgrade --editable ".[test]"
+	touch $@
+
 # A short test, in an environment of its own, with every dependency at its lower bound.
 test-oldest:
 	$(PYTHON) -m venv build/oldest
-	$(PYTHON) tests/oldest.py > build/oldest/versions.txt
+	$(PYTHON) tests/helpers/oldest.py > build/oldest/versions.txt
 	build/oldest/bin/python -m pip install --quiet --constraint build/oldest/versions.txt --editable ".[test]"
-	RBFJAX_QUICK_COMPILE=$(QUICK) build/oldest/bin/python -m pytest -q -W ignore::DeprecationWarning \
-		tests/test_examples.py tests/test_meshes.py -k "not ipynb"
+	build/oldest/bin/python -m pytest -q -W ignore::DeprecationWarning \
+		tests/test_examples.py tests/io/test_meshes.py -k "not ipynb"
 
 lint: $(VENV)/.installed-test $(VENV)/.installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/pyright --pythonpath $(BIN)/python
 	mkdir -p build && $(BIN)/python -m ziglang c++ -std=c++17 -O0 -c rbfjax/native/src/library.cpp -o build/clang.o
 

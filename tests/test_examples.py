@@ -34,7 +34,11 @@ PAGES = [
 
 def case_of(page):
     slow = page.suffix == ".ipynb" or page.stem in LONG
-    return pytest.param(page, marks=[pytest.mark.slow] * slow, id=page.name)
+    return pytest.param(
+        page,
+        marks=[pytest.mark.slow] * slow + [pytest.mark.newest] * (page.suffix == ".md"),
+        id=page.name,
+    )
 
 
 @pytest.mark.parametrize("path", [case_of(page) for page in PAGES if code_in(page)])

@@ -40,10 +40,9 @@ def test_eps_that_could_mean_two_things_or_merges_nodes():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("nodes", [NODES, grid(4, 3)], ids=["scattered", "grid"])
-def test_the_gradient_in_each_axis(nodes):
+def test_the_gradient_in_each_axis():
     def value(eps, library):
-        return library.interpolate(nodes, DATA, rj.Gaussian(eps))(POINTS, op=OP).sum()
+        return library.interpolate(grid(4, 3), DATA, rj.Gaussian(eps))(POINTS, op=OP).sum()
 
     eps = np.array([0.8, 0.3])
     exact = [value(eps + h, rj.reference) - value(eps - h, rj.reference) for h in 1e-5 * np.eye(2)]

@@ -161,6 +161,7 @@ FUNCTIONS = {
 
 
 @pytest.mark.slow
+@pytest.mark.newest
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_custom_kernels_as_users_write_them(name):
     def make(eps):

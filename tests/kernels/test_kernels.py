@@ -11,6 +11,8 @@ import rbfjax as rj
 from kernel_table import KERNELS, bessel
 from reference import error, grid, kernel_weights, laplacian, scattered
 
+pytestmark = pytest.mark.slow
+
 NODES = scattered(2, 12)
 OPS = (rj.Laplacian(), rj.Partial(1, 0), rj.Laplacian(2))
 TERMS = (laplacian(2), {(1, 0): 1}, laplacian(2, 2))
@@ -22,9 +24,7 @@ def exact(name, terms, center, nodes, eps):
     return kernel_weights(lambda r: phi(arb(eps) * r), terms, center, nodes, degree)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * ("inverse" in name)) for name in KERNELS]
-)
+@pytest.mark.parametrize("name", KERNELS)
 def test_values_and_weights_on_next_to_and_off_a_node(name):
     make, phi = KERNELS[name]
     radii = np.array([0, 1e-9, 0.2, 0.3, 0.9, 30, 55])
@@ -37,8 +37,8 @@ def test_values_and_weights_on_next_to_and_off_a_node(name):
             assert error(row, exact(name, terms, center, NODES, 1.3)) <= 1e-10
 
 
-@pytest.mark.parametrize("name", KERNELS)
-@pytest.mark.slow
+# The three quadrics differ in one exponent.
+@pytest.mark.parametrize("name", [name for name in KERNELS if "inverse" not in name])
 def test_gradients_in_eps_and_nodes_at_a_node(name):
     data, direction = np.cos(np.arange(12)), np.random.default_rng(0).normal(size=(12, 2))
 

@@ -7,6 +7,8 @@ import pytest
 import rbfjax as rj
 from outlines import SIDES, SQUARE, ball, circle
 
+pytestmark = pytest.mark.slow
+
 PLATE = rj.Polygon(SQUARE, holes=[rj.Curve(lambda t: 0.4 * circle(t))], name=SIDES)
 COARSE = rj.generate_nodes(PLATE, 0.14)
 # Polynomials of degree 4 give order 3 for second derivatives.
@@ -43,13 +45,11 @@ def rms(values):
     return float(jnp.sqrt(jnp.mean(values**2)))
 
 
-@pytest.mark.slow
 def test_order_with_mixed_conditions_in_2d():
     errors = [rms(mixed(rj.generate_nodes(PLATE, h), **OPTIONS)) for h in (0.14, 0.035)]
     assert np.log(errors[0] / errors[1]) / np.log(4) > 3 and errors[1] < 1e-5
 
 
-@pytest.mark.slow
 def test_order_with_mixed_conditions_in_3d():
     domain = ball(3, parts={"south": lambda x: x[:, 2] < 0, "east": lambda x: x[:, 0] > 0})
     options = {"kernel": rj.Polyharmonic(5), "degree": 4, "size": 70}
@@ -57,7 +57,6 @@ def test_order_with_mixed_conditions_in_3d():
     assert np.log2(errors[0] / errors[1]) > 2.5 and errors[1] < 1e-3
 
 
-@pytest.mark.slow
 def test_gaussian_with_default_stencils():
     assert rms(mixed(COARSE.refine(), rj.Gaussian(0.7))) < 1e-4
 

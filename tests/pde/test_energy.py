@@ -12,6 +12,8 @@ import rbfjax as rj
 from continua import FIXED, FLAT, FREE
 from domains import box, nodes_in, rectangle, rms
 
+pytestmark = pytest.mark.slow
+
 GRID, DISC = box(11, 11), nodes_in("disc", 0.1)
 
 
@@ -49,7 +51,6 @@ def test_energy_needs_a_symmetric_weak_form():
         rj.assemble(GRID, rj.Laplacian(), FIXED, FLAT, scheme=rj.Collocation()).energy(1)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("start", [0.0, 8.0])
 def test_the_least_energy_is_near_the_least_error(start):
     square = nodes_in("square", 0.07)
@@ -62,7 +63,6 @@ def test_the_least_energy_is_near_the_least_error(start):
     assert error(best.eps) < 2 * min(scanned) < scanned[0]
 
 
-@pytest.mark.slow
 def test_one_eps_for_each_node_gains_more():
     square = nodes_in("square", 0.07)
     energy = jax.jit(lambda eps: bump_system(eps, square).energy(source))
@@ -108,7 +108,6 @@ def test_matrices_for_scipy(scheme):
     np.testing.assert_allclose(system.matrix @ own, value.real * (system.mass @ own), atol=1e-6)
 
 
-@pytest.mark.slow
 def test_gradients_of_eigenpairs():
     """λ = k π² (1 + 1 / a²) on a rectangle of width a."""
 

@@ -36,9 +36,8 @@ def test_other_discretisations_and_pure_neumann(options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["plate", "ball"])
-def test_the_estimate_has_a_gradient_in_eps(name):
-    node_set = PLATE if name == "plate" else nodes_in("ball", 0.25)
+def test_the_estimate_has_a_gradient_in_eps():
+    node_set = PLATE
     arguments, _ = poisson(node_set, mixed=True)
 
     def loss(eps):

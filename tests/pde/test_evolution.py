@@ -10,6 +10,8 @@ import rbfjax as rj
 import transport as tr
 from reference import error, fibonacci_sphere, grid
 
+pytestmark = pytest.mark.slow
+
 
 def rightmost(matrix, x):
     return rj.spectrum(matrix, boundary=tr.inflow(x)).rightmost.real
@@ -53,7 +55,6 @@ def test_steps_and_outermost_eigenvalues_of_the_three_point_laplacian():
     assert not found.complete
 
 
-@pytest.mark.slow
 def test_figs_5_to_7_stable_nodes():
     np.testing.assert_allclose(rj.stable_nodes(9, 0), tr.chebyshev(9), atol=1e-14)
     for n in (31, 51, 71):
@@ -96,7 +97,6 @@ def test_fig_8_transport_in_the_square():
     assert abs(tr.carried(matrix, bc, exact(0), 0.7, 0.005) - exact(0.7)).max() < 1e-5
 
 
-@pytest.mark.slow
 def test_figs_11_and_12_least_squares_is_stable_and_gains_from_adapted_centres():
     for eps in (1, 2, 5):
         x, matrix = tr.least_squares(np.linspace(-1, 1, 14), rj.Multiquadric(eps))
@@ -110,7 +110,6 @@ def test_figs_11_and_12_least_squares_is_stable_and_gains_from_adapted_centres()
     assert errors[1] < errors[0] / 1.5
 
 
-@pytest.mark.slow
 def test_figs_13_to_15_arnoldi_basis():
     for n in (31, 51, 71):
         x, matrix = tr.arnoldi(n, 2)
@@ -136,7 +135,6 @@ def test_conditions_match_a_constrained_least_squares_solve():
     assert error(found, expected) < 1e-8
 
 
-@pytest.mark.slow
 def test_figs_16_and_17_waves_on_the_peanut():
     x, collocated, fitted = tr.peanut()
     before, after = (rj.spectrum(matrix, boundary=bc) for matrix, bc in (collocated, fitted))
@@ -144,7 +142,6 @@ def test_figs_16_and_17_waves_on_the_peanut():
     assert abs(tr.membrane(x, *fitted, [0.33, 0.66, 1.0, 5.0])).max() < 1
 
 
-@pytest.mark.slow
 def test_cosine_bell_needs_hyperviscosity():
     bell, bare, damped = tr.cosine_bell(fibonacci_sphere(4096))
     turns = 2 * np.pi * np.arange(1, 11)
@@ -172,7 +169,6 @@ def test_inverse_matrix_filter():
     assert rj.spectrum(rj.inverse_matrix_filter(x, rj.Multiquadric(5))).rightmost.real < 1e-12
 
 
-@pytest.mark.slow
 def test_no_flux_heat_equation_and_the_gradient_of_its_error():
     x = grid(13, 13) / 3 + 0.5
     normals = np.sign(x - 0.5) * (abs(x - 0.5) == 0.5)

@@ -11,6 +11,8 @@ from continua import FIXED, FLAT, FREE
 from domains import box, boxed, error, mapped_mesh, nodes_in, random_square, rms, tensor_grid, wave
 from rbfjax.domains.facets import simplices_of
 
+pytestmark = pytest.mark.slow
+
 GRID, INSULATED = box(11, 11), rj.Neumann(0)
 
 
@@ -71,7 +73,6 @@ def test_collocation_warns_where_it_fails():
         rj.solve_bvp(GRID, rj.Partial(1, 0) - 1e-3 * rj.Laplacian(), 0, FIXED, **options)
 
 
-@pytest.mark.slow
 def test_a_wave_keeps_its_size():
     """Newmark's average acceleration: the mean w = (u₊ + 2u + u₋) / 4 has w − dt² Δw / 4 = u."""
     square, dt, steps = nodes_in("square", 0.03), 0.005, 2000
@@ -95,7 +96,6 @@ def test_eigenvalues_on_random_nodes():
     np.testing.assert_allclose(values, np.pi**2 * np.array([2, 5, 5, 8, 10, 10]), rtol=1e-5)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("nodes", "gain"), [(random_square, 30), (lambda: nodes_in("plate", 0.05), 1)]
 )
@@ -136,7 +136,6 @@ def wing():
     return mapped_mesh(np.stack([z.real, z.imag], axis=2), ["wing", "far", "wake", "front"])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("mesh", [nozzle, wing])
 def test_stretched_meshes_beat_linear_elements(mesh):
     u, _, f = wave((found := mesh()).nodes)
@@ -144,7 +143,6 @@ def test_stretched_meshes_beat_linear_elements(mesh):
     assert rms(ours - u) < rms(linear_elements(found, f, u) - u)
 
 
-@pytest.mark.slow
 def test_the_estimate_on_a_bar_two_cells_thick():
     bar = tensor_grid(np.linspace(0, 2, 21), *[np.linspace(0, 0.2, 3)] * 2)
     u, _, f = wave(bar.nodes)
@@ -167,7 +165,6 @@ def test_spacing_that_jumps(mixed):
     assert error(line, FLAT, mixed) < 3e-4
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "kernel",
     [rj.Multiquadric(0.5), rj.InverseQuadratic(0.0), rj.Polyharmonic(5), rj.Wendland(0.2)],
@@ -196,7 +193,6 @@ def test_no_mode_grows_for_any_stencils_and_eps(seed):
         assert np.linalg.eigvalsh(matrix).min() > 0
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "fineness", "limit"),
     [

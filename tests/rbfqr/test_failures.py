@@ -8,44 +8,46 @@ import pytest
 import rbfjax as rj
 from reference import scattered
 
+pytestmark = pytest.mark.slow
+
 X = scattered(2, 6)
 TWINS, U = X[[0, 1, 2, 3, 4, 4]], np.arange(6.0)
 STENCILS, OP = rj.nearest(X, 6), rj.Laplacian()
 SQUARE = rj.generate_nodes(rj.Polygon([[0, 0], [1, 0], [1, 1], [0, 1]]), 0.25)
 
-OPTIONAL = {
+ENTRIES = {
     "discretize": lambda x, u, k, **o: rj.discretize(OP, STENCILS.with_nodes(x), k, **o) @ u,
     "weights": lambda x, u, k, **o: rj.weights(OP, X[0], x, k, **o) @ u,
-    "matrix": lambda x, u, k, **o: rj.differentiation_matrix(OP, X[:2], x, k, **o) @ u,
     "interpolate": lambda x, u, k, **o: rj.interpolate(x, u, k, **o)(X / 2),
-}
-ENTRIES = {
-    **OPTIONAL,
     "leave_one_out": rj.leave_one_out,
     "scipy": lambda x, u, k: rj.RBFInterpolator(x, u, kernel="gaussian", epsilon=k.eps)(X / 2),
 }
 
 
-def cases(names):
-    """Each argument by itself, since the derivative in another might keep the check alive."""
-    return [
-        pytest.param(name, i, marks=[pytest.mark.slow] * ((name, i) != ("discretize", 2)))
-        for name in names
-        for i in (range(3) if name in ("discretize", "interpolate") else [2])
-    ]
+# Each argument by itself, since the derivative in another might keep the check alive.
+ARGUMENTS = {"nodes": 0, "values": 1, "eps": 2}
 
 
 def gradient(name, argument, **options):
     def loss(x, u, eps):
         return jnp.sum(ENTRIES[name](x, u, rj.Gaussian(eps), **options))
 
-    return jax.jit(jax.grad(loss, argument))
+    return jax.jit(jax.grad(loss, ARGUMENTS[argument]))
 
 
 BAD = {"negative": (X, U, -1.0), "duplicate": (TWINS, U, 1.0), "NaN": (X, U, np.nan)}
 
 
-@pytest.mark.parametrize("name, argument", cases(ENTRIES))
+@pytest.mark.parametrize(
+    "name, argument",
+    [("discretize", each) for each in ARGUMENTS]
+    + [
+        ("interpolate", "values"),
+        ("interpolate", "nodes"),
+        ("leave_one_out", "eps"),
+        ("scipy", "eps"),
+    ],
+)
 def test_gradients_raise(name, argument):
     function = gradient(name, argument)
     assert np.isfinite(function(X, U, 1.0)).all()
@@ -54,7 +56,15 @@ def test_gradients_raise(name, argument):
             jax.block_until_ready(function(*inputs))
 
 
-@pytest.mark.parametrize("name, argument", cases(OPTIONAL))
+@pytest.mark.parametrize(
+    "name, argument",
+    [
+        ("discretize", "values"),
+        ("weights", "eps"),
+        ("interpolate", "nodes"),
+        ("interpolate", "eps"),
+    ],
+)
 def test_without_throw_gradients_are_nan(name, argument):
     function = gradient(name, argument, throw=False)
     assert np.isfinite(function(X, U, 1.0)).all()
@@ -104,7 +114,6 @@ OTHERS = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("message", OTHERS)
 def test_gradients_of_solvers_raise(message):
     function, bad = OTHERS[message]

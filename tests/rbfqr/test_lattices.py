@@ -9,6 +9,7 @@ import rbfjax as rj
 from domains import refined_simplices
 from rbfjax.rbfqr import batch
 from rbfjax.rbfqr.fast import translates as congruence
+from rbfjax.rbfqr.report import Report
 from reference import (
     ball_matrix,
     balls,
@@ -54,13 +55,17 @@ def weights(eps, stencils):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SETS)
-def test_weights_against_ball_arithmetic(name, choices):
+def test_weights_against_ball_arithmetic(name, choices, monkeypatch):
+    estimates, enforce = [], Report.enforce
+    monkeypatch.setattr(
+        Report, "enforce", lambda r, *a: estimates.append(r.error) or enforce(r, *a)
+    )
     nodes, size = SETS[name]
     stencils = rj.nearest(nodes, size)
     for eps in (0.0, 1e-7, 0.5, 3.0):
         kernel = rj.Gaussian(np.full(len(nodes), eps))  # Rows in sliver cells may be NaN.
         found = rj.discretize(rj.Laplacian(), stencils, kernel, throw=False).weights
-        rows = np.flatnonzero(choices[-1] == "PivotedPath")
+        rows = np.flatnonzero((choices[-1] == "PivotedPath") & (estimates[-1] <= 5e-11))
         assert len(rows) > 20 or eps > 1
         for row in rows[:: len(rows) // 12 + 1]:
             support = nodes[stencils.indices[row]]

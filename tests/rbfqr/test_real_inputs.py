@@ -10,6 +10,8 @@ from flint import arb
 import rbfjax as rj
 from reference import balls, error, exact_matrix, exact_weights, grid, laplacian, scattered
 
+pytestmark = pytest.mark.slow
+
 VALUE, CLOUD = rj.Identity(), scattered(2, 9)
 DATA = np.cos(np.arange(9.0))
 
@@ -83,7 +85,6 @@ def test_repeated_point(entry, gap):
 
 
 @pytest.mark.parametrize("entry", [by_weights, by_interpolant])
-@pytest.mark.slow
 def test_equal_values_on_a_close_pair(entry):
     x, u, p = np.r_[CLOUD[:8], CLOUD[2:3] + 1e-12], np.r_[DATA[:8], DATA[2]], [[0.1, 0.1]]
     for eps in (0.1, 2.0, 5.0):
@@ -98,7 +99,6 @@ def test_smoothing_averages_a_repeated_point():
 
 
 @pytest.mark.parametrize("name", ["weights", "stencils", "interpolant", "jit matrix"])
-@pytest.mark.slow
 def test_line_in_the_plane(name):
     x = grid(9) * [1.0, 0.5]
     for eps in (0.0, 0.4):
@@ -111,7 +111,6 @@ def test_stencils_moved_onto_a_line_name_the_option_to_raise():
     assert_refused("max_degree", ENTRIES["jit moved_stencils"], x, DATA, x[:1] / 3, 0.0, None)
 
 
-@pytest.mark.slow
 def test_plane_in_space():
     entry, x = by_stencils, np.round(64 * CLOUD) / 64 @ [[1, 0, 0.5], [0, 1, 0.25]]
     for eps in (0.0, 0.4):
@@ -119,7 +118,6 @@ def test_plane_in_space():
     assert_refused("cannot carry polynomials", entry, x, DATA, x[:1], 0.4, 1)
 
 
-@pytest.mark.slow
 def test_pixel_grid_with_gaps():
     pixels = np.argwhere(np.random.default_rng(0).random((14, 14)) > 0.3)
     stencils = rj.nearest(pixels, 6)
@@ -207,7 +205,6 @@ def test_missing_data(name):
         assert_refused("masked", ENTRIES[name], CLOUD, masked, CLOUD[:1], 0.5, None)
 
 
-@pytest.mark.slow
 def test_frames_as_boundary_value_data():
     frame = pd.DataFrame({"x": CLOUD[:, 0], "y": CLOUD[:, 1]}, index=range(9, 0, -1))
     edge, g = pd.Series(np.arange(9) > 0, frame.index), frame.x**2

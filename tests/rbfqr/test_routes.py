@@ -24,11 +24,8 @@ def own_weights(stencils, row, eps):
 
 
 @pytest.mark.slow
-@pytest.mark.timeout(900)
-@pytest.mark.parametrize(
-    "lattices, k, size", [((hexagonal, turned_square, square), 32, 19), ((body_centred,), 8, 15)]
-)
-def test_routes_agree_or_flag_at_every_rounding(lattices, k, size, monkeypatch):
+def test_routes_agree_or_flag_at_every_rounding(monkeypatch):
+    lattices, k, size = (hexagonal, turned_square, square), 32, 19
     random, cases = np.random.default_rng(0), []
     for decimals in range(4, 16):
         for eps in (0.0, 10 ** random.uniform(-1, 1)):

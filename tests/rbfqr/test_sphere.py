@@ -7,6 +7,8 @@ import rbfjax as rj
 from kernel_table import KERNELS
 from reference import error, fibonacci_sphere, kernel_weights, laplacian
 
+pytestmark = pytest.mark.slow
+
 NODES = fibonacci_sphere(225)
 FINE = fibonacci_sphere(4000)
 CAP = FINE[np.argsort(np.linalg.norm(FINE - FINE[1234], axis=1))[:17]]
@@ -70,7 +72,6 @@ def test_local_stencils_with_polynomials_and_hyperviscosity():
     np.testing.assert_allclose(first.weights.sum(axis=1), 0, atol=1e-8)
 
 
-@pytest.mark.slow
 def test_gradient_in_eps_on_a_cap():
     slope = jax.jit(jax.jacrev(lambda e: rj.weights(OPS[0], CAP[0], CAP, rj.Multiquadric(e))))
     up, down = (

@@ -16,6 +16,8 @@ from reference import (
     scattered,
 )
 
+pytestmark = pytest.mark.slow
+
 NODES = {"scattered": scattered(2, 25), "grid": grid(5, 5)}
 CENTER = np.array([0.25, 0.0])
 
@@ -41,7 +43,6 @@ def test_derivative_in_eps(jacobian):
             assert error(derivative(eps, nodes), exact(eps, nodes, eps_direction=1)) <= 1e-7
 
 
-@pytest.mark.slow
 def test_second_derivative_in_eps():
     second = jax.jit(jax.jacfwd(jax.jacrev(weights)))
     for nodes in NODES.values():
@@ -49,7 +50,6 @@ def test_second_derivative_in_eps():
             assert error(second(eps, nodes), exact(eps, nodes, eps_direction=1, order=2)) <= 1e-7
 
 
-@pytest.mark.slow
 def test_first_and_second_derivatives_in_the_nodes():
     direction = np.random.default_rng(0).normal(size=(25, 2))
     reverse = jax.jit(jax.jacrev(weights, argnums=1))
@@ -88,7 +88,6 @@ def test_traced_batch_mixes_grids_scattered_nodes_and_eps(counts):
         assert error(found, exact_weights(laplacian(dim), nodes[0], nodes, value)) <= 1e-10
 
 
-@pytest.mark.slow
 def test_gradient_of_a_mixed_batch_is_not_polluted_by_discarded_bases():
     batch, eps = np.stack([NODES["grid"], NODES["scattered"]] * 2), np.array([1e-6, 0.5, 20, 20])
     found = jax.jit(jax.grad(lambda eps: jax.vmap(weights)(eps, batch)[:, 3].sum()))(eps)
@@ -96,7 +95,6 @@ def test_gradient_of_a_mixed_batch_is_not_polluted_by_discarded_bases():
     np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-12)
 
 
-@pytest.mark.slow
 def test_traced_nodes_that_need_more_name_the_option():
     line = grid(17) * [1, 0.5]
 

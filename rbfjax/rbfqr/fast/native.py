@@ -34,6 +34,7 @@ from ..plan import LARGE, Plan, Planner
 from ..report import UNSOLVED, Report
 from ..rows import Batch
 from ..scales import ACCEPTED_ERROR, tolerance_for
+from .product import ProductPath
 from .recipes import Family, Limits, Recipe, direct_recipe, gaussian_recipe, split_recipe
 
 # A subclass may be another function, so these are exact types.
@@ -98,6 +99,7 @@ def recipes_for(planner: Planner, plan: Plan, batch: Batch) -> tuple[Recipe, ...
     shared = batch.shared
     if (
         planner.method is not None
+        or isinstance(plan.paths[0], ProductPath)
         or planner.dim > 3
         or not 1 < planner.n <= LARGE
         or shared.sphere
