@@ -98,13 +98,24 @@ def needed_degree(nodes: HostNodes) -> int:
     return degree
 
 
+def _aspect_squared(x: Float[AnyArray, "*m n dim"]) -> Float[AnyArray, "*m"]:
+    """The last over the first pivot of a pivoted Cholesky factorisation of the covariance."""
+    xp, centered = namespace(x), x - x.mean(axis=-2, keepdims=True)
+    rest, pivots = centered.mT @ centered, []
+    for _ in range(x.shape[-1]):
+        diagonal = rest.diagonal(axis1=-2, axis2=-1)
+        column = xp.take_along_axis(rest, diagonal.argmax(axis=-1)[..., None, None], axis=-1)
+        pivots.append(xp.maximum(diagonal.max(axis=-1), 1e-300))
+        rest = rest - column * (column.mT / pivots[-1][..., None, None])
+    return pivots[-1] / pivots[0]
+
+
 def independence(x: Float[AnyArray, "*m n dim"]) -> Float[AnyArray, "*m"]:
     """How far the first n monomials are from dependent on n nodes in the unit ball: the least
     pivot of their LU. It is 0 for thin nodes, and of the size of the rounding on a lattice."""
     n, dim = x.shape[-2:]
-    top, centered = generic_degree(dim, n), x - x.mean(axis=-2, keepdims=True)
-    squares = dense_lu.pivot_sizes(centered.mT @ centered)
-    thick = squares.min(axis=-1) >= squares.max(axis=-1) * _THINNEST ** (2 / max(top, 1))
+    top = generic_degree(dim, n)
+    thick = _aspect_squared(x) >= _THINNEST ** (2 / max(top, 1))
     return thick * dense_lu.pivot_sizes(vandermonde(x, top)[..., :n]).min(axis=-1)
 
 

@@ -83,6 +83,9 @@ class RowProgram:
 
             store(part, jax.tree.map(filled, self._start(take, part, shared)))
 
+        if not devices.on_cpu():  # One call fills the device.
+            map_in_parts(finish, places, self._capacity, threads=False)
+            return
         cores, tile = resources.cores(), self._capacity // self.tiles
         parts = cores * max(math.ceil(len(places) / (cores * self._capacity)), 1)
         even = tile * math.ceil(max(len(places) / parts, _FEWEST_ROWS) / tile)

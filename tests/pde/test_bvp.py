@@ -66,7 +66,7 @@ def test_gaussian_with_default_stencils():
     [
         {"method": rj.Direct()},
         {"method": rj.Direct(), "solver": lineax.GMRES(1e-11, 1e-11, restart=60)},
-        pytest.param({"oversample": 3}, marks=pytest.mark.slow),
+        {"oversample": 3},
     ],
 )
 def test_gradients_in_eps_coefficients_data_and_positions(chosen):

@@ -37,8 +37,7 @@ def test_other_discretisations_and_pure_neumann(options):
 
 @pytest.mark.slow
 def test_the_estimate_has_a_gradient_in_eps():
-    node_set = PLATE
-    arguments, _ = poisson(node_set, mixed=True)
+    arguments, _ = poisson(PLATE, mixed=True)
 
     def loss(eps):
         return rj.estimate_error(*arguments, rj.Gaussian(eps)).rms

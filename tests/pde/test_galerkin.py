@@ -26,9 +26,7 @@ def rising(x):
 
 
 @pytest.mark.parametrize("k", [step, {"soft": 1, "stiff": 100}], ids=["function", "regions"])
-@pytest.mark.parametrize(
-    "counts", [(11,), (11, 11), pytest.param((7, 4, 4), marks=pytest.mark.slow)], ids=str
-)
+@pytest.mark.parametrize("counts", [(11,), (11, 11), (7, 4, 4)], ids=str)
 def test_conductivity_that_jumps(k, counts):
     grid = box(*counts)
     sides = dict.fromkeys(grid.parts, INSULATED) | {"left": FIXED, "right": rj.Dirichlet(1)}

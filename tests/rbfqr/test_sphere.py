@@ -19,13 +19,7 @@ def harmonic(degree, x):
     return sph_harm_y(degree, 2, np.arccos(x[:, 2]), np.arctan2(x[:, 1], x[:, 0])).real
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["gaussian", "r^5"]
-    + [
-        pytest.param(name, marks=pytest.mark.slow) for name in ("multiquadric", "inverse quadratic")
-    ],
-)
+@pytest.mark.parametrize("name", ["gaussian", "r^5", "multiquadric", "inverse quadratic"])
 def test_weights_on_the_whole_sphere_and_on_a_cap(name):
     make, phi = KERNELS[name]
     degree, smooth = make(1.0).least_degree, name != "r^5"

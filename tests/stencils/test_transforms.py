@@ -34,7 +34,7 @@ def exact(eps, nodes, direction=0.0, eps_direction=0, order=1):
     return exact_derivative(moved, order)[0]
 
 
-@pytest.mark.parametrize("jacobian", [pytest.param(jax.jacfwd, marks=pytest.mark.slow), jax.jacrev])
+@pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
 def test_derivative_in_eps(jacobian):
     derivative = jax.jit(jacobian(weights))
     for nodes in NODES.values():
