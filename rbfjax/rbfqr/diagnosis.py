@@ -12,7 +12,7 @@ from jaxtyping import Array, Int
 from ..linalg import dense_lu
 from ..operators.base import Operator, derivatives_in
 from ..operators.composite import Composite
-from ..runtime.arrays import Code, Flag, Flags, Nodes, Points, dot, namespace, squared_distances
+from ..runtime.arrays import Code, Flag, Flags, Nodes, Points, dot, namespace
 from ..runtime.batching import where_needed
 from .features.translates import polynomials_at
 from .problem import HIDDEN_ROUNDING, Problem
@@ -29,11 +29,6 @@ def _coincide(problem: Problem, points: Points, nodes: Nodes, distance: float) -
     """For each point, the number of nodes that are at most this far away in the frame."""
     offsets = (points[:, None] - nodes) / problem.frame.radius
     return (dot(offsets, offsets) <= distance**2).sum(axis=1)
-
-
-def _has_duplicates(problem: Problem) -> Flag:
-    x = (problem.distinct_nodes - problem.nodes[0]) / problem.frame.radius
-    return (squared_distances(x, x) <= (10 * HIDDEN_ROUNDING) ** 2).sum(axis=1).max() > 1
 
 
 def _carries_polynomials(problem: Problem, degree: int) -> Flag:
@@ -104,7 +99,7 @@ def diagnose(added: int, problem: Problem, task: Task, report: Report, suspect: 
         return _worst(
             {
                 Fault.POLYNOMIALS: by_values and ~_carries_polynomials(problem, added),
-                Fault.DUPLICATES: not may_repeat and _has_duplicates(problem),
+                Fault.DUPLICATES: not may_repeat and problem.has_pair_within(10 * HIDDEN_ROUNDING),
             }
         )
 

@@ -6,8 +6,8 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 
-from ..geometry.unisolvence import generic_degree
-from ..runtime.arrays import Flags, Scalar, dot, namespace
+from ..geometry.unisolvence import ROUNDING_MARGIN, generic_degree
+from ..runtime.arrays import Flags, Scalar, namespace
 from .features.expansion import Expansion, ExpansionFeatures
 from .features.gaussian import TaylorExpansion
 from .problem import FramedProblem, Problem
@@ -148,8 +148,7 @@ class SaddlePath(ExpandedPath):
 
     def solve(self, problem: Problem, task: Task) -> tuple[Result, Report]:
         result, error = task(self.system(problem))
-        offsets = (x := problem.centers())[:, None] - x
-        merged = jnp.sum(dot(offsets, offsets) < _LEAST_GAP**2) > len(x)
+        merged = problem.has_pair_within(_LEAST_GAP)
         error = _with_margin(error, above=ACCEPTED_ERROR, margin=8)  # It can be 5 times too low.
         return result, Report.of(jnp.maximum(error, merged))
 
@@ -244,7 +243,9 @@ class PivotedPath(ExpandedPath):
         tail_dominates_pivot = (expansion.log_weights()[-1] > pivots.weakest + _TAIL_EXCESS) & (
             (error < xp.inf) & (expansion.s < self.degree)
         )
-        lacks_degrees = (~complete | tail_dominates_pivot) & self.extensible
+        # No degree tells apart two nodes that are equal to within their rounding.
+        apart = ~problem.has_pair_within(ROUNDING_MARGIN * problem.local_rounding().max())
+        lacks_degrees = (~complete | tail_dominates_pivot) & apart & self.extensible
         fault = xp.where(lacks_degrees, Fault.DEGREE, Fault.NONE)
         if self.added >= 0:
             # The side conditions blow up like a negative power of s where there is no limit.

@@ -10,7 +10,18 @@ from ..geometry.decimals import decimal_rounding
 from ..kernels.base import Kernel
 from ..operators.base import Operator
 from ..operators.partials import stretched
-from ..runtime.arrays import EPSILON, Nodes, Point, Points, detached, namespace, on_host
+from ..runtime.arrays import (
+    EPSILON,
+    Flag,
+    Nodes,
+    Point,
+    Points,
+    Scalar,
+    detached,
+    namespace,
+    on_host,
+    squared_distances,
+)
 from ..runtime.pickles import Storable
 from .features.base import Frame, TurnedFrame
 
@@ -64,6 +75,11 @@ class Problem(Storable):
         """The nodes in the frame, with a column that marks the Hermite nodes if there are any."""
         x, n = self.frame(self.nodes), len(self.nodes)
         return jnp.c_[x, jnp.arange(n) >= n - self.hermite] if self.hermite else x
+
+    def has_pair_within(self, gap: Scalar | float) -> Flag:
+        """Whether two nodes are this close, as a share of R."""
+        x = detached((self.distinct_nodes - self.nodes[0]) / self.frame.radius)
+        return (squared_distances(x, x) <= gap**2).sum() > len(x)
 
     @property
     def decimal_rounding(self) -> Point:

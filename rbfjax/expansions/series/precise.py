@@ -64,12 +64,21 @@ def _broadcast(x: np.ndarray, *, shape: tuple, broadcast_dimensions: tuple, **_:
     return np.broadcast_to(np.expand_dims(x, new_axes), shape)
 
 
+def _slice(
+    x: np.ndarray, *, start_indices: tuple, limit_indices: tuple, strides: tuple | None
+) -> np.ndarray:
+    return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
+
+
 _ARRAY_RULES: dict[str, Callable] = {
     "broadcast_in_dim": _broadcast,
     "copy": lambda x: x,
     "stop_gradient": lambda x: x,
     "reshape": lambda x, *, new_sizes, **_: x.reshape(new_sizes),
     "squeeze": lambda x, *, dimensions: x.squeeze(dimensions),
+    "slice": _slice,
+    "rev": lambda x, *, dimensions: np.flip(x, dimensions),
+    "concatenate": lambda *x, dimension: np.concatenate(x, dimension),
     "reduce_sum": lambda x, *, axes, **_: x.sum(axes),
     "dot_general": lambda x, y, *, dimension_numbers, **_: np.tensordot(x, y, dimension_numbers[0]),
     # `jnp.polyval` from JAX 0.12 on. The coefficients come lowest first.
