@@ -39,6 +39,8 @@ def _elementwise_rules(arithmetic: Arithmetic) -> dict[str, Callable]:
         rules[name] = lambda x, y, name=name: bool(getattr(operator, name)(real(x), real(y)))
     return rules | {
         "div": operator.truediv,
+        # `jnp.polyval` from JAX 0.12 on. The coefficients come lowest first.
+        "polynomial": lambda x, *c: functools.reduce(lambda y, a: y * x + a, c[::-1], 0 * x),
         "square": lambda x: x * x,
         "rsqrt": lambda x: 1 / f("sqrt", x),
         "cbrt": lambda x: f("exp", f("log", x) / 3),
@@ -81,8 +83,6 @@ _ARRAY_RULES: dict[str, Callable] = {
     "concatenate": lambda *x, dimension: np.concatenate(x, dimension),
     "reduce_sum": lambda x, *, axes, **_: x.sum(axes),
     "dot_general": lambda x, y, *, dimension_numbers, **_: np.tensordot(x, y, dimension_numbers[0]),
-    # `jnp.polyval` from JAX 0.12 on. The coefficients come lowest first.
-    "polynomial": lambda x, *c, **_: functools.reduce(lambda y, a: y * x + a, c[::-1], 0 * x),
     "integer_pow": lambda x, *, y: x**y if y >= 0 else 1 / x**-y,
 }
 
