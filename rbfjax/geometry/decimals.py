@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..runtime.arrays import EPSILON, AnyArray, Flags, Nodes, Point, dot, namespace
-from ..runtime.batching import where_needed
+from ..runtime.batching import scan, where_needed
 from .lower_sets import GridLines
 
 NodeSets = Float[AnyArray, "*m n dim"]
@@ -42,11 +42,15 @@ def _exponent(x: AnyArray) -> AnyArray:
 def _digits(x: NodeSets, exponents: AnyArray, rounding: ByAxis) -> Float[AnyArray, "*m 1"]:
     """The least d for which each coordinate is a whole multiple of 10^(its exponent + 1 − d), to
     within its rounding. It is infinite if there is none."""
-    xp, d = namespace(x, rounding), np.arange(1.0, _MOST_DIGITS + 1).reshape(-1, *[1] * x.ndim)
-    scales = _power_of_ten(d - 1 - exponents)
-    tolerance = scales * (EPSILON * abs(x) + rounding[..., None, :])
-    whole = (abs(x * scales - xp.round(x * scales)) <= tolerance).all(axis=(-2, -1))
-    return xp.where(whole[..., None], d[..., 0], np.inf).min(axis=0)
+    xp, tolerance = namespace(x, rounding), EPSILON * abs(x) + rounding[..., None, :]
+
+    def bisect(too_few: AnyArray, step: AnyArray) -> tuple[AnyArray, None]:
+        scales = _power_of_ten(too_few[..., None] + step - 1 - exponents)
+        whole = abs(x * scales - xp.round(x * scales)) <= scales * tolerance
+        return too_few + step * ~whole.all(axis=(-2, -1))[..., None], None
+
+    digits = 1 + scan(xp, bisect, xp.zeros((*x.shape[:-2], 1)), np.array([8.0, 4, 2, 1]))[0]
+    return xp.where(digits <= _MOST_DIGITS, digits, np.inf)
 
 
 def _decimal_unit(x: NodeSets, rounding: ByAxis) -> ByAxis:

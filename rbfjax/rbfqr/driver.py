@@ -20,7 +20,7 @@ from .paths import Path, PivotedPath
 from .plan import Plan
 from .problem import FramedProblem, Problem
 from .report import Report
-from .scales import Scales, error_worth_pivoting
+from .scales import ACCEPTED_ERROR, Scales, is_scattered
 from .tasks import Result, Task
 
 T = TypeVar("T")
@@ -114,7 +114,8 @@ def drive(plan: Plan, runner: Runner, best: Outcome, rows: Flags, unchecked: boo
     for place, path in enumerate(plan.paths):
         wanted = rows & path.wanted(best.report, scales)
         if isinstance(path, PivotedPath) and path.skips_scattered:
-            wanted &= best.report.error >= runner.measure(error_worth_pivoting, wanted)
+            accepted = wanted & (best.report.error < ACCEPTED_ERROR)
+            wanted &= ~(accepted & runner.measure(is_scattered, accepted))
         best = runner.run(Attempt(path, place, best.slope is not None), wanted, best, scales)
     diagnosis = Diagnosis(plan.paths[0], len(plan.without_pivoting().paths))
     wanted = rows & (unchecked or diagnosis.suspects(best.report, scales))

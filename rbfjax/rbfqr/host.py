@@ -17,6 +17,7 @@ from ..runtime.arrays import Flags
 from ..runtime.programs import Static, Tuning, tuning_for
 from ..runtime.threads import Places, RowProgram, map_in_parts
 from .driver import Outcome, Step
+from .fast.product import ProductPath
 from .paths import PivotedPath
 from .problem import Problem
 from .report import UNSOLVED, Report
@@ -31,6 +32,8 @@ Row = tuple[Stencil, Report, Scales]
 _ROWS, _WEIGHTS = 128, 1 << 15
 # Entries of the matrices that NumPy measures at a time, which stay in the cache.
 _MEASURED_ENTRIES = 1 << 18
+# The product path is many small operations, which XLA vectorises across so many rows.
+_PRODUCT_TILE = 8
 # Tuples of operators are padded to a multiple of this, so that short ones share a program.
 # On more rows the zero operators would take longer than compiling does.
 _OPERATORS, _PADDED_ROWS = 4, 20_000
@@ -75,7 +78,7 @@ class HostRows:
         places = np.flatnonzero(wanted) if wanted.any() else np.zeros(1, int)
         size = -(-_MEASURED_ENTRIES // self.batch.rows.indices.shape[1] ** 2)
         parts = map_in_parts(of_part, places, size, threads=len(places) > size)
-        found = jax.tree.map(lambda _: np.ones(len(wanted)), parts[0])
+        found = jax.tree.map(lambda x: np.ones(len(wanted), x.dtype), parts[0])
         _assign(found, places, jax.tree.map(lambda *each: np.concatenate(each), *parts))
         return found
 
@@ -88,6 +91,8 @@ class HostRows:
             chunk = accelerator_chunk(self.batch, step.path)
             return RowProgram(Static(_on_rows, step), (chunk,), 1, tuning)
         rows = int(np.clip(_WEIGHTS // (_OPERATORS * points * size), 1, _ROWS))
+        if isinstance(step.path, ProductPath):
+            return RowProgram(Static(_on_rows, step), (_PRODUCT_TILE,), rows, tuning)
         return RowProgram(Static(_on_row, step), (), rows, tuning)
 
     def run(self, step: Step, wanted: Flags, best: Outcome, scales: Scales) -> Outcome:
@@ -101,6 +106,8 @@ class HostRows:
             solved = (before.report.choice == UNSOLVED) & (found.report.choice != UNSOLVED)
             self.advance(int(solved.sum()))
 
+        # The product path is for large batches, and spends most of its time on the operators.
+        shared = self.batch.shared if isinstance(step.path, ProductPath) else self.shared
         if wanted.any():
-            self._program(step).run(take, np.flatnonzero(wanted), self.shared, store)
+            self._program(step).run(take, np.flatnonzero(wanted), shared, store)
         return best

@@ -183,7 +183,7 @@ class PivotedPath(ExpandedPath):
         extensible: `degree` could be higher.
         retry: it takes only the rows for which a lower degree did not suffice.
         for_stencils: it recognises a lattice in decimals, and turns its frame to thin nodes.
-        skips_scattered: it takes a row only above that row's `error_worth_pivoting`.
+        skips_scattered: it leaves scattered nodes whose error is below `ACCEPTED_ERROR`.
     """
 
     extensible: bool = False

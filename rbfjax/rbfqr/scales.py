@@ -56,8 +56,8 @@ class Scales(NamedTuple):
         return best.error * self.coarseness > LATTICE_SUSPICION
 
 
-def error_worth_pivoting(problem: Problem, least_independence: float = 0.0) -> ByStencil:
-    """The error from which pivoting may do better: 0 on a lattice or on thin nodes.
+def is_scattered(problem: Problem, least_independence: float = 0.0) -> Flags:
+    """Whether the nodes are neither thin nor a lattice, to within any rounding.
 
     The problem may hold a batch in NumPy.
     """
@@ -65,4 +65,4 @@ def error_worth_pivoting(problem: Problem, least_independence: float = 0.0) -> B
     x = (problem.nodes - frame.center[..., None, :]) / frame.radius[..., None, None]
     rounding = problem.rounding.max(axis=-1) / frame.radius + HIDDEN_ROUNDING
     independent = independence(x) > xp.maximum(ROUNDING_MARGIN * rounding, least_independence)
-    return xp.where(independent & (problem.decimal_rounding == 0).all(axis=-1), ACCEPTED_ERROR, 0.0)
+    return independent & (problem.decimal_rounding == 0).all(axis=-1)

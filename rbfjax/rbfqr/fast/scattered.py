@@ -11,7 +11,7 @@ from ...runtime.arrays import dot
 from ..plan import Plan
 from ..problem import Problem
 from ..rows import Batch
-from ..scales import error_worth_pivoting
+from ..scales import is_scattered
 
 # Examining more stencils than this on the host takes longer than compiling the path.
 _MOST_EXAMINED = 50_000
@@ -29,7 +29,7 @@ def _are_well_scattered(stencils: Problem) -> bool:
     offsets = stencils.nodes[:, None] - stencils.nodes[:, :, None]
     close = dot(offsets, offsets) < (_CLOSE_PAIR * stencils.frame.radius[:, None, None]) ** 2
     least = _LEAST_INDEPENDENCE / 3 ** generic_degree(dim, n)
-    return int(close.sum()) == len(close) * n and bool(error_worth_pivoting(stencils, least).all())
+    return int(close.sum()) == len(close) * n and bool(is_scattered(stencils, least).all())
 
 
 def without_needless_pivoting(plan: Plan, batch: Batch) -> Plan:
