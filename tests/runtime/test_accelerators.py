@@ -47,6 +47,8 @@ def test_one_program_serves_any_number_of_stencils(compiled):
         )
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_the_accelerators_path_is_as_accurate():
     def weights(eps):
         return rj.discretize(rj.Laplacian(), STENCILS, rj.Gaussian(eps)).weights

@@ -14,6 +14,7 @@ NODES = scattered(2, 200)
 STENCILS, U = rj.nearest(NODES, 11), np.sin(NODES[:, 0])
 
 
+@pytest.mark.slow
 def test_a_path_compiles_when_a_stencil_first_needs_it(compiled, in_jax_alone):
     rj.discretize(rj.Laplacian(), rj.nearest(NODES, 14), rj.Gaussian(1.0))
     compiled.clear()

@@ -48,6 +48,8 @@ def test_a_line_hidden_among_scattered_nodes():
     assert_exact(second, laplacian(2), 0.0, stencils, [0, 100, 107])
 
 
+@pytest.mark.slow
+@pytest.mark.newest
 def test_gradients_in_eps_and_nodes_match_finite_differences():
     stencils = rj.nearest(NODES[:200], 13)
     direction = np.random.default_rng(0).normal(size=(200, 2))
@@ -83,6 +85,7 @@ def test_sparse_algebra_agrees_with_scipy():
     assert a.T.shape == (9, 6)
 
 
+@pytest.mark.slow
 def test_working_memory_does_not_grow_with_the_stencils():
     def temporary_bytes(rows):
         stencils = rj.nearest(NODES, 28, at=np.resize(NODES, (rows, 2)))
