@@ -39,6 +39,7 @@ from ..runtime.inputs import Checked, as_array, as_field, as_points
 from ..runtime.pickles import Fields, Storable
 from ..runtime.placement import following_inputs
 from ..runtime.programs import run_compiled, tuning_for
+from ..runtime.settings import with_library_settings
 from ..runtime.threads import outside_jit
 from .evaluation import FitEvaluation, ValuesInNumPy, evaluate
 from .fits import Probe, Unfactorised, collocate_chosen, fit_all
@@ -146,6 +147,7 @@ def _unfactorised(s: Interpolant) -> Solved:
     return Solved(tuple(map(Unfactorised, functions)), chosen, fits)  # pyright: ignore
 
 
+@with_library_settings
 def _stored(s: Interpolant) -> StoredFit | None:
     """None for what only leaves can describe: traced fits, a stack from `vmap`, or a tree map's."""
     leaves = jax.tree.leaves(s, is_leaf=lambda x: x is None)
@@ -158,6 +160,7 @@ def _stored(s: Interpolant) -> StoredFit | None:
     return outside_jit(partial(StoredFit.of, s.problem, systems[place], fits[place]))
 
 
+@with_library_settings
 def _solved_again(stored: StoredFit) -> Leaves:
     problem, features = stored.problem, stored.functions.features
     failed = not np.isfinite(problem.nodes).all()

@@ -65,12 +65,13 @@ def test_weights_against_ball_arithmetic(name, choices, monkeypatch):
     for eps in (0.0, 1e-7, 0.5, 3.0):
         kernel = rj.Gaussian(np.full(len(nodes), eps))  # Rows in sliver cells may be NaN.
         found = rj.discretize(rj.Laplacian(), stencils, kernel, throw=False).weights
-        rows = np.flatnonzero((choices[-1] == "PivotedPath") & (estimates[-1] <= 5e-11))
+        rows = np.flatnonzero((choices[-1] == "PivotedPath") & np.isfinite(found).all(axis=1))
         assert len(rows) > 20 or eps > 1
         for row in rows[:: len(rows) // 12 + 1]:
             support = nodes[stencils.indices[row]]
             exact = exact_weights(laplacian(nodes.shape[1]), nodes[row], support, eps)
-            assert error(found[row], exact) <= 1e-10
+            # The stencils in slivers are nearly singular, and their estimates say so.
+            assert error(found[row], exact) <= max(1e-10, 10 * estimates[-1][row])
 
 
 UNEVEN = np.cumsum(np.random.default_rng(0).uniform(0.005, 0.05, 100))
