@@ -14,12 +14,16 @@ Fields = dict[str, Any]
 UPGRADES: dict[type, Callable[[Fields], Fields]] = {}
 
 
+def _restore(record: object, state: Fields) -> None:
+    for name, value in UPGRADES.get(type(record), dict)(state).items():
+        object.__setattr__(record, name, value)
+
+
 class Upgradable:
     """Opens from the pickles of earlier releases."""
 
     def __setstate__(self, state: Fields) -> None:
-        for name, value in UPGRADES.get(type(self), dict)(state).items():
-            object.__setattr__(self, name, value)
+        _restore(self, state)
 
 
 class Storable(eqx.Module):
@@ -28,5 +32,4 @@ class Storable(eqx.Module):
 
     def __setstate__(self, state: Fields) -> None:
         require_float64()
-        for name, value in UPGRADES.get(type(self), dict)(state).items():
-            object.__setattr__(self, name, value)
+        _restore(self, state)

@@ -20,7 +20,7 @@ from .settings import with_library_settings
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# So many programs are kept, the last used. A gradient through a PDE's solution needs about 40.
+# So many programs are kept, the last used. One optimisation of a PDE's energy uses 20.
 _KEPT_PROGRAMS = 64
 
 
