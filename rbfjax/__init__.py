@@ -5,12 +5,14 @@ from .domains.generate import generate_nodes
 from .domains.integrals.quadrature import quadrature
 from .domains.nodeset import NodeSet
 from .domains.outlines import Curve, Polygon, SignedDistance
-from .geometry.neighbors import Stencils, nearest
+from .geometry.nearest import nearest
+from .geometry.neighbors import Stencils
 from .interpolants.interpolant import Interpolant
 from .interpolants.interpolate import interpolate
 from .interpolants.partition import PatchInterpolant
 from .interpolants.scipy_like import RBFInterpolator
 from .io.archive import load, save
+from .io.exports import register_exports
 from .io.meshes import read_nodes, write_fields
 from .io.migration import register_migrations
 from .kernels.bessel import Bessel
@@ -52,7 +54,7 @@ from .pde.terms.base import (
     Sliding,
     Traction,
 )
-from .rbfqr.methods import Direct, PolarChebyshev, SphericalHarmonics, Taylor
+from .rbfqr.methods import Direct, PolarChebyshev, Scattered, SphericalHarmonics, Taylor
 from .runtime.alarms import ConditioningWarning
 from .shape.cross_validation import leave_one_out
 from .shape.multilevel import estimate_shape, safe_shape
@@ -62,6 +64,7 @@ from .stencils.sparse import SparseOperator
 from .stencils.weights import differentiation_matrix, weights
 
 register_migrations()
+register_exports()
 
 __all__ = [
     "Bessel",
@@ -98,6 +101,7 @@ __all__ = [
     "Pressure",
     "RBFInterpolator",
     "Robin",
+    "Scattered",
     "SignedDistance",
     "SinglePoint",
     "Sliding",

@@ -7,7 +7,7 @@ import numpy as np
 
 from .domains.facets import simplices_of
 from .domains.nodeset import NodeSet
-from .geometry.neighbors import Stencils, nearest_images
+from .geometry.neighbors import Stencils, nearest_images, whole
 from .geometry.search import closest
 from .pde.evolution.eigenvalues import Spectrum, amplification
 from .runtime.arrays import ArrayLike, HostNodes, Input
@@ -56,6 +56,7 @@ def stencil(stencils: Stencils, row: int, *, ax: "Axes | None" = None) -> "Axes"
     """One stencil, as rays from its point to its nodes. New axes show all nodes too."""
     if not isinstance(stencils, Stencils):
         raise TypeError(f"`stencils` is a {type(stencils).__name__}. Pass rj.nearest(nodes, size).")
+    stencils = whole(stencils)
     row = as_integer("row", row, 0, len(stencils.points) - 1)
     point, x = np.asarray(stencils.points[row]), np.asarray(stencils.nodes[stencils.indices[row]])
     if stencils.period is not None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from ..geometry.neighbors import Stencils, checked_size, concrete_nodes
+from ..geometry.neighbors import Stencils, checked_size, concrete_nodes, stackable
 from ..geometry.selection.select import select
 from ..geometry.selection.supports import SelectionRule, StencilRequest
 from ..geometry.selection.tangent import search_for
@@ -138,7 +138,7 @@ class NodeSet(Upgradable):
         request = StencilRequest(checked_size(size, count), degree, SelectionRule.STABLE)
         selection = select(search_for(self), np.arange(count), ~boundary, request)
         selection.warn()
-        return selection.stencils(self, self.nodes)
+        return stackable(selection.stencils(self, self.nodes))
 
     def refine(self) -> "NodeSet":
         """A set of half the spacing whose first rows are these nodes."""

@@ -39,6 +39,16 @@ def generic_degree(dim: int, n: int) -> int:
     return degree
 
 
+def grid_degree(dim: int, n: int) -> int:
+    """What a square grid of n nodes needs."""
+    return math.ceil(dim * (n ** (1 / dim) - 1) - 1e-9)
+
+
+def usual_degree(dim: int, n: int) -> int:
+    """What nodes get whose positions are not known: a grid's, with room for a stretched one."""
+    return grid_degree(dim, n) + (7 if dim == 2 else 2)
+
+
 def comfortable_size(dim: int, degree: int) -> int:
     """Halfway between the polynomials of this degree and the next: nodes then rarely lie near a
     curve on which a flat kernel's weights blow up."""

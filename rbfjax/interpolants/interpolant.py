@@ -63,6 +63,9 @@ class Interpolant(Storable):
     is_complex: bool = eqx.field(static=True)
     throw: bool = eqx.field(static=True, default=True)
 
+    # `jax.jit` asks this of a function.
+    __hash__ = object.__hash__
+
     def __repr__(self) -> str:
         kernel, centers = self.problem.kernel, brief(self.problem.nodes)
         return f"Interpolant({kernel!r}, centers={centers}, values of shape {self.shape})"
@@ -233,8 +236,10 @@ def _as_data(
             "then one entry for each axis."
         )
     problem, xp = on_host(problem), namespace(data, slopes, problem)
-    scale = problem.frame.radius / (1 if problem.stretch is None else problem.stretch)
-    return xp.concatenate([data, *xp.moveaxis(slopes.reshape(shape) * scale, -1, 0)])
+    slopes = problem.frame.radius * slopes.reshape(shape)
+    if (stretch := problem.stretch) is not None:  # ∇_y = A⁻ᵀ ∇_x
+        slopes = slopes / stretch if stretch.ndim == 1 else slopes @ xp.linalg.inv(stretch)
+    return xp.concatenate([data, *xp.moveaxis(slopes, -1, 0)])
 
 
 def _with_slopes(problem: Problem, method: Method) -> Problem:

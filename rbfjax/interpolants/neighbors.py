@@ -2,33 +2,21 @@
 
 from typing import NamedTuple
 
-import jax
-import numpy as np
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Float, Inexact
 
 from ..geometry.neighbors import Stencils, stencils_of
-from ..geometry.search import Tree
+from ..geometry.search import Tree, nearest_in_program
 from ..geometry.sharing import equal_supports
 from ..geometry.unisolvence import generic_degree
 from ..kernels.base import Kernel
 from ..operators.base import Operator
 from ..rbfqr.methods import Direct
 from ..rbfqr.report import FIT_LIMIT
-from ..runtime.arrays import AnyArray, Nodes, Points, detached, is_traced, namespace, on_host
+from ..runtime.arrays import Nodes, Points, detached, is_traced, namespace, on_host
 from ..stencils.discretize import row_weights
 
 # For fewer points, sharing supports saves less time than its program takes to compile.
 _SHARED_POINTS = 2000
-
-
-def _search(nodes: Nodes, points: Points, size: int) -> Int[Array, "m size"]:
-    """On the host, for traced arrays. The solver reports those that are not finite."""
-
-    def nearest(nodes: AnyArray, points: AnyArray) -> np.ndarray:
-        return Tree(np.nan_to_num(nodes, posinf=0, neginf=0)).nearest(np.asarray(points), size)
-
-    shape = jax.ShapeDtypeStruct((len(points), size), np.int32)
-    return jax.pure_callback(nearest, shape, nodes, points, vmap_method="sequential")
 
 
 class Neighbors(NamedTuple):
@@ -45,7 +33,7 @@ class Neighbors(NamedTuple):
     def _stencils(self, points: Points) -> Stencils:
         nodes, known = self.nodes, on_host(detached(points))
         if self.tree is None or is_traced(known):
-            indices = _search(detached(nodes), known, self.size)
+            indices = nearest_in_program(nodes, known, self.size, None)
             needed = generic_degree(nodes.shape[1], self.size) + 1
             return Stencils(nodes, points, indices, needed, self.precision)
         indices, groups = self.tree.nearest(known, self.size), None

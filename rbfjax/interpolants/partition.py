@@ -15,14 +15,15 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from ..geometry.cover import Cover, cover_of
 from ..geometry.neighbors import MAX_STENCIL_SIZE, Stencils, concrete_nodes, stencils_of
-from ..kernels.base import Kernel, for_stencils
+from ..kernels.anisotropy import for_stencils
+from ..kernels.base import Kernel
 from ..operators.base import Operator, Operators, as_operators, shaped_like
 from ..operators.cartesian import Identity
 from ..operators.partials import Orders, as_partials, partial_of
 from ..rbfqr.methods import Method, SphericalHarmonics
 from ..rbfqr.plan import Planner
 from ..rbfqr.report import FIT_LIMIT
-from ..runtime.alarms import nan_where, warn_above
+from ..runtime.alarms import warn_above
 from ..runtime.arrays import (
     EPSILON,
     AnyArray,
@@ -40,6 +41,7 @@ from ..runtime.arrays import (
 )
 from ..runtime.batching import in_chunks, where_needed
 from ..runtime.inputs import as_array, as_field, as_integer, as_points, precision_of
+from ..runtime.masking import nan_where
 from ..runtime.pickles import Storable
 from ..runtime.placement import following_inputs
 from ..stencils.discretize import row_weights
@@ -87,9 +89,12 @@ class PatchInterpolant(Storable):
     cover: Cover
     degree: int = eqx.field(static=True)
     method: Method = eqx.field(static=True)
-    needed_degree: int = eqx.field(static=True)
+    needed_degree: int | None = eqx.field(static=True)
     precision: float = eqx.field(static=True)
     throw: bool = eqx.field(static=True)
+
+    # `jax.jit` asks this of a function.
+    __hash__ = object.__hash__
 
     def __repr__(self) -> str:
         return (

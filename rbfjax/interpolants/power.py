@@ -24,7 +24,7 @@ from ..rbfqr.features.split import SplitFeatures
 from ..rbfqr.features.translates import Translates
 from ..rbfqr.problem import Problem
 from ..rbfqr.systems.factorised import FactorisedBasis, collocated
-from ..runtime.alarms import nan_where, raise_if
+from ..runtime.alarms import raise_if
 from ..runtime.arrays import EPSILON, Matrix, Points, detached, total
 from ..runtime.batching import in_chunks
 from ..runtime.programs import program
@@ -112,7 +112,7 @@ def _power(
 
     found = in_chunks(at, points, max(_CHUNK_ENTRIES // len(problem.nodes), 1))
     failed = ~jnp.isfinite(found)
-    return raise_if(found, failed, _NOT_FINITE) if throw else nan_where(found, failed)
+    return raise_if(found, failed, _NOT_FINITE, throw=throw)
 
 
 _NOT_FINITE = "The power function is not finite: `points` hold NaN, or lie too far out. Drop those."

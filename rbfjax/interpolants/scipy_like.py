@@ -12,7 +12,8 @@ from jaxtyping import Array, Float, Inexact, Int
 from ..expansions.monomials import taylor_exponents
 from ..geometry.search import Tree
 from ..geometry.subspace import Subspace
-from ..kernels.base import Kernel, for_stencils
+from ..kernels.anisotropy import for_stencils
+from ..kernels.base import Kernel
 from ..operators.base import Operator, Operators, as_operators, derivatives_in, shaped_like
 from ..operators.cartesian import Identity
 from ..rbfqr.dense import problem_of, require_room
@@ -117,6 +118,9 @@ class RBFInterpolator(Storable):
     neighbors: int | None = eqx.field(static=True)
     precision: float = eqx.field(static=True)
     subspace: Subspace | None
+
+    # `jax.jit` asks this of a function.
+    __hash__ = object.__hash__
 
     @with_library_settings
     def __init__(

@@ -17,7 +17,6 @@ import jax
 import numpy as np
 
 from ..runtime.arrays import is_traced
-from ..runtime.inputs import require_float64
 from .records import CLASSES, build, fields_of
 
 _FORMAT, _VERSION = "rbfjax", 2
@@ -111,9 +110,11 @@ def save(path: str | os.PathLike, object: Any) -> None:
 
 
 def load(path: str | os.PathLike) -> Any:
-    """The object that `save` wrote, in this release or an earlier one. Nothing is solved again."""
-    require_float64()
-    with open(Path(path).expanduser(), "rb") as file:
+    """The object that `save` wrote, in this release or an earlier one. Nothing is solved again.
+
+    Its arrays keep their types, even if JAX has float64 switched off.
+    """
+    with open(Path(path).expanduser(), "rb") as file, jax.enable_x64(True):
         try:
             arrays = _arrays_in(file)
             manifest = json.loads(arrays["manifest"].tobytes())

@@ -32,6 +32,7 @@ from ..rbfqr.systems.basis import Basis
 from ..rbfqr.systems.factorised import FactorisedBasis, LeastSquares
 from ..rbfqr.systems.newton import NewtonPolynomials
 from ..runtime.alarms import ConditioningWarning
+from ..runtime.arrays import EPSILON
 from ..runtime.pickles import UPGRADES, Fields
 from .records import CLASSES
 
@@ -65,8 +66,9 @@ _ADDED_FIELDS = {
     Problem: {"slopes": False, "stretch": None},
     RBFInterpolator: {"subspace": None},
     Translates: {"slopes": False},
-    Stencils: {"sizes": (), "rows_by_size": (), "groups": None, "normals": None},
+    Stencils: {"sizes": (), "rows_by_size": (), "groups": None, "normals": None, "layout": None},
 }
+_FLOAT32 = 2.0**-23
 
 
 def _upgraded(cls: type, stored: Fields) -> Fields:
@@ -76,6 +78,9 @@ def _upgraded(cls: type, stored: Fields) -> Fields:
     fields |= {renamed.get(name, name): value for name, value in stored.items()}
     if cls is NodeSet and isinstance(mesh := fields.pop("_refiner", None), Mesh):
         fields["_mesh"] = mesh
+    if cls is Stencils and fields["normals"] is not None and "layout" not in stored:
+        # Up to 0.8 a surface's precision included a factor for its tangent planes.
+        fields["precision"] = _FLOAT32 if fields["precision"] >= _FLOAT32 else EPSILON
     if cls is Interpolant and "systems" in fields:
         solved = Solved(*(fields.pop(name) for name in Solved._fields))
         fields["solution"] = Solution(Leaves(solved, fields.pop("split", None)))

@@ -35,7 +35,7 @@ from ..pde.terms.base import (
     Terms,
     Traction,
 )
-from ..rbfqr.methods import Direct, PolarChebyshev, SphericalHarmonics, Taylor
+from ..rbfqr.methods import Direct, PolarChebyshev, Scattered, SphericalHarmonics, Taylor
 from ..runtime.pickles import UPGRADES
 from ..shape.multilevel import ShapeEstimate
 from ..shape.optimize import ShapeHistory, ShapeResult
@@ -45,7 +45,8 @@ _GROUPS: list[tuple[type, ...]] = [
     (Gaussian, Multiquadric, InverseMultiquadric, InverseQuadratic, Bessel),
     (Polyharmonic, ThinPlate, Matern, Wendland),
     (Identity, Partial, Laplacian, SurfaceGradient, LaplaceBeltrami, Composite, Sum),
-    (Direct, Taylor, PolarChebyshev, SphericalHarmonics, SinglePoint, Multipoint, Compact),
+    (Direct, Taylor, PolarChebyshev, SphericalHarmonics, Scattered),
+    (SinglePoint, Multipoint, Compact),
     (NodeSet, Stencils, SparseOperator, Transpose, BoundaryConditions, Spectrum),
     (Dirichlet, Neumann, Robin, Diffusion, ShapeResult, ShapeHistory, ShapeEstimate),
     (Traction, Pressure, Sliding, Periodic, Elasticity, Stokes, Terms),
@@ -63,7 +64,7 @@ def _names(cls: Any) -> list[str]:
 def fields_of(record: Any) -> dict[str, Any]:
     if isinstance(record, SparseOperator):  # Whole, if it was split over devices.
         return {"weights": record.weights, "indices": record.indices, "columns": record.columns}
-    if isinstance(record, Interpolant):
+    if isinstance(record, Interpolant | Stencils):
         return record.__getstate__()
     fields = {name: getattr(record, name) for name in _names(type(record))}
     return fields | {"_filling": None} if isinstance(record, NodeSet) else fields

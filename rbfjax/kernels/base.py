@@ -9,36 +9,40 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from ..expansions.series.jets import Jet, taylor_jet
 from ..expansions.series.precise import Arithmetic, Number, in_arithmetic
-from ..runtime.alarms import nan_where, raise_if
 from ..runtime.arrays import (
     ArrayLike,
     Scalar,
     as_jax,
     brief,
-    detached,
     is_traced,
     namespace,
-    on_host,
 )
 from ..runtime.inputs import Checked, as_array
 from ..runtime.pickles import Storable
 from ..runtime.settings import with_library_settings
 
+# What an error says of a negative ε, to which an optimiser's step soon leads.
+NEGATIVE_REMEDY = (
+    "Pass a value of 0 or more. To keep it so during training, optimise its logarithm, and pass "
+    "jnp.exp(log_eps)."
+)
 
-def checked_eps(value: ArrayLike) -> Checked:
+
+def checked_eps(value: ArrayLike, *, may_be_matrix: bool = False) -> Checked:
+    """Only the entries of a square matrix may be negative."""
     eps = as_array("eps", value)
-    if not is_traced(eps) and (eps < 0).any():
-        raise ValueError(f"`eps` is negative ({eps.min()}). Pass a value of 0 or more.")
+    signed = may_be_matrix and eps.ndim > 1 and eps.shape[-1] == eps.shape[-2]
+    if not (signed or is_traced(eps)) and (eps < 0).any():
+        raise ValueError(f"`eps` is negative ({eps.min()}). {NEGATIVE_REMEDY}")
     return eps
 
 
 def _as_eps(eps: ArrayLike) -> Array:
-    checked = as_jax(checked_eps(eps))
+    checked = as_jax(checked_eps(eps, may_be_matrix=True))
     placed = isinstance(eps, Array) and not is_traced(eps) and eps.committed
     return jax.device_put(checked, eps.sharding) if placed else checked  # pyright: ignore
 
@@ -46,8 +50,9 @@ def _as_eps(eps: ArrayLike) -> Array:
 class Kernel(Storable):
     """A radial function φ(εr). `eps` takes gradients.
 
-    It is a scalar, or has one value per stencil, or with the shape (1, dim) one per axis. Where
-    there are no stencils to count, as in `interpolate`, (dim,) will do for that.
+    For m stencils it is a scalar, or has one value per stencil (m,), one per axis too (m, dim), or
+    is a matrix E for each (m, dim, dim), which gives φ(|E x|). A first axis of 1 serves all the
+    stencils. Where there are none to count, as in `weights` and `interpolate`, it may be left out.
     """
 
     eps: Float[Array, "..."] = eqx.field(converter=_as_eps)
@@ -114,47 +119,13 @@ def as_kernel(kernel: Kernel, dim: int, stencils: int | None = None) -> Kernel:
             f"`kernel` is valid up to {kernel.highest_dimension} dimensions, but the nodes have "
             f"{dim}. Choose another kernel, or for rj.Bessel a larger `d`."
         )
-    eps = checked_eps(kernel.eps)
+    eps = checked_eps(kernel.eps, may_be_matrix=True)
     shape = () if stencils is None else (stencils,)
     if eps.shape not in ((), shape):
         allowed = "a scalar here" if stencils is None else f"a scalar or of shape {shape}"
         raise ValueError(
             f"`eps` has shape {eps.shape}, but must be {allowed}. For one value per axis, in fits "
-            f"and stencils, give it the shape (1, {dim}). Use jax.vmap to try several values."
+            f"and stencils, give it the shape (1, {dim}), and for a matrix (1, {dim}, {dim}). Use "
+            "jax.vmap to try several values."
         )
     return kernel.with_eps(namespace(eps).broadcast_to(eps, shape))
-
-
-def as_kernel_by_axis(kernel: Kernel, dim: int) -> tuple[Kernel, Checked]:
-    """The kernel with a scalar `eps`, and the `eps` of each axis."""
-    kernel, stretch = isotropic(kernel, dim)
-    return kernel, kernel.eps * (np.ones(dim) if stretch is None else stretch)
-
-
-def is_by_axis(kernel: Kernel, dim: int) -> bool:
-    """Whether `eps` has the shape (1, dim), which tells it from one for each stencil."""
-    return isinstance(kernel, Kernel) and np.shape(kernel.eps) == (1, dim)
-
-
-def isotropic(kernel: Kernel, dim: int, throw: bool = True) -> tuple[Kernel, Checked]:
-    """The kernel with a scalar `eps`, and if each axis has its own, the factors on the axes.
-
-    φ(|ε ∘ x|) is φ(e |a ∘ x|), where e is the largest ε and a = ε / e carries the gradient.
-    """
-    if not (isinstance(kernel, Kernel) and np.shape(kernel.eps) in ((dim,), (1, dim))):
-        return as_kernel(kernel, dim), None
-    eps = checked_eps(kernel.eps).reshape(dim)
-    xp, known = namespace(eps), detached(eps)
-    # Any negative ε makes the scalar negative, which is an error under `jit` too.
-    e = xp.where(known.min() < 0, -1, known.max())
-    stretch = xp.where(e > 0, eps / xp.where(e > 0, e, 1), 1)
-    message = "`eps` is 0 on some axes only, which merges nodes. Pass positive values, or all 0."
-    merged = (stretch == 0).any()
-    stretch = raise_if(stretch, merged, message) if throw else nan_where(stretch, merged)
-    return as_kernel(kernel.with_eps(e), dim), stretch
-
-
-def for_stencils(kernel: Kernel, dim: int) -> Kernel:
-    """The kernel of a fit, with an `eps` that means the same to any number of stencils."""
-    scalar, stretch = isotropic(kernel, dim)
-    return scalar if stretch is None else kernel.with_eps(on_host(kernel.eps).reshape(1, dim))

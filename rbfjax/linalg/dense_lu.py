@@ -30,7 +30,7 @@ from ..runtime.arrays import (
     power_of_two_above,
 )
 from ..runtime.platforms import one_at_a_time, per_platform
-from ..runtime.settings import with_library_settings
+from ..runtime.settings import in_float64
 
 # OpenBLAS starts threads for a triangular solve with more entries. On small systems they only
 # spin, and take the cores from the other stencils.
@@ -230,7 +230,7 @@ def _solve_truncated(lu: LU, matrix: Matrix, rhs: Matrix, rank: Int[Array, " col
 
 
 @_solve_truncated.defjvp
-@with_library_settings
+@in_float64
 def _(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
     lu, matrix, _, _ = primals
     _, d_matrix, d_rhs, _ = tangents

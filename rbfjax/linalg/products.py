@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from ..runtime.arrays import AnyArray, in_jax, total
+from ..runtime.masking import nan_at, without_nan
 from ..runtime.programs import program
 from ..runtime.sharding import DeviceLayout, over_devices, replicated, unsplit
 
@@ -31,23 +32,26 @@ def _reduced(weights: Weights, indices: Indices, field: Array) -> Array:
 
 
 @jax.custom_jvp
-def _unrolled(weights: Weights, indices: Indices, field: Array) -> Array:
-    """One pass with no array of gathered values. Its transpose would be one scatter per column."""
+def _product(weights: Weights, indices: Indices, field: Array) -> Array:
+    if field.ndim > 1 or not 0 < weights.shape[1] <= _LONGEST_UNROLLED:
+        return _reduced(weights, indices, field)
+    # One pass with no array of gathered values. Its transpose would be one scatter per column.
     return total(weights[:, k] * _take(field, indices[:, k]) for k in range(weights.shape[1]))
 
 
-_unrolled.defjvps(
-    lambda change, _, weights, indices, field: _reduced(change, indices, field),
-    None,
-    lambda change, _, weights, indices, field: _reduced(weights, indices, change),
+def _by_field(change: Array, product: Array, weights: Weights, indices: Indices, _: Array) -> Array:
+    return nan_at(_reduced(without_nan(weights), indices, change), jnp.isnan(product))
+
+
+_product.defjvps(
+    lambda change, _, weights, indices, field: _reduced(change, indices, field), None, _by_field
 )
 
 
 @program
 def gather(weights: Weights, indices: Indices, field: Inexact[Array, "n ..."]) -> Array:
-    """The matrix times a field."""
-    unroll = field.ndim == 1 and 0 < weights.shape[1] <= _LONGEST_UNROLLED
-    return (_unrolled if unroll else _reduced)(weights, indices, field)
+    """The matrix times a field. A row of NaN may be masked."""
+    return _product(weights, indices, field)
 
 
 @program

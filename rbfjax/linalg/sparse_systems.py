@@ -11,11 +11,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..runtime.alarms import nan_where, raise_coded
+from ..runtime.alarms import raise_coded
 from ..runtime.arrays import AnyArray, detached, is_traced, namespace, on_host
 from ..runtime.devices import is_eager
+from ..runtime.masking import nan_where
 from ..runtime.programs import program
-from ..runtime.settings import with_library_settings
+from ..runtime.settings import in_float64
 from ..runtime.sharding import DeviceLayout
 from .device_solvers import Columns, solve_scaled, takes_preconditioner, tolerance_of
 from .multigrid import Multigrid, multigrid_for
@@ -65,6 +66,8 @@ class SparseMatrix(eqx.Module):
     # For a `solver`: an approximate inverse of the matrix with a unit diagonal, and the devices.
     multigrid: Multigrid | None = None
     layout: DeviceLayout | None = eqx.field(static=True, default=None)
+    # False gives NaN for a solve that fails.
+    throw: bool = eqx.field(static=True, default=True)
 
     @property
     def _tall(self) -> bool:
@@ -152,6 +155,7 @@ class SparseMatrix(eqx.Module):
             2 * self.columns,
             self.solver,
             layout=self.layout,
+            throw=self.throw,
         )
 
     def attempt(self, b: Float[AnyArray, "rows k"]) -> tuple[Columns, Array]:
@@ -186,7 +190,7 @@ def _differentiable(matrix: SparseMatrix, rhs: Columns) -> tuple[Columns, Array]
 
 
 @_differentiable.def_jvp
-@with_library_settings
+@in_float64
 def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     """A dz = d(rhs) − dA z."""
     (matrix, rhs), (changes, change) = primals, tangents
@@ -203,7 +207,7 @@ def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     fixed = detached(matrix)
 
     def solve(trans: str, _: Any, b: Columns) -> Columns:
-        return enforce(*fixed._attempt(trans, b))
+        return enforce(*fixed._attempt(trans, b), matrix.throw)
 
     tangent = lax.custom_linear_solve(
         matrix._product, change, partial(solve, "N"), partial(solve, "T")
@@ -214,8 +218,10 @@ def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
 _compiled = program(_differentiable)
 
 
-def enforce(result: Any, status: Any) -> Any:
-    """The result, unless the status is a failure."""
+def enforce(result: Any, status: Any, throw: bool = True) -> Any:
+    """The result, unless the status is a failure. Without `throw` it is then NaN."""
+    if not throw:
+        return nan_where(result, status != Status.SOLVED)
     if is_traced(status):
         return raise_coded(result, status, _MESSAGES)
     if code := int(status):

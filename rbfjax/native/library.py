@@ -3,16 +3,21 @@
 import ctypes
 import os
 import warnings
-from functools import cache
+from collections.abc import Sequence
+from functools import cache, cached_property
 from pathlib import Path
 
+import jax
 import numpy as np
+from jaxtyping import Array
 
 from ..runtime import resources
 from .build import FOLDER, INSTRUCTION_SETS, library_path
 
 # XLA's numbers for the types of arrays.
 _TYPES = {np.dtype(np.int32): 4, np.dtype(np.float64): 12}
+# The entry points that XLA may call.
+_IN_PROGRAMS = "weights", "build_tree", "query_tree"
 
 
 class _Buffer(ctypes.Structure):
@@ -46,6 +51,32 @@ class Library:
         if message := function(buffers, ctypes.c_int64(len(arrays))):
             error = MemoryError if message == b"out of memory" else ValueError
             raise error(f"The native kernel's {name} failed: {message.decode()}.")
+
+    @cached_property
+    def runs_in_programs(self) -> bool:
+        """XLA promises its interface for a year only, so a later JAX may refuse the handlers."""
+        try:
+            for name in _IN_PROGRAMS:
+                handler = jax.ffi.pycapsule(getattr(self.functions, f"rbfjax_{name}_handler"))
+                jax.ffi.register_ffi_target(self._target(name), handler, platform="cpu")
+        except RuntimeError as error:
+            warnings.warn(
+                f"This JAX does not take rbfjax's native kernel ({error}), so stencils inside "
+                "`jit` are slower. Update rbfjax.",
+                stacklevel=2,
+            )
+            return False
+        return True
+
+    def _target(self, name: str) -> str:
+        return f"rbfjax_{name}_1_{self.name}"
+
+    def traced_call(self, name: str, *arrays: Array, written: Sequence[int]) -> list[Array]:
+        """`call` inside a program for the CPU. Returns the arrays that are `written`."""
+        shapes = [jax.ShapeDtypeStruct(arrays[k].shape, arrays[k].dtype) for k in written]
+        aliases = {k % len(arrays): place for place, k in enumerate(written)}
+        call = jax.ffi.ffi_call(self._target(name), shapes, input_output_aliases=aliases)
+        return list(call(*arrays))
 
 
 def runnable() -> list[str]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.arrays import Point, on_host
+from ..runtime.arrays import AnyArray, on_host
 from .base import Operator, Sum
 from .cartesian import MAX_PARTIAL_ORDER, Identity, Laplacian, Partial
 from .composite import Composite
@@ -35,8 +35,9 @@ def as_partials(op: Operator, dim: int) -> dict[Orders, Any]:
             terms = {getattr(derivative, "orders", (0,) * dim): 1}
         else:
             raise ValueError(
-                f"`op` holds {type(derivative).__name__}, which does not work with patches, one "
-                "`eps` per axis or rj.reference. Use rj.Partial, rj.Laplacian and their sums."
+                f"`op` holds {type(derivative).__name__}, which does not work with patches, an "
+                "`eps` that differs with direction, or rj.reference. Use rj.Partial, rj.Laplacian "
+                "and their sums."
             )
         for orders, number in terms.items():
             found[orders] += (c.item() if isinstance(c, np.generic) else c) * number
@@ -52,8 +53,28 @@ def partial_of(orders: Orders) -> Partial | Identity:
     return Partial(*orders) if any(orders) else Identity()
 
 
-def stretched(op: Operator, stretch: Point) -> Operator:
-    """The operator in the coordinates y = stretch · x, where ∂/∂x_i = stretch_i ∂/∂y_i."""
+def chain_rule(partials: dict[Orders, Any], stretch: AnyArray, diagonal: bool) -> dict[Orders, Any]:
+    """The same sum in the coordinates y = A x, where ∂/∂x_i = Σ_k A[k, i] ∂/∂y_k.
+
+    `stretch` is A or its diagonal. Any further axes, which come last, go to the coefficients.
+    """
+    dim, found = len(stretch), defaultdict(float)
+    for orders, c in partials.items():
+        terms = {(0,) * dim: c}
+        for i in np.repeat(np.arange(dim), orders):
+            before, terms = terms, defaultdict(float)
+            for (lower, factor), k in itertools.product(
+                before.items(), [i] if diagonal else range(dim)
+            ):
+                higher = tuple(order + int(axis == k) for axis, order in enumerate(lower))
+                terms[higher] += factor * (stretch[i] if diagonal else stretch[k, i])
+        for each, factor in terms.items():
+            found[each] += factor
+    return dict(found)
+
+
+def stretched(op: Operator, stretch: AnyArray) -> Operator:
+    """The operator in the coordinates y = A x, for one matrix A or its diagonal."""
     if isinstance(op, Identity):
         return op
     terms, stretch = [], on_host(stretch)
@@ -62,7 +83,6 @@ def stretched(op: Operator, stretch: Point) -> Operator:
             outer, inner = (stretched(x, stretch) for x in (derivative.outer, derivative.inner))
             terms.append((c, Composite(outer, inner)))
             continue
-        for orders, number in as_partials(derivative, len(stretch)).items():
-            factor = math.prod(stretch[axis] ** k for axis, k in enumerate(orders) if k)
-            terms.append((c * number * factor, partial_of(orders)))
+        partials = chain_rule(as_partials(derivative, len(stretch)), stretch, stretch.ndim == 1)
+        terms += [(c * factor, partial_of(orders)) for orders, factor in partials.items()]
     return Sum.of(terms)

@@ -5,8 +5,9 @@ import dataclasses
 import numpy as np
 import scipy
 
-from ..kernels.base import is_by_axis
+from ..kernels.anisotropy import is_anisotropic
 from ..linalg.device_solvers import default_solver
+from ..runtime.arrays import namespace
 from ..runtime.inputs import as_array
 from .schemes.collocation.scheme import Collocation
 from .schemes.collocation.stability import noise_response
@@ -34,7 +35,7 @@ def _default(
     if options.size is not None or options.oversample is not None or survey.obstacle():
         return Collocation()
     # Galerkin's stencils are stable only for a kernel that is the same along all axes.
-    suited = count * equation.fields <= _AFFORDABLE[dim] and not is_by_axis(basis.kernel, dim)
+    suited = count * equation.fields <= _AFFORDABLE[dim] and not is_anisotropic(basis.kernel)
     if not survey.is_elliptic or (not suited and survey.is_smooth):
         return Collocation()
     try:
@@ -54,7 +55,7 @@ def factorised(discretised: Discretised, basis: LocalBasis, options: Options) ->
         pinned[gauge.pin], dropped = True, int(np.sum(~known[: gauge.pin])) if square else None
 
     def eliminated(rows: SparseRows) -> Elimination:
-        return Elimination.of(*rows, pinned, solver, emphasis, dropped, units)
+        return Elimination.of(*rows, pinned, solver, emphasis, dropped, units, basis.throw)
 
     elimination, nullspace = eliminated(rows), None
     if solver is not None:
@@ -77,6 +78,7 @@ def assembled(
     system = factorised(discretised, basis, options)
     elimination = system._elimination
     if elimination.matrix.solver is None and elimination.matrix.columns:
-        spurious = examine(elimination, noise_response(elimination))
-        system = dataclasses.replace(system, _spurious=spurious)
+        response, spurious = examine(elimination, noise_response(elimination))
+        unreliable = None if basis.throw else namespace(response).isnan(response).any()
+        system = dataclasses.replace(system, _spurious=spurious, _unreliable=unreliable)
     return system, scheme

@@ -39,6 +39,7 @@ def solve_bvp(
     mean: ArrayLike | None = None,
     positions: ArrayLike | None = None,
     normals: ArrayLike | None = None,
+    throw: bool = True,
 ) -> Inexact[Array, " n *components"]:
     """Solve `equation` u = f with one condition on each boundary part. Returns u at all nodes.
 
@@ -65,6 +66,9 @@ def solve_bvp(
         positions: (n, dim) nodes that replace those of `node_set`, to take gradients in them. The
             stencils and cells stay those of `node_set`.
         normals: the directions of ∂u/∂n. By default they follow `positions`, but for collocation.
+        throw: False gives NaN for a solve that fails or is unreliable, in place of an error or a
+            warning. With a `solver` the program then has no host callback, and can be cached and
+            exported.
 
     Differentiable in `eps`, all coefficients and data, `positions` and `normals`.
 
@@ -73,7 +77,7 @@ def solve_bvp(
         u = rj.solve_bvp(node_set, rj.Laplacian(), 0, sides, rj.Gaussian(0))
     """
     basis, options = (
-        LocalBasis(kernel, degree, method, mesh),
+        LocalBasis(kernel, degree, method, mesh, throw),
         Options(size, oversample, solver, mean),
     )
     problem = BoundaryValueProblem.of(node_set, equation, conditions, positions, normals)
@@ -96,6 +100,7 @@ def assemble(
     mean: ArrayLike | None = None,
     positions: ArrayLike | None = None,
     normals: ArrayLike | None = None,
+    throw: bool = True,
 ) -> System:
     """Discretise and factorise a problem once. The arguments are those of `solve_bvp` but for f.
 
@@ -109,7 +114,7 @@ def assemble(
 
     @following_inputs
     def system(*inputs: object, mesh: Mesh | None) -> System:
-        basis = LocalBasis(kernel, degree, method, mesh)
+        basis = LocalBasis(kernel, degree, method, mesh, throw)
         options = Options(size, oversample, solver, mean)
         problem = BoundaryValueProblem.of(node_set, equation, conditions, positions, normals)
         return assembled(problem, basis, options, scheme)[0]._in_jax()
@@ -135,6 +140,7 @@ def estimate_error(
     mean: ArrayLike | None = None,
     positions: ArrayLike | None = None,
     normals: ArrayLike | None = None,
+    throw: bool = True,
 ) -> ErrorEstimate:
     """`solve_bvp` with an estimate of its error, which needs no exact solution.
 
@@ -146,7 +152,7 @@ def estimate_error(
         u, worst = found.solution, abs(found.error).max()
     """
     basis, options = (
-        LocalBasis(kernel, degree, method, mesh),
+        LocalBasis(kernel, degree, method, mesh, throw),
         Options(size, oversample, solver, mean),
     )
     problem = BoundaryValueProblem.of(node_set, equation, conditions, positions, normals)

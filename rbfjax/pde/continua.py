@@ -25,9 +25,9 @@ class Lame(NamedTuple):
     mu: Any
 
 
-def _positive(name: str, values: Any) -> AnyArray:
+def _positive(name: str, values: Any, throw: bool) -> AnyArray:
     message = f"`{name}` must be positive. Correct it, between the nodes too."
-    return raise_if(values, ~(detached(values).real > 0).all(), message)
+    return raise_if(values, ~(detached(values).real > 0).all(), message, throw=throw)
 
 
 class _Material(Continuum):
@@ -80,15 +80,20 @@ class Elasticity(_Material):
         return is_traced(ratios) or any(np.max(nu.real) > NEARLY_INCOMPRESSIBLE for nu in ratios)
 
     def at_points(
-        self, factor: AnyArray, evaluate: Evaluate, dim: int, with_pressure: bool
+        self,
+        factor: AnyArray,
+        evaluate: Evaluate,
+        dim: int,
+        with_pressure: bool,
+        throw: bool = True,
     ) -> Stress:
         """The pressure is −K div u, with the bulk modulus K = λ + 2μ / dim."""
-        lam, mu = self._lame(evaluate, dim)
+        lam, mu = self._lame(evaluate, dim, throw)
         if not with_pressure:
             return Stress(factor, lam, mu, None)
         return Stress(factor, -2 * mu / dim, mu, 1 / (lam + 2 * mu / dim))
 
-    def _lame(self, evaluate: Evaluate, dim: int) -> Lame:
+    def _lame(self, evaluate: Evaluate, dim: int, throw: bool) -> Lame:
         if self.plane_stress and dim != 2:
             raise ValueError(f"`plane_stress` is for 2-D, not {dim}-D. Leave it out.")
         nu = evaluate("poisson", self.poisson)
@@ -98,8 +103,9 @@ class Elasticity(_Material):
             ~((known > -1) & (known <= 0.5) & (detached(room).real > 0)).all(),
             "`poisson` must lie between −1 and 0.5. For an incompressible solid use rj.Stokes, "
             "with the shear modulus as `viscosity`.",
+            throw=throw,
         )
-        mu = _positive("young", evaluate("young", self.young)) / (2 * (1 + nu))
+        mu = _positive("young", evaluate("young", self.young), throw) / (2 * (1 + nu))
         return Lame(2 * mu * nu / room, mu)
 
 
@@ -125,9 +131,14 @@ class Stokes(_Material):
         return True
 
     def at_points(
-        self, factor: AnyArray, evaluate: Evaluate, dim: int, with_pressure: bool
+        self,
+        factor: AnyArray,
+        evaluate: Evaluate,
+        dim: int,
+        with_pressure: bool,
+        throw: bool = True,
     ) -> Stress:
-        mu = _positive("viscosity", evaluate("viscosity", self.viscosity))
+        mu = _positive("viscosity", evaluate("viscosity", self.viscosity), throw)
         return Stress(factor, 0 * factor, mu, 0 * factor)
 
     def components(self, dim: int) -> int:

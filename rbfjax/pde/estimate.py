@@ -42,7 +42,9 @@ def _finer(
             f"but `node_set` has only {count}. Use more nodes or a smaller `size`."
         )
     kernel = basis.kernel if isinstance(basis.kernel, Gaussian) else Gaussian(0.0)
-    return StencilRequest(size, 2, SelectionRule.INDEPENDENT), LocalBasis(kernel, mesh=basis.mesh)
+    return StencilRequest(size, 2, SelectionRule.INDEPENDENT), LocalBasis(
+        kernel, mesh=basis.mesh, throw=basis.throw
+    )
 
 
 @numpy_or_jit

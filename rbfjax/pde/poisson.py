@@ -42,6 +42,7 @@ def solve_poisson(
     degree: int | None = None,
     method: Method = None,
     solver: "lineax.AbstractLinearSolver | None" = None,
+    throw: bool = True,
 ) -> Float[Array, " n"]:
     """Solve Δu = f with u = g on the boundary: `solve_bvp` by collocation, for bare nodes.
 
@@ -55,6 +56,7 @@ def solve_poisson(
             stability, as in `solve_bvp`.
         scheme: in place of `size`, `rj.SinglePoint()` or `rj.Multipoint()` on angle-balanced
             supports of about seven nodes in 2-D, or the Hermite stencils `rj.Compact()`.
+        throw: as in `solve_bvp`.
 
     Differentiable in `eps`, f and g by the implicit rule, with the same LU factors.
 
@@ -70,8 +72,8 @@ def solve_poisson(
                 "Leave one of them out.",
                 stacklevel=4,
             )
-        return SchemeProblem(node_set, f, g, scheme).solve(kernel, degree, method, solver)
-    options = {"size": size, "degree": degree, "method": method, "solver": solver}
+        return SchemeProblem(node_set, f, g, scheme).solve(kernel, degree, method, solver, throw)
+    options = {"size": size, "degree": degree, "method": method, "solver": solver, "throw": throw}
     return solve_bvp(
         node_set, Laplacian(), f, Dirichlet(g), kernel, scheme=Collocation(), **options
     )

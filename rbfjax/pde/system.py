@@ -14,6 +14,7 @@ from ..runtime.alarms import raise_if
 from ..runtime.arrays import (
     AnyArray,
     ArrayLike,
+    Flag,
     Input,
     Scalar,
     as_jax,
@@ -26,6 +27,7 @@ from ..runtime.arrays import (
 )
 from ..runtime.devices import is_eager
 from ..runtime.inputs import as_array, as_integer
+from ..runtime.masking import nan_where
 from ..runtime.placement import following_inputs
 from ..runtime.programs import numpy_or_jit
 from ..stencils.sparse import SparseOperator
@@ -63,6 +65,8 @@ class System(eqx.Module):
     _free: Int[AnyArray, " free"]
     _nullspace: NullspaceConstraint | None
     _spurious: SpuriousMode | None = None
+    # Without `throw`: whether assembly would have warned that the scheme is unstable.
+    _unreliable: Flag | None = None
 
     # So that its methods are hashable, as `jax.jit` asks.
     __hash__ = object.__hash__
@@ -70,6 +74,10 @@ class System(eqx.Module):
     def __repr__(self) -> str:
         matrix = self._elimination.matrix
         return f"System({np.shape(matrix.weights)[0]} equations, {matrix.columns} unknowns)"
+
+    @property
+    def _throw(self) -> bool:
+        return self._elimination.matrix.throw
 
     def _in_jax(self) -> "System":
         if not is_eager(self):
@@ -91,7 +99,9 @@ class System(eqx.Module):
         z = self._elimination.solve(placed.rhs, self._nullspace.with_pin(placed.known))
         residual = self._elimination.residual(placed.rhs, z)[:, 0]
         mean = self._nullspace.mean if mean is None else mean
-        return self._nullspace.complete(z[:, 0], residual, mean, placed.sizes if checked else None)
+        return self._nullspace.complete(
+            z[:, 0], residual, mean, placed.sizes if checked else None, self._throw
+        )
 
     def _solved(
         self, f: Datum, g: Input = None, mean: ArrayLike | None = None
@@ -101,8 +111,8 @@ class System(eqx.Module):
         placed = self._equations.placed(f, g)
         z = self._solve(placed, None if mean is None else as_array("mean", mean, complex_ok=True))
         if self._spurious is not None:
-            self._spurious.warn_if_in(z)
-        return z, placed
+            z = self._spurious.checked(z, self._throw)
+        return (z if self._unreliable is None else nan_where(z, self._unreliable)), placed
 
     @following_inputs
     def solve(
@@ -171,8 +181,15 @@ class System(eqx.Module):
             return solution / scales + jnp.where(refused, jnp.nan, 0)
 
         first = jnp.broadcast_to(detached(start), scales.shape) / scales
-        u = fixed_point(step, first, tolerance, as_integer("max_steps", max_steps, 1)) * scales
-        if self._nullspace is not None or self._spurious is not None:
+        u = (
+            fixed_point(step, first, tolerance, as_integer("max_steps", max_steps, 1), self._throw)
+            * scales
+        )
+        if (
+            self._nullspace is not None
+            or self._spurious is not None
+            or self._unreliable is not None
+        ):
             return u + 0 * self.solve(f(u), g)  # With the checks of a linear solve.
         return u
 
@@ -264,6 +281,7 @@ class System(eqx.Module):
             np.iscomplexobj(z) | _is_asymmetric(rows),
             "`energy` needs a real, symmetric problem, and this is none: convection, a coefficient "
             "outside rj.Diffusion or an oblique condition spoil that. Use rj.estimate_error.",
+            throw=self._throw,
         )
         return as_jax(energy)
 

@@ -10,10 +10,10 @@ from jax.sharding import Mesh
 from jaxtyping import Array
 
 from ..runtime import devices
-from ..runtime.arrays import Nodes, detached, in_jax, is_traced, on_host, updated
+from ..runtime.arrays import Nodes, detached, in_jax, is_in_numpy, is_traced, on_host, updated
 from ..runtime.optional import progress_bar
 from ..runtime.programs import Static, program
-from ..runtime.settings import with_library_settings
+from ..runtime.settings import in_float64
 from ..runtime.sharding import DeviceLayout, over_devices, replicated
 from .derivatives import Repeat, tangent_of, with_derivatives
 from .diagnosis import escapes_input_checks
@@ -95,11 +95,12 @@ def _differentiable(batch: Batch, *, job: _Job) -> tuple[BatchWeights, Report]:
 
 @program
 def _by_row(slope: BatchWeights, change: Array) -> BatchWeights:
-    return slope * change[:, None, None, None]
+    """A failed row counts as 0 here. If it is not masked, its cotangent is NaN."""
+    return jnp.where(jnp.isfinite(slope), slope, 0) * change[:, None, None, None]
 
 
 @_differentiable.def_jvp
-@with_library_settings
+@in_float64
 def _(primals: tuple, tangents: tuple, *, job: _Job) -> tuple[tuple, tuple]:
     (batch,), (changes,) = primals, tangents
     # Each row has one ε, so forward mode beside the weights serves reverse mode too.
@@ -120,7 +121,7 @@ def _(primals: tuple, tangents: tuple, *, job: _Job) -> tuple[tuple, tuple]:
 
 def _geometry_is_concrete(batch: Batch) -> bool:
     rows, shared = batch.rows, batch.shared
-    return not is_traced(batch.nodes, rows.indices, rows.points, shared.rounding, shared.period)
+    return is_in_numpy(batch.nodes, rows.indices, rows.points, shared.rounding, shared.period)
 
 
 def _translates(batch: Batch, known: dict) -> tuple[Congruence, np.ndarray, np.ndarray] | None:
@@ -176,7 +177,7 @@ def solve_batch(
         return jax.tree.map(lambda x, y: updated(x, again, y), found, solve_rows(again))
 
     plan = planner(needed_degree)
-    if concrete and many and planner.method is None:
+    if concrete and many and planner.method is None and not plan.refuses_lattices:
         plan = with_product_path(plan, batch)
     if concrete and not _is_for_host(mesh, batch):
         plan = without_needless_pivoting(plan, batch)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..geometry.unisolvence import needed_degree, polynomial_count
-from ..kernels.base import isotropic
+from ..kernels.anisotropy import isotropic, stretched_points
 from ..runtime import resources
 from ..runtime.arrays import AnyArray, Input, Nodes, detached, is_traced, on_host
 from ..runtime.devices import is_eager, on_cpu
@@ -70,10 +70,10 @@ def problem_of(
     throw: bool = True,
     **fields: Any,
 ) -> Problem:
-    """The problem on checked nodes, which are stretched if each axis has its own ε."""
+    """The problem on checked nodes, which are stretched if ε differs with direction."""
     kernel, stretch = isotropic(kernel, nodes.shape[1], throw)
     if stretch is not None:
-        nodes, data = nodes * stretch, None if data is None else data * stretch
+        nodes, data = jax.tree.map(lambda x: stretched_points(x, stretch), (nodes, data))
     rounding = precision * abs(on_host(detached(nodes))).max(axis=0)
     return Problem(nodes, kernel, rounding, data, stretch=stretch, **fields)
 

@@ -8,8 +8,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from ..runtime.arrays import on_host
 from ..runtime.programs import program
-from ..runtime.settings import with_library_settings
+from ..runtime.settings import in_float64
 from .report import Report
 
 
@@ -36,7 +37,7 @@ def tangent_of(
     repeat: Repeat, inputs: PyTree, tangents: PyTree, report: Report, like: Array
 ) -> Array:
     """The tangent of the repeated result, whose value is `like`."""
-    tangent = _tangent(repeat, inputs, tangents, report.choice)
+    tangent = _tangent(repeat, inputs, tangents, on_host(report).without_failures().choice)
     if tangent is None:
         return like * 0
     return tangent if tangents.nodes is None else report.enforce_smoothness(tangent, repeat.throw)
@@ -52,7 +53,7 @@ def with_derivatives(result: Array, inputs: PyTree, report: Report, *, repeat: R
 
 
 @with_derivatives.def_jvp
-@with_library_settings
+@in_float64
 def _(primals: tuple, tangents: tuple, *, repeat: Repeat) -> tuple[Array, Array]:
     (result, inputs, report), (_, changes, _) = primals, tangents
     result = with_derivatives(result, inputs, report, repeat=repeat)
@@ -66,7 +67,7 @@ def guard_node_derivatives(nodes: Array, report: Report, *, throw: bool) -> Arra
 
 
 @guard_node_derivatives.def_jvp
-@with_library_settings
+@in_float64
 def _(primals: tuple, tangents: tuple, *, throw: bool) -> tuple[Array, Array]:
     (nodes, report), (change, _) = primals, tangents
     change = jnp.zeros_like(nodes) if change is None else report.enforce_smoothness(change, throw)

@@ -15,11 +15,12 @@ import numpy as np
 
 from ..runtime.arrays import Code, Flags, Scalar, is_traced, namespace
 from ..runtime.batching import gradient_only_if, select, where_needed
+from ..runtime.masking import dependent_zero
 from .diagnosis import diagnose, is_suspect
 from .paths import Path, PivotedPath
 from .plan import Plan
 from .problem import FramedProblem, Problem
-from .report import Report
+from .report import Fault, Report
 from .scales import ACCEPTED_ERROR, Scales, is_scattered
 from .tasks import Result, Task
 
@@ -82,6 +83,7 @@ class Diagnosis:
 
     path: Path
     pivoted: int
+    refuses_lattices: bool
 
     def suspects(self, best: Report, scales: Scales) -> Flags:
         # Pivoting copes with nodes on which an added polynomial vanishes, and so hides that fault.
@@ -90,6 +92,9 @@ class Diagnosis:
 
     def __call__(self, problem: Problem, task: Task, best: Report, scales: Scales) -> Outcome:
         suspect = self.suspects(best, scales)
+        if self.refuses_lattices:
+            fault = np.int32(Fault.LATTICE) * scales.needs_pivoting(best)
+            best = best._replace(fault=namespace(fault, best).maximum(fault, best.fault))
         return Outcome(None, None, diagnose(self.path.added, problem, task, best, suspect))
 
 
@@ -117,7 +122,7 @@ def drive(plan: Plan, runner: Runner, best: Outcome, rows: Flags, unchecked: boo
             accepted = wanted & (best.report.error < ACCEPTED_ERROR)
             wanted &= ~(accepted & runner.measure(is_scattered, accepted))
         best = runner.run(Attempt(path, place, best.slope is not None), wanted, best, scales)
-    diagnosis = Diagnosis(plan.paths[0], len(plan.without_pivoting().paths))
+    diagnosis = Diagnosis(plan.paths[0], len(plan.without_pivoting().paths), plan.refuses_lattices)
     wanted = rows & (unchecked or diagnosis.suspects(best.report, scales))
     return runner.run(diagnosis, wanted, best, scales)
 
@@ -158,11 +163,15 @@ def solve_in_one_program(plan: Plan, with_slope: bool, problem: Problem, task: T
 def repeat(
     taken: tuple[tuple[int, Path], ...], problem: Problem, task: Task, choice: Code
 ) -> Result:
-    """The task's result by a path chosen before, differentiably."""
-    if len(taken) == 1:
-        return taken[0][1].solve(problem, task)[0]
-    result = task.blank(problem)
+    """The task's result by a path chosen before, differentiably. Without one, only a cotangent
+    of NaN passes."""
+    result = task.blank(problem) + dependent_zero((problem, task))
     for place, path in taken:
         inputs = gradient_only_if(choice == place, (problem, task))
-        result = where_needed(choice == place, lambda p=path, x=inputs: p.solve(*x)[0], result)
+        solve, chosen = lambda p=path, x=inputs: p.solve(*x)[0], choice == place  # noqa: E731
+        result = (
+            where_needed(chosen, solve, result)
+            if len(taken) > 1
+            else select(chosen, solve(), result)
+        )
     return result

@@ -8,10 +8,10 @@ from jaxtyping import Array, Bool, Float
 from ..kernels.base import Kernel
 from ..operators.base import Operator
 from ..operators.composite import Composite
-from ..runtime.alarms import nan_where, raise_if
+from ..runtime.alarms import raise_if
 from ..runtime.arrays import is_traced
 from ..runtime.programs import program
-from ..runtime.settings import with_library_settings
+from ..runtime.settings import in_float64
 
 PointSets = Float[Array, "*stencils m dim"]
 NodeSets = Float[Array, "*stencils n dim"]
@@ -40,7 +40,7 @@ def _guarded(points: PointSets, nodes: NodeSets, *, spare: int, throw: bool) -> 
 
 
 @_guarded.def_jvp
-@with_library_settings
+@in_float64
 def _(primals: tuple, tangents: tuple, *, spare: int, throw: bool) -> tuple[PointSets, PointSets]:
     (points, nodes), (moved_points, moved_nodes) = primals, tangents
     # When both move, a point on a node is taken to stay on it.
@@ -48,7 +48,7 @@ def _(primals: tuple, tangents: tuple, *, spare: int, throw: bool) -> tuple[Poin
         points = _guarded(points, nodes, spare=spare - 1, throw=throw)
         if spare == 0:
             touching = _touch(*jax.lax.stop_gradient(primals))
-            points = raise_if(points, touching, _MESSAGE) if throw else nan_where(points, touching)
+            points = raise_if(points, touching, _MESSAGE, throw=throw)
     return points, jnp.zeros_like(points) if moved_points is None else moved_points
 
 

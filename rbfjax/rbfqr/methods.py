@@ -38,4 +38,12 @@ class Direct:
     """The usual solve with the kernel matrix alone, which returns noise at small ε."""
 
 
-Method = Taylor | PolarChebyshev | SphericalHarmonics | Direct | None
+@dataclasses.dataclass(frozen=True)
+class Scattered:
+    """The default method without its code for lattices, which is most of a program's compile time.
+
+    A stencil that needs that code raises, or is NaN with `throw=False`.
+    """
+
+
+Method = Taylor | PolarChebyshev | SphericalHarmonics | Direct | Scattered | None

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from ..expansions.chebyshev import log_scales, polar_indices
-from ..geometry.unisolvence import generic_degree, polynomial_count
+from ..geometry.unisolvence import generic_degree, grid_degree, polynomial_count, usual_degree
 from ..kernels.base import Kernel
 from ..kernels.bessel import Bessel
 from ..kernels.smooth import Gaussian, Quadric
@@ -21,7 +21,7 @@ from .features.expansion import Expansion
 from .features.gaussian import ChebyshevExpansion, TaylorExpansion
 from .features.harmonic import HarmonicExpansion
 from .features.hermite import HermiteExpansion
-from .methods import Direct, Expanded, Method, PolarChebyshev, SphericalHarmonics
+from .methods import Direct, Expanded, Method, PolarChebyshev, Scattered, SphericalHarmonics
 from .paths import (
     DirectPath,
     EchelonPath,
@@ -62,6 +62,8 @@ class Plan:
     """The paths to try, in order. A report's `choice` is a place among them."""
 
     paths: tuple[Path, ...]
+    # Whether the pivoted path was left out, so that a row that needs it is at fault.
+    refuses_lattices: bool = False
 
     @property
     def added(self) -> int:
@@ -73,14 +75,15 @@ class Plan:
 
     @property
     def decimals(self) -> bool:
-        return self.pivoted is not None and self.pivoted.for_stencils
+        return self.refuses_lattices or (self.pivoted is not None and self.pivoted.for_stencils)
 
     def without_pivoting(self) -> "Plan":
         return Plan(tuple(path for path in self.paths if not isinstance(path, PivotedPath)))
 
     def without_retries(self) -> "Plan":
         """For one program, which holds every path whether or not a row will want it."""
-        return Plan(tuple(p for p in self.paths if not (isinstance(p, PivotedPath) and p.retry)))
+        first = tuple(p for p in self.paths if not (isinstance(p, PivotedPath) and p.retry))
+        return dataclasses.replace(self, paths=first)
 
     def taken(self, report: Report) -> tuple[tuple[int, Path], ...]:
         """Each path that a row may have taken, with its place. No other need be compiled."""
@@ -130,13 +133,17 @@ class Planner:
     explicit: bool = False
     slopes: bool = False
     fit: bool = False
+    # Set by `Scattered`, which is otherwise the default method.
+    scattered: bool = False
 
     def __post_init__(self) -> None:
+        if isinstance(self.method, Scattered):
+            vars(self).update(method=None, scattered=True)
         method, kernel = self.method, self.kernel
         if not isinstance(method, Method):
             raise TypeError(
-                f"`method` is {method!r}. Pass None, rj.Taylor(), rj.PolarChebyshev(), "
-                "rj.SphericalHarmonics() or rj.Direct()."
+                f"`method` is {method!r}. Pass None, rj.Scattered(), rj.Taylor(), "
+                "rj.PolarChebyshev(), rj.SphericalHarmonics() or rj.Direct()."
             )
         if self.sphere and self.dim != 3:
             raise ValueError(f"`nodes` is {self.dim}-D. On the sphere pass (n, 3) unit vectors.")
@@ -233,9 +240,7 @@ class Planner:
             return (
                 self._after_direct(first) if self.method else self._after_direct(first, monomials)
             )
-        on_grid = math.ceil(dim * (n ** (1 / dim) - 1) - 1e-9)
-        # Unknown nodes get room for stretched grids.
-        wanted = on_grid + (7 if dim == 2 else 2) if needed is None else max(needed, on_grid)
+        wanted = usual_degree(dim, n) if needed is None else max(needed, grid_degree(dim, n))
         family = ChebyshevExpansion if chebyshev else TaylorExpansion
         return self._after_direct(first, self._pivoted(family, top, wanted + 1))
 
@@ -264,6 +269,8 @@ class Planner:
         """The plan ends with retries of the pivoted path, each at twice the degree."""
         plan = self._first_tries(needed)
         last = plan.pivoted
+        if self.scattered and last and last.for_stencils:
+            return Plan(plan.without_pivoting().paths, refuses_lattices=True)
         while last and last.extensible:
             higher = self._first_tries(2 * last.degree).pivoted
             if higher is None or higher.degree <= last.degree:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..geometry.decimals import decimal_rounding
+from ..kernels.anisotropy import stretched_points
 from ..kernels.base import Kernel
 from ..operators.base import Operator
 from ..operators.partials import stretched
@@ -46,12 +47,12 @@ class Problem(Storable):
     hermite: int = eqx.field(static=True, default=0)
     # Whether the nodes come 1 + dim times: for the values, and for R times each first derivative.
     slopes: bool = eqx.field(static=True, default=False)
-    # With one ε per axis: the factors on the user's axes that gave these nodes.
-    stretch: Point | None = None
+    # If ε differs with direction: the matrix, or its diagonal, that made these nodes of the user's.
+    stretch: Float[Array, " dim *dim"] | None = None
 
     def placed(self, points: Points) -> Points:
         """The user's points, in the coordinates of the nodes."""
-        return points if self.stretch is None else points * on_host(self.stretch)
+        return points if self.stretch is None else stretched_points(points, on_host(self.stretch))
 
     def operator(self, op: Operator) -> Operator:
         """The user's operator, in the coordinates of the nodes."""

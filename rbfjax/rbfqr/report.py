@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..runtime.alarms import nan_where, raise_coded, raise_if, warn_above
+from ..kernels.base import NEGATIVE_REMEDY
+from ..runtime.alarms import raise_coded, raise_if, warn_above
 from ..runtime.arrays import ArrayLike, Scalar, detached, is_traced, namespace, on_host
+from ..runtime.masking import nan_where
 
 T = TypeVar("T")
 
@@ -29,6 +31,7 @@ class Fault(enum.IntEnum):
     DEGREE = enum.auto()
     NO_LIMIT = enum.auto()
     NOT_SMOOTH = enum.auto()
+    LATTICE = enum.auto()
     POLYNOMIALS = enum.auto()
     DUPLICATES = enum.auto()
     OFF_SPHERE = enum.auto()
@@ -52,7 +55,10 @@ MESSAGES = {
     "bound as `eps` goes to 0. Use a larger `eps`, or leave `degree` out.",
     Fault.POLYNOMIALS: "The nodes cannot carry polynomials of this `degree`: one of them vanishes "
     "on all nodes, as on a line, a plane or too few rows of a grid. Lower `degree` or add nodes.",
-    Fault.DUPLICATES: "`nodes` holds duplicate nodes: two are equal to rounding. Keep one of each.",
+    Fault.DUPLICATES: "`nodes` holds duplicate nodes: two are equal to rounding, or a stencil "
+    "lists one twice. Keep one of each.",
+    Fault.LATTICE: "`method` is rj.Scattered(), but the nodes lie on or near a lattice, a line or "
+    "a plane, or two nearly coincide. Leave `method` out.",
     Fault.UNREACHABLE: "The result is not finite: the values hold NaN, the kernel lacks this "
     "derivative, or `points` lie too far out for the expansion. Try method=rj.Direct().",
     Fault.NOT_SMOOTH: "`op` asks for a derivative that `kernel` does not have at its centre, and a "
@@ -60,9 +66,9 @@ MESSAGES = {
     Fault.OFF_SPHERE: "The problem is posed on the unit sphere, but nodes or points lie off it. "
     "Divide them by their length, or interpolate in space with method=rj.Direct(). For another "
     "surface take the stencils of an rj.NodeSet with surface=True.",
-    Fault.NEGATIVE: "`eps` is negative. Pass a value of 0 or more.",
-    Fault.NOT_FINITE: "The nodes, points, data or `eps` hold NaN or infinite values. "
-    "Remove or replace them.",
+    Fault.NEGATIVE: f"`eps` is negative. {NEGATIVE_REMEDY}",
+    Fault.NOT_FINITE: "The nodes, points, data or `eps` hold NaN or infinite values, or a "
+    "traced `period` or `indices` is out of range. Remove or replace them.",
 }
 
 
@@ -91,6 +97,11 @@ class Report(NamedTuple):
     def worst(self) -> "Report":
         """One report for all rows."""
         return Report(*(field.max() for field in self))
+
+    def without_failures(self) -> "Report":
+        """With no choice for the rows whose derivatives may not be finite."""
+        failed = (self.fault != Fault.NONE) | ~(self.error < 1)
+        return self._replace(choice=namespace(self).where(failed, np.int32(UNSOLVED), self.choice))
 
     def _raise_faults(self, result: T) -> T:
         if is_traced(self.fault):

@@ -8,12 +8,13 @@ from jaxtyping import Float
 from ..geometry.unisolvence import ROUNDING_MARGIN, independence
 from ..runtime.arrays import EPSILON, AnyArray, Flags, namespace
 from .problem import HIDDEN_ROUNDING, Problem
-from .report import Report
+from .report import WEIGHTS_LIMIT, Report
 
 ByStencil = Float[AnyArray, "*stencils"]
 
 # If the rounding of the coordinates can move the result by this much, they may be a lattice.
 LATTICE_SUSPICION = 1e-3
+_SURE_LATTICE = 1.0
 # The pivoted path decides whether decimals matter, by a measure that may be so much larger.
 _DECIMAL_CAUTION = 1e4
 # Up to this error the estimates hold without a margin, and scattered nodes look no further.
@@ -54,6 +55,10 @@ class Scales(NamedTuple):
     def may_hide_lattice(self, best: Report) -> Flags:
         """Coarse coordinates can hide a lattice behind a merely sensitive system."""
         return best.error * self.coarseness > LATTICE_SUSPICION
+
+    def needs_pivoting(self, best: Report) -> Flags:
+        """Whether the result is useless, or the rounding of the coordinates decides it."""
+        return ~(best.error <= WEIGHTS_LIMIT) | (best.error * self.coarseness > _SURE_LATTICE)
 
 
 def is_scattered(problem: Problem, least_independence: float = 0.0) -> Flags:

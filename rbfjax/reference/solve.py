@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..geometry.unisolvence import generic_degree
-from ..kernels.base import Kernel, as_kernel_by_axis
+from ..kernels.anisotropy import isotropic, stretched_points
+from ..kernels.base import Kernel
 from ..operators.base import Operator, Operators, as_operators, shaped_like
 from ..operators.cartesian import Identity
 from ..operators.partials import as_partials
@@ -67,10 +68,13 @@ class _Problem:
             raise TypeError("`nodes` or `eps` is traced. Call rj.reference outside jit and grad.")
         floats = as_nodes("nodes", nodes, any_dimension=True)
         require_distinct("nodes", floats)
-        kernel, eps = as_kernel_by_axis(kernel, floats.shape[1])
+        scalar, stretch = isotropic(kernel, floats.shape[1])
+        eps = np.ones(floats.shape[1]) * scalar.eps
+        if stretch is not None and eps.any():
+            eps = np.reshape(np.asarray(kernel.eps), stretch.shape)
         degree = kernel.least_degree if degree is None else as_integer("degree", degree, -1)
         digits = as_integer("digits", digits, 1)
-        return _Problem(kernel, eps, floats, _balls(nodes, floats.shape), degree, digits)
+        return _Problem(scalar, eps, floats, _balls(nodes, floats.shape), degree, digits)
 
     def points(self, name: str, points: Input, op: Partials) -> list[Point]:
         floats = as_points(name, points, self.floats.shape[1])
@@ -85,8 +89,9 @@ class _Problem:
     def system(self, decades: int) -> BallSystem:
         """With ε times 10^decades. For ε = 0, 1 over the nodes' extent stands in."""
         eps = self.eps if self.eps.any() else self.eps + 1 / (np.ptp(self.floats) or 1)
-        scaled = [(flint().arb(e) * flint().arb(10) ** decades).mid() for e in eps.tolist()]
-        return BallSystem(derivatives_of(self.kernel), scaled, self.nodes, self.degree)
+        scaled = [(flint().arb(e) * flint().arb(10) ** decades).mid() for e in eps.ravel().tolist()]
+        balls = np.array(scaled, object).reshape(eps.shape).tolist()
+        return BallSystem(derivatives_of(self.kernel), balls, self.nodes, self.degree)
 
     def _first_bits(self, decades: int) -> int:
         """With degree k on the nodes, the condition number grows like k! (εW / 16)^(−2k).
@@ -94,7 +99,9 @@ class _Problem:
         W is a mean width of the nodes. The margin lets narrow regions do with one solve too.
         """
         k = generic_degree(self.floats.shape[1], len(self.floats))
-        widths = np.ptp(self.floats * (self.eps if self.eps.any() else 1), axis=0)
+        widths = np.ptp(
+            stretched_points(self.floats, self.eps) if self.eps.any() else self.floats, axis=0
+        )
         reach = np.mean(widths) if self.eps.any() else 1
         flatness = max(4 - math.log2(reach or 1) - decades * math.log2(10), 0)
         lost = 2 * k * flatness + math.log2(math.factorial(k)) * min(flatness, 1)

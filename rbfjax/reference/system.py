@@ -6,6 +6,9 @@ from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
+import numpy as np
+
+from ..operators.partials import chain_rule
 from .kernels import Ball, Balls, Derivatives, flint
 
 Point = Sequence[Ball]
@@ -32,14 +35,14 @@ def _product(x: Point, exponents: Sequence[int]) -> Ball:
     return math.prod(u for u, k in zip(x, exponents, strict=True) for _ in range(k))
 
 
-def translate(phi: Derivatives, op: Partials, eps: Point, x: Point, y: Point) -> Ball:
-    """The operator on φ(Σ ε_i² (x_i − y_i)²), as a function of x."""
-    z = [e * (a - b) for e, a, b in zip(eps, x, y, strict=True)]
+def translate(phi: Derivatives, op: Partials, x: Point, y: Point) -> Ball:
+    """The operator on φ(|x − y|²), as a function of x."""
+    z = [a - b for a, b in zip(x, y, strict=True)]
     values = phi(sum([u * u for u in z]), max(map(sum, op)))
     if len(values) == 1:
         return sum(op.values()) * values[0]
     return sum(
-        c * _product(eps, orders) * sum(n * values[k] * _product(z, p) for n, k, p in terms)
+        c * sum(n * values[k] * _product(z, p) for n, k, p in terms)
         for orders, c in op.items()
         for terms in [_chain_rule(orders)]
     )
@@ -56,10 +59,10 @@ def monomial(op: Partials, exponents: Sequence[int], x: Point) -> Ball:
 
 
 class BallSystem(NamedTuple):
-    """Translates of a kernel with an ε for each axis, and polynomials up to `degree`."""
+    """Translates of a kernel and polynomials up to `degree`. `eps` is a matrix or its diagonal."""
 
     phi: Derivatives
-    eps: Point
+    eps: Point | Sequence[Point]
     nodes: Sequence[Point]
     degree: int
 
@@ -68,21 +71,26 @@ class BallSystem(NamedTuple):
         chosen = (itertools.combinations_with_replacement(axes, k) for k in range(self.degree + 1))
         return [[each.count(axis) for axis in axes] for each in itertools.chain(*chosen)]
 
+    def _stretched(self, points: Sequence[Point]) -> list[Point]:
+        eps = np.array(self.eps, object)
+        return [(eps * x if eps.ndim == 1 else eps @ x).tolist() for x in points]
+
     def samples(self, op: Partials, points: Sequence[Point]) -> list[list[Ball]]:
         """For each point, the operator on the translates and then on the polynomials."""
-        exponents = self._exponents()
+        exponents, centers = self._exponents(), self._stretched(self.nodes)
+        eps = np.array(self.eps, object)
+        stretched_op = chain_rule(op, eps, eps.ndim == 1)
         return [
-            [translate(self.phi, op, self.eps, x, y) for y in self.nodes]
+            [translate(self.phi, stretched_op, z, y) for y in centers]
             + [monomial(op, each, x) for each in exponents]
-            for x in points
+            for x, z in zip(points, self._stretched(points), strict=True)
         ]
 
     def _kernel_matrix(self) -> list[list[Ball]]:
         """Φ, which is symmetric."""
-        x, identity = self.nodes, {(0,) * len(self.eps): 1.0}
+        x, identity = self._stretched(self.nodes), {(0,) * len(self.eps): 1.0}
         lower = [
-            [translate(self.phi, identity, self.eps, x[i], y) for y in x[: i + 1]]
-            for i in range(len(x))
+            [translate(self.phi, identity, x[i], y) for y in x[: i + 1]] for i in range(len(x))
         ]
         return [row + [below[i] for below in lower[i + 1 :]] for i, row in enumerate(lower)]
 

@@ -17,8 +17,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .arrays import AnyArray, by_row, is_traced, namespace
+from .arrays import AnyArray, Flags, Scalar, is_traced
 from .batching import batch_max
+from .masking import nan_where
 
 T = TypeVar("T")
 _INTERNAL = (os.path.dirname(os.path.dirname(__file__)) + os.sep, os.path.dirname(eqx.__file__))
@@ -50,19 +51,29 @@ def warn_above(values: AnyArray, limit: float, message: Callable[[float], str]) 
     )
 
 
-def _times(result: T, factor: Array) -> T:
-    return jax.tree.map(lambda x: x * by_row(factor, x).astype(x.dtype), result)
+def warned(
+    result: T, values: AnyArray, limit: float, message: Callable[[float], str], throw: bool
+) -> T:
+    """The result after `warn_above`, or without `throw` with NaN in the rows above the limit."""
+    if not throw:
+        return nan_where(result, values > limit)
+    warn_above(values, limit, message)
+    return result
 
 
-def nan_where(result: T, failed: Array) -> T:
-    """The result with NaN, in its derivatives too, in the rows that failed."""
-    if not is_traced(failed) and not np.asarray(failed).any():
-        return result
-    return _times(result, namespace(failed).where(failed, np.nan, 1.0))
+def _times(result: T, factor: Scalar) -> T:
+    return jax.tree.map(lambda x: x * factor.astype(x.dtype), result)
 
 
-def raise_if(result: T, failed: Array, message: str, error: type = ValueError) -> T:
-    """The result, whose leaves are floating-point arrays, unless any entry of `failed` holds."""
+def raise_if(
+    result: T, failed: Flags, message: str, error: type = ValueError, *, throw: bool = True
+) -> T:
+    """The result, whose leaves are floating-point arrays, unless any entry of `failed` holds.
+
+    Without `throw`, the rows that failed are NaN instead.
+    """
+    if not throw:
+        return nan_where(result, failed)
     if is_traced(failed):
         return _times(result, eqx.error_if(jnp.ones(()), jnp.any(failed), message))
     if np.asarray(failed).any():

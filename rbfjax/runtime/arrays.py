@@ -49,6 +49,11 @@ def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, _Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_in_numpy(*trees: PyTree) -> bool:
+    """After `on_host`: whether this process can read every leaf."""
+    return not any(isinstance(leaf, Array) for leaf in jax.tree.leaves(trees))
+
+
 def namespace(*trees: PyTree) -> ModuleType:
     """jax.numpy if any leaf is traced, and otherwise NumPy, which has nothing to compile."""
     return jnp if is_traced(trees) else np

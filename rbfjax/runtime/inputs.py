@@ -15,11 +15,16 @@ from .sharding import unsplit
 Checked = Any
 
 
+def has_float64() -> bool:
+    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+
 def require_float64() -> None:
-    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+    if not has_float64():
         raise RuntimeError(
             "rbfjax needs float64, which JAX has switched off. Add "
-            'jax.config.update("jax_enable_x64", True) at the start of your program.'
+            'jax.config.update("jax_enable_x64", True) at the start of your program, or make this '
+            "call inside `with jax.enable_x64(True):`."
         )
 
 
@@ -135,8 +140,9 @@ def require_distinct(name: str, nodes: HostNodes) -> None:
 
 def as_field(name: str, value: ArrayLike, rows: int) -> Checked:
     """Values of shape (rows, ...). They are not read, so NaN passes through as in any product."""
-    require_float64()
     field = value if isinstance(value, jax.Array) else _raw(name, value)
+    if field.dtype in (np.float64, np.complex128):  # Or JAX would round them.
+        require_float64()
     if field.shape[:1] != (rows,):
         raise ValueError(
             f"`{name}` has shape {field.shape}, but its first axis must have one entry for each of "

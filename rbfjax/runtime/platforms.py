@@ -18,7 +18,7 @@ from jaxtyping import PyTree
 from . import devices
 from .arrays import AnyArray
 from .primitives import define_batching, define_evaluation
-from .settings import with_library_settings
+from .settings import in_float64
 
 T = TypeVar("T")
 
@@ -39,7 +39,7 @@ def per_platform(
     leaves = [jnp.asarray(leaf) for leaf in leaves]
 
     def flat(function: Callable[..., T]) -> Callable:
-        return with_library_settings(lambda *x: jax.tree.leaves(function(*tree.unflatten(x))))
+        return in_float64(lambda *x: jax.tree.leaves(function(*tree.unflatten(x))))
 
     likely, function = ("cpu", cpu) if devices.on_cpu() else ("default", default)
     trace = jax.make_jaxpr(lambda *x: function(*tree.unflatten(x)), return_shape=True)

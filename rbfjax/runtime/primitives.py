@@ -8,7 +8,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching
 from jaxtyping import PyTree
 
-from .settings import with_library_settings
+from .settings import in_float64
 
 
 def define_evaluation(primitive: Primitive, jitted: Callable[..., Any]) -> None:
@@ -18,7 +18,7 @@ def define_evaluation(primitive: Primitive, jitted: Callable[..., Any]) -> None:
         with jax.disable_jit(False):
             return jitted(*arguments, **parameters)
 
-    primitive.def_impl(with_library_settings(evaluate))
+    primitive.def_impl(in_float64(evaluate))
 
 
 def define_batching(primitive: Primitive, rule: Callable[..., tuple]) -> None:
@@ -30,4 +30,4 @@ def define_batching(primitive: Primitive, rule: Callable[..., tuple]) -> None:
         results = primitive.bind(*arguments, **parameters)
         return results, [None] * len(results) if primitive.multiple_results else None
 
-    batching.fancy_primitive_batchers[primitive] = with_library_settings(batch)
+    batching.fancy_primitive_batchers[primitive] = in_float64(batch)

@@ -91,7 +91,10 @@ class DeviceLayout:
         return jax.device_put(x, NamedSharding(self.mesh, PartitionSpec()))
 
     def split(self, tree: PyTree, mode: str = "edge") -> Any:
-        """Arrays of `count` rows, padded by numpy.pad's `mode`, with a part on each device."""
+        """Arrays of `count` rows, padded by numpy.pad's `mode`, with a part on each device.
+
+        Those that are split already stay as they are.
+        """
         return _split(self, mode, tree)
 
     def whole(self, tree: PyTree) -> Any:
@@ -101,10 +104,10 @@ class DeviceLayout:
 
 @program
 def _split(layout: DeviceLayout, mode: str, tree: PyTree) -> PyTree:
-    padding = (0, -layout.count % layout.mesh.size)
-
     def padded(x: AnyArray) -> Any:
-        return jnp.pad(unsplit(x), [padding] + [(0, 0)] * (np.ndim(x) - 1), mode)
+        if not (missing := -len(x) % layout.mesh.size):
+            return x
+        return jnp.pad(unsplit(x), [(0, missing)] + [(0, 0)] * (np.ndim(x) - 1), mode)
 
     return _placed(jax.tree.map(padded, tree), layout.mesh, True)
 

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Int, PyTree
 
 from . import devices, programs, resources
-from .settings import with_library_settings
+from .settings import in_float64
 
 T = TypeVar("T")
 Places = Int[np.ndarray, " rows"]
@@ -134,9 +134,9 @@ def _with_settings(function: Callable) -> Callable:
     """For another thread: the caller's settings may be local to its own."""
     device = devices.default_device()
 
-    @with_library_settings
+    @in_float64
     def wrapped(*arguments: PyTree) -> Any:
-        with jax.enable_x64(True), jax.default_device(device):
+        with jax.default_device(device):
             return function(*arguments)
 
     return wrapped

@@ -3,15 +3,15 @@
 import dataclasses
 from typing import Any, overload
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from ..geometry.neighbors import Stencils
-from ..kernels.base import Kernel, as_kernel, is_by_axis, isotropic
+from ..geometry.neighbors import Stencils, sampled_degree, whole
+from ..kernels.anisotropy import is_anisotropic, stretches_of
+from ..kernels.base import Kernel, as_kernel
 from ..operators.base import Operator, Operators, as_operators, derivatives_in, shaped_like
 from ..operators.partials import stretched
 from ..rbfqr.batch import solve_batch
@@ -21,23 +21,38 @@ from ..rbfqr.plan import Planner, on_sphere
 from ..rbfqr.report import WEIGHTS_LIMIT
 from ..rbfqr.rows import Batch, BatchWeights, Rows, Shared
 from ..rbfqr.tasks import as_coefficients, has_composite
-from ..runtime.alarms import nan_where, raise_if
+from ..runtime.alarms import raise_if
 from ..runtime.arrays import (
     AnyArray,
     cache_for_arrays,
     detached,
     in_jax,
+    is_in_numpy,
     is_traced,
     namespace,
     on_host,
 )
 from ..runtime.placement import following_inputs
 from ..runtime.sharding import DeviceLayout
+from .anisotropic import all_stretched, as_stretched_partials, combined, each_stretched
 from .sparse import SparseOperator
-from .surface import IN_PLANE, along_surface, coefficients_of, in_planes, warn_if_amplifying
+from .surface import IN_PLANE, along_surface, checked_amplification, coefficients_of, in_planes
 
 # Weights in float32 warn from this error on. Their own rounding costs a derivative about as much.
 _FLOAT32_LIMIT = 1e-3
+
+
+def _rounding(stencils: Stencils) -> Float[AnyArray, " dim"]:
+    return stencils.precision * abs(on_host(detached(stencils.nodes))).max(axis=0)
+
+
+def _needed_degree(stencils: Stencils, known: dict) -> int | None:
+    fixed = on_host(detached(stencils))
+    if stencils.needed_degree is not None or not is_in_numpy(fixed):
+        return stencils.needed_degree
+    if "degree" not in known:
+        known["degree"] = sampled_degree(fixed)
+    return known["degree"]
 
 
 def stencil_weights(
@@ -49,6 +64,7 @@ def stencil_weights(
     *,
     points: Float[Array | np.ndarray, "m points dim"] | None = None,
     smoothing: Float[Array, " n"] | None = None,
+    rounding: Float[AnyArray, " dim"] | None = None,
     hermite: int = 0,
     any_operator: bool = False,
     limit: float = WEIGHTS_LIMIT,
@@ -59,17 +75,16 @@ def stencil_weights(
     """The weights of each stencil at its point, or at its `points`, with any layout's padding.
 
     With `any_operator` the programs serve other operators too. Concrete results may be in NumPy.
+    `rounding` is that of the nodes, if they were computed from others.
     """
-    known = (
-        cache_for_arrays(stencils.nodes, stencils.points, stencils.indices)
-        if points is None
-        else None
-    )
+    known = cache_for_arrays(stencils.nodes, stencils.points, stencils.indices)
+    known = {} if known is None or points is not None else known
     stencils, smoothing = on_host((stencils, smoothing))
     nodes, indices = stencils.nodes, stencils.indices
     (count, size), dim = indices.shape, nodes.shape[1]
     at: Any = stencils.points[:, None] if points is None else points
-    by_row = as_kernel(kernel, dim, count)
+    by_row = as_kernel(kernel, dim, stencils.layout.count if stencils.layout else count)
+    eps = stencils.layout.split(by_row.eps) if stencils.layout else by_row.eps
     sphere = on_sphere(method, derivatives_in(ops))
     planner = Planner(method, by_row, degree, size, dim, sphere, hermite, has_composite(ops))
     if count == 0:
@@ -77,17 +92,17 @@ def stencil_weights(
     shared = Shared.of(
         as_coefficients(ops, kernel, dim) if any_operator else ops,
         kernel,
-        stencils.precision * abs(on_host(detached(nodes))).max(axis=0),
+        _rounding(stencils) if rounding is None else rounding,
         period=stencils.period,
         sphere=sphere,
         hermite=hermite,
     )
     ridges = None if smoothing is None else namespace(smoothing, indices).take(smoothing, indices)
-    rows = Rows(indices, guard_kinks(at, nodes, kernel, ops, throw, indices), by_row.eps, ridges)
+    rows = Rows(indices, guard_kinks(at, nodes, kernel, ops, throw, indices), eps, ridges)
     weights, report = solve_batch(
         planner,
         on_host(Batch(nodes, rows, shared)),
-        None if sphere else stencils.needed_degree,
+        _needed_degree(stencils, known) if planner.pivots and not sphere else None,
         same_eps=np.ndim(kernel.eps) == 0,
         known=known,
         layout=layout,
@@ -135,16 +150,6 @@ def _shared(stencils: Stencils, groups: AnyArray) -> tuple[Stencils, Any, Any]:
     return firsts, _rows_of(stencils.points, groups), places
 
 
-def _stretched(stencils: Stencils, stretch: AnyArray) -> Stencils:
-    given = on_host((stencils.nodes, stencils.points, stencils.period))
-    nodes, points, period = jax.tree.map(lambda x: x * stretch, given)
-    # Stretched stencils may need more degrees. Under `jit` they get as many as traced nodes do.
-    needed = None if is_traced(detached(stretch)) else stencils.needed_degree
-    return dataclasses.replace(
-        stencils, nodes=nodes, points=points, period=period, needed_degree=needed
-    )
-
-
 def row_weights(
     ops: tuple[Operator, ...],
     stencils: Stencils,
@@ -162,19 +167,32 @@ def row_weights(
     """
     arguments, dim = (degree, method), stencils.nodes.shape[1]
     if stencils.normals is not None:
-        if is_by_axis(kernel, dim):
+        if is_anisotropic(kernel):
             raise ValueError("`eps` has one value per axis, which a surface lacks. Pass a scalar.")
         coefficients, (flat, shape) = coefficients_of(ops), in_planes(stencils)
+        options["rounding"] = np.ones(2) * _rounding(stencils).max()
         weights = row_weights(IN_PLANE, flat, kernel, *arguments, layout=layout, **options)
         weights = layout.whole(weights) if layout else weights
-        if options.get("throw", True):
-            warn_if_amplifying(weights, flat)
+        weights = checked_amplification(weights, flat, options.get("throw", True))
         weights = along_surface(weights, *shape, coefficients)
         return layout.split(weights) if layout else weights
-    if is_by_axis(kernel, dim):
-        kernel, stretch = isotropic(kernel, dim, options.get("throw", True))
-        ops, stencils = tuple(stretched(op, stretch) for op in ops), _stretched(stencils, stretch)
-        points = None if points is None else points * stretch
+    if is_anisotropic(kernel):
+        stencils = whole(stencils)
+        e, stretch = stretches_of(kernel, dim, len(stencils.indices), options.get("throw", True))
+        kernel = kernel.with_eps(e[0] if len(e) == 1 else e)
+        if stretch.shape != (1, dim):
+            own, points, options["rounding"] = each_stretched(stencils, points, stretch)
+            partials, factors = as_stretched_partials(ops, stretch)
+            weights = row_weights(
+                partials, own, kernel, *arguments, points=points, layout=layout, **options
+            )
+            weights = combined(factors, layout.whole(weights) if layout else weights)
+            return layout.split(weights) if layout else weights
+        ops, stencils = (
+            tuple(stretched(op, stretch[0]) for op in ops),
+            all_stretched(stencils, stretch[0]),
+        )
+        points = None if points is None else points * stretch[0]
     if stencils.groups is not None and points is None and np.ndim(getattr(kernel, "eps", 0)) == 0:
         firsts, at, places = _shared(*on_host((stencils, stencils.groups)))
         weights = _whole_weights(layout, ops, firsts, kernel, *arguments, points=at, **options)
@@ -212,8 +230,7 @@ def _rounded(weights: BatchWeights, throw: bool) -> BatchWeights:
     message = (
         "`dtype` is float32, but the weights lie outside its range. Use float64 or other units."
     )
-    checked = raise_if(weights, outside.any(), message) if throw else nan_where(weights, outside)
-    return checked.astype(np.float32)
+    return raise_if(weights, outside, message, throw=throw).astype(np.float32)
 
 
 @overload
@@ -259,12 +276,14 @@ def discretize(
 
     Args:
         op: an operator, or a tuple that shares one factorisation and returns a tuple.
-        stencils: the result of `rj.nearest` or `node_set.stencils`.
-        kernel: its `eps` is a scalar, has one value per stencil, or has the shape (1, dim) for one
-            per axis.
+        stencils: the result of `rj.nearest`, `node_set.stencils` or `rj.Stencils.from_indices`.
+        kernel: its `eps` is a scalar, or for each stencil a value (m,), one per axis (m, dim), or a
+            matrix E (m, dim, dim) that gives φ(|E x|). A first axis of 1 serves all stencils.
         degree: the degree of added polynomials. None is the least the kernel needs.
-        method: None picks the most accurate of RBF-QR and a direct solve.
-        mesh: devices over which to split the stencils, and the rows of the result.
+        method: None picks the most accurate of RBF-QR and a direct solve. `rj.Scattered()` does
+            too, but refuses lattices, and so compiles sooner.
+        mesh: devices over which to split the stencils, and the rows of the result. The default is
+            the mesh of the search, if it had one.
         dtype: that of the weights. They are computed in float64, and float32 rounds them.
         progress: show a progress bar, outside `jit` on the CPU. It needs tqdm.
         throw: False gives NaN for a failed or badly conditioned row, in place of an error or a
@@ -279,7 +298,10 @@ def discretize(
     if not isinstance(stencils, Stencils):
         raise TypeError(f"`stencils` is a {type(stencils).__name__}. Pass rj.nearest(nodes, size).")
     (columns, dim), single = stencils.nodes.shape, _as_dtype(dtype) == np.float32
-    ops, layout = as_operators(op, dim), DeviceLayout.of(mesh, len(stencils.indices))
+    ops, layout = as_operators(op, dim), stencils.layout
+    if layout is None or (mesh is not None and DeviceLayout.of(mesh, layout.count) != layout):
+        stencils = whole(stencils)
+        layout = DeviceLayout.of(mesh, len(stencils.indices))
     weights = row_weights(
         ops,
         stencils,

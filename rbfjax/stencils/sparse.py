@@ -10,7 +10,9 @@ from jaxtyping import Array, Inexact
 from ..linalg.products import Indices, RowMatrix, Weights
 from ..linalg.sparse_lu import to_csr
 from ..runtime.arrays import ArrayLike, Input, as_jax, is_traced
-from ..runtime.inputs import as_array, as_field, require_float64
+from ..runtime.inputs import as_array, as_field, has_float64, require_float64
+from ..runtime.masking import maskable_product
+from ..runtime.settings import in_float64
 from ..runtime.sharding import DeviceLayout
 
 
@@ -57,7 +59,10 @@ class SparseOperator(eqx.Module):
 
     def __reduce__(self) -> tuple:
         """Devices cannot be pickled, so the copy is whole."""
-        return _restored, self._whole(self._weights, self._indices) + (self.columns,)
+        leaves = self._whole(self._weights, self._indices)
+        if all(isinstance(x, Array) for x in leaves):  # NumPy's keep their type if float64 is off.
+            return _from_numpy, (*map(np.asarray, leaves), self.columns)
+        return _restored, (*leaves, self.columns)
 
     def _whole(self, *arrays: Array) -> tuple[Array, ...]:
         return self._layout.whole(arrays) if self._layout else arrays
@@ -92,12 +97,19 @@ class SparseOperator(eqx.Module):
         return self._rows() @ as_field("u", u, self.columns)
 
     def _rows(self) -> RowMatrix:
-        return RowMatrix(self._weights, self._indices, self.columns, self._layout)
+        """In a float32 program, rounded to that."""
+        arrays = self._weights, self._indices
+        if not has_float64():
+            types = [jax.dtypes.canonicalize_dtype(x.dtype) for x in arrays]
+            with jax.enable_x64(True):
+                arrays = [x.astype(kind) for x, kind in zip(arrays, types, strict=True)]
+        return RowMatrix(arrays[0], arrays[1], self.columns, self._layout)
 
     def _laid_out(self, layout: DeviceLayout | None) -> tuple[Array, ...]:
         arrays = self._weights, self._indices
         return layout.split(self._whole(*arrays)) if layout and layout != self._layout else arrays
 
+    @in_float64
     def __add__(self, other: "SparseOperator") -> "SparseOperator":
         if not isinstance(other, SparseOperator) or other.shape != self.shape:
             found = other.shape if isinstance(other, SparseOperator) else type(other).__name__
@@ -115,6 +127,7 @@ class SparseOperator(eqx.Module):
     def __radd__(self, other: "SparseOperator | int") -> "SparseOperator":
         return self if np.isscalar(other) and other == 0 else self.__add__(other)  # pyright: ignore
 
+    @in_float64
     def __mul__(self, factor: ArrayLike) -> "SparseOperator":
         c, rows = as_array("factor", factor, complex_ok=True), self.shape[0]
         if c.shape not in ((), (rows,), (rows, 1)):
@@ -125,11 +138,14 @@ class SparseOperator(eqx.Module):
         if self._layout and c.ndim:
             c = self._layout.split(self._layout.adopted(c))
         dtype = jnp.result_type(self._weights, 1j if np.iscomplexobj(c) else 1.0)
-        return self._with(c.reshape(-1, 1).astype(dtype) * self._weights, self._indices)
+        return self._with(
+            maskable_product(c.reshape(-1, 1).astype(dtype), self._weights), self._indices
+        )
 
     def __rmul__(self, factor: ArrayLike) -> "SparseOperator":
         return self * factor
 
+    @in_float64
     def __truediv__(self, divisor: ArrayLike) -> "SparseOperator":
         return self * (1 / as_array("divisor", divisor, complex_ok=True))
 
@@ -159,6 +175,12 @@ class Transpose(eqx.Module):
 
     def to_scipy(self) -> "scipy.sparse.csr_array":
         return scipy.sparse.csr_array(self.T.to_scipy().T)
+
+
+def _from_numpy(weights: np.ndarray, indices: np.ndarray, columns: int) -> SparseOperator:
+    """Pickles name this function."""
+    with jax.enable_x64(True):
+        return _restored(as_jax(weights), as_jax(indices), columns)
 
 
 def _restored(weights: Input, indices: Input, columns: int) -> SparseOperator:

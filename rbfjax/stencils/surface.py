@@ -8,8 +8,6 @@ The derivatives of h come from the same weights as those of u. So the plane need
 tangent one, and rough normals, such as those of an STL file, cost no accuracy.
 """
 
-import dataclasses
-
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -18,9 +16,10 @@ from ..geometry.subspace import frames_of
 from ..operators.base import Operator
 from ..operators.cartesian import Identity, Partial
 from ..operators.surface import LaplaceBeltrami, SurfaceGradient
-from ..runtime.alarms import warn_above
+from ..runtime.alarms import warned
 from ..runtime.arrays import AnyArray, detached, namespace, on_host
 from ..runtime.programs import numpy_or_jit
+from .anisotropic import apart
 
 # The Σ |w| of a gradient, times the stencil's radius, is 10 to 40 on evenly spread nodes.
 _UNSTABLE = 500
@@ -59,15 +58,7 @@ def in_planes(stencils: Stencils) -> tuple[Stencils, tuple[AnyArray, AnyArray]]:
     """2-D stencils with nodes of their own, and the heights and frames for `along_surface`."""
     stencils = on_host(stencils)
     local, frames = _in_frames(stencils.nodes, stencils.points, stencils.indices, stencils.normals)
-    count, size = stencils.indices.shape
-    flat = dataclasses.replace(
-        stencils,
-        nodes=local[..., :2].reshape(-1, 2),
-        points=np.zeros((count, 2)),
-        indices=np.arange(count * size, dtype=np.int32).reshape(count, size),
-        normals=None,
-    )
-    return flat, (local[..., 2], frames)
+    return apart(stencils, local[..., :2]), (local[..., 2], frames)
 
 
 @numpy_or_jit
@@ -99,9 +90,12 @@ def _amplification(weights: AnyArray, nodes: AnyArray) -> AnyArray:
     return abs(weights[:, :2, 0]).sum(axis=2).max(axis=1) * radii
 
 
-def warn_if_amplifying(weights: Float[AnyArray, "m 6 1 size"], flat: Stencils) -> None:
+def checked_amplification(
+    weights: Float[AnyArray, "m 6 1 size"], flat: Stencils, throw: bool
+) -> AnyArray:
     """Weights can be right and useless: those of a flat kernel on nodes that are nearly in rows."""
-    warn_above(
+    return warned(
+        weights,
         _amplification(*detached((weights, flat.nodes))),
         _UNSTABLE,
         lambda factor: (
@@ -109,4 +103,5 @@ def warn_if_amplifying(weights: Float[AnyArray, "m 6 1 size"], flat: Stencils) -
             "lie in rows that are far apart. Sample it more evenly, or use rj.Polyharmonic(5) with "
             "degree=4."
         ),
+        throw,
     )

@@ -15,7 +15,7 @@ from scipy.stats import qmc
 
 import rbfjax as rj
 from rbfjax.reference.kernels import derivatives_of
-from rbfjax.reference.system import BallSystem, translate
+from rbfjax.reference.system import BallSystem
 
 ctx.prec = 6000
 # Stands in for ε = 0: the weights differ from their limit by O(ε²).
@@ -43,6 +43,10 @@ def balls(points):
 def _unit(kernel):
     with jax.enable_x64(True):
         return kernel(1.0)
+
+
+def translate(phi, terms, eps, x, y):
+    return BallSystem(phi, eps, [y], -1).samples(terms, [x])[0][0]
 
 
 def gaussian(terms, eps, x, y):

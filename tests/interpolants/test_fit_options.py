@@ -9,8 +9,8 @@ from flint import arb, arb_mat
 
 import rbfjax as rj
 from rbfjax.reference.kernels import derivatives_of
-from rbfjax.reference.system import BallSystem, translate
-from reference import FLAT, balls, error, floats, grid, scattered
+from rbfjax.reference.system import BallSystem
+from reference import FLAT, balls, error, floats, grid, scattered, translate
 
 RANDOM = np.random.default_rng(0)
 NODES, POINTS, DATA = scattered(2, 12), RANDOM.uniform(-0.6, 0.6, (5, 2)), np.cos(np.arange(12.0))

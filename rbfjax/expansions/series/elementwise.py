@@ -16,7 +16,7 @@ from jaxtyping import Array
 
 from ...runtime.primitives import define_batching, define_evaluation
 from ...runtime.programs import program
-from ...runtime.settings import with_library_settings
+from ...runtime.settings import in_float64
 
 
 def elementwise(function: Callable[..., Array], *slopes: Callable[..., Array] | None) -> Callable:
@@ -36,7 +36,7 @@ def elementwise(function: Callable[..., Array], *slopes: Callable[..., Array] | 
         )
         return call(*moved, **static), 0
 
-    @with_library_settings
+    @in_float64
     def tangent(slope: Callable, change: Array, *arrays: Array, **static: Any) -> Array:
         return lax.mul(slope(*arrays, **static), change)
 
@@ -44,7 +44,5 @@ def elementwise(function: Callable[..., Array], *slopes: Callable[..., Array] | 
     primitive.def_abstract_eval(lambda first, *_, **static: first)
     ad.defjvp(primitive, *(slope and partial(tangent, slope) for slope in slopes))
     define_batching(primitive, batched)
-    mlir.register_lowering(
-        primitive, mlir.lower_fun(with_library_settings(function), multiple_results=False)
-    )
+    mlir.register_lowering(primitive, mlir.lower_fun(in_float64(function), multiple_results=False))
     return call

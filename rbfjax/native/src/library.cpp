@@ -55,8 +55,8 @@ EXPORT int rbfjax_supported_lanes() {
 #endif
 }
 
-// `weights` for XLA. The results are aliases of the last arguments, and so are written in place.
-EXPORT void* rbfjax_weights_handler(xla::CallFrame* frame) {
+// An entry point for XLA. Its results are aliases of some arguments, which it writes in place.
+static void* handle(void (*function)(Arguments), xla::CallFrame* frame) {
   if (frame->extension && frame->extension->type == xla::METADATA) {
     frame->extension->metadata->version = {sizeof(xla::Version), nullptr, xla::MAJOR, xla::MINOR};
     frame->extension->metadata->traits = 0;
@@ -64,11 +64,20 @@ EXPORT void* rbfjax_weights_handler(xla::CallFrame* frame) {
   }
   if (frame->stage != xla::EXECUTE) return nullptr;
   const xla::Buffers &in = frame->arguments, &out = frame->results;
-  bool aliased = out.count == 4 && in.count >= 4;
-  for (int k = 0; aliased && k < 4; ++k)
-    aliased = out.buffers[k]->data == in.buffers[in.count - 4 + k]->data;
+  bool aliased = true;
+  for (int k = 0; k < out.count; ++k)
+    aliased &= std::any_of(in.buffers, in.buffers + in.count, [&](const Buffer* given) {
+      return given->data == out.buffers[k]->data;
+    });
   const char* message =
-      aliased ? guarded(weights, in.buffers, in.count) : "the results are no aliases";
+      aliased ? guarded(function, in.buffers, in.count) : "the results are no aliases";
   xla::ErrorArguments error{sizeof error, nullptr, message, xla::INVALID_ARGUMENT};
   return message ? frame->api->create_error(&error) : nullptr;
 }
+
+#define HANDLER(name) \
+  EXPORT void* rbfjax_##name##_handler(xla::CallFrame* frame) { return handle(name, frame); }
+
+HANDLER(weights)
+HANDLER(build_tree)
+HANDLER(query_tree)

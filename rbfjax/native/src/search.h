@@ -1,7 +1,8 @@
-// Nearest neighbours in up to three dimensions, by a k-d tree that lives in the caller's arrays.
+// Nearest neighbours in up to three dimensions, by a k-d tree. It follows geometry/traced_tree.py.
 //
 // The tree is balanced: cell c has the children 2c and 2c + 1, which share its nodes evenly.
 #pragma once
+#include <array>
 #include <cfloat>
 #include <cstring>
 
@@ -9,18 +10,17 @@
 #include "lanes.h"
 
 struct Tree {
-  Array<int32_t> order;  // The nodes, cell by cell
-  Array<double> axes;    // Their coordinates, an axis at a time
-  Array<double> boxes;   // Each cell's least and largest coordinates
+  int32_t* order;  // The nodes, cell by cell
+  double* axes;    // Their coordinates, an axis at a time
+  double* boxes;   // Each cell's least and largest coordinates
   int64_t count, leaves;
 
-  explicit Tree(Arguments& in) {
-    order = in.take<int32_t>({ANY});
-    count = order.size;
-    axes = in.take<double>({3, count});
-    boxes = in.take<double>({ANY, 2, 3});
-    leaves = boxes.shape[0] / 2;
-    require(leaves >= 1 && (leaves & (leaves - 1)) == 0 && count < INT32_MAX, "a bad tree");
+  static Tree in_arrays(Arguments& in) {
+    const auto order = in.take<int32_t>({ANY});
+    const auto axes = in.take<double>({3, order.size}), boxes = in.take<double>({ANY, 2, 3});
+    const int64_t leaves = boxes.shape[0] / 2;
+    require(leaves >= 1 && (leaves & (leaves - 1)) == 0, "a bad tree");
+    return {order.data, axes.data, boxes.data, order.size, leaves};
   }
 };
 
@@ -46,11 +46,9 @@ inline void split_cell(const Tree& tree, int64_t cell, Numbered* begin, Numbered
         [axis](const Numbered& a, const Numbered& b) { return a.x[axis] < b.x[axis]; });
 }
 
-inline void build_tree(Arguments in) {
-  const Tree tree(in);
-  const auto nodes = in.take<double>({tree.count, ANY});
+inline void build(const Tree& tree, const Array<double>& nodes) {
   const int64_t dim = nodes.shape[1];
-  require(dim <= 3, "the dimension must be at most 3");
+  require(dim <= 3 && tree.count < INT32_MAX, "too many dimensions or nodes");
   std::vector<Numbered> sorted(tree.count);
   for (int64_t i = 0; i < tree.count; ++i) {
     sorted[i].index = i;
@@ -76,10 +74,13 @@ inline void build_tree(Arguments in) {
 
 // Collects all nodes within a radius, which it guesses from the last query, and sorts them. That
 // has far fewer branches than keeping the nearest in order as they are met.
-class Search {
+//
+// Along an axis with a period, all coordinates lie between 0 and it. The others' is infinite.
+template <bool periodic> class Search {
  public:
-  Search(const Tree& tree, int size)
+  Search(const Tree& tree, int size, std::array<double, 3> period)
       : tree_(tree),
+        period_(period),
         size_(size),
         room_(4 * size),
         leaf_(tree.count / tree.leaves + 1),
@@ -105,6 +106,7 @@ class Search {
  private:
   static constexpr int MOST_RANKED = 160;
   const Tree& tree_;
+  const std::array<double, 3> period_;
   const int size_, room_, leaf_;
   std::vector<double> squares_;
   std::vector<int32_t> indices_;
@@ -116,10 +118,18 @@ class Search {
     const double* box = &tree_.boxes[6 * cell];
     double sum = 0;
     for (int d = 0; d < 3; ++d) {
-      const double gap = point_[d] - std::min(std::max(point_[d], box[d]), box[3 + d]);
+      double gap = point_[d] - std::min(std::max(point_[d], box[d]), box[3 + d]);
+      if (periodic)
+        gap = std::min(std::abs(gap),
+                       period_[d] - std::max(point_[d] - box[d], box[3 + d] - point_[d]));
       sum += gap * gap;
     }
     return sum * (1 - 8 * DBL_EPSILON);  // No node of the cell may come out nearer.
+  }
+
+  static double squared(double offset, double period) {
+    if (periodic) offset = std::min(std::abs(offset), period - std::abs(offset));
+    return offset * offset;
   }
 
   void visit(int64_t cell, int64_t begin, int64_t end) {
@@ -139,8 +149,8 @@ class Search {
     int32_t* indices = indices_.data();
     int found = found_;
     for (int k = 0; k < count; ++k) {
-      const double square =
-          (x[k] - a) * (x[k] - a) + (y[k] - b) * (y[k] - b) + (z[k] - c) * (z[k] - c);
+      const double square = squared(x[k] - a, period_[0]) + squared(y[k] - b, period_[1]) +
+                            squared(z[k] - c, period_[2]);
       squares[found] = square, indices[found] = order[k];
       found += square <= bound;
     }
@@ -173,24 +183,51 @@ class Search {
   }
 };
 
-// For the given `rows` of the points, which are quickest in an order that keeps neighbours
-// together.
-inline void query_tree(Arguments in) {
-  const Tree tree(in);
-  const auto points = in.take<double>({ANY, ANY});
-  const auto rows = in.take<int32_t>({ANY});
-  const auto indices = in.take<int32_t>({points.shape[0], ANY});
-  const auto seconds = in.take<double>({points.shape[0]});
-  const int64_t dim = points.shape[1], size = indices.shape[1];
-  require(dim <= 3 && size >= 1 && size <= tree.count && size < 1 << 28, "a bad dimension or size");
-  require(all_below(rows, points.shape[0]), "a row is out of range");
-  in_parallel(rows.size, 512, [&] {
-    return [&, search = Search(tree, size)](int64_t begin, int64_t end) mutable {
-      for (int64_t k = begin; k < end; ++k) {
-        double point[3] = {};
-        std::copy_n(&points[rows[k] * dim], dim, point);
-        seconds[rows[k]] = search.nearest(point, &indices[rows[k] * size]);
-      }
+struct Queries {
+  Array<double> points, period;  // A period of 0 is none.
+  Array<int32_t> indices;
+  Array<double> seconds;
+
+  explicit Queries(Arguments& in)
+      : points(in.take<double>({ANY, ANY})),
+        period(in.take<double>({points.shape[1]})),
+        indices(in.take<int32_t>({points.shape[0], ANY})),
+        seconds(in.take<double>({points.shape[0]})) {}
+
+  // For `count` rows of the points, which are quickest in an order that keeps neighbours together.
+  void answer(const Tree& tree, const int32_t* rows, int64_t count) const {
+    const int64_t dim = points.shape[1], size = indices.shape[1];
+    require(dim <= 3 && size >= 1 && size <= tree.count && size < 1 << 28,
+            "a bad dimension or size");
+    std::array<double, 3> lengths{INFINITY, INFINITY, INFINITY};
+    bool periodic = false;
+    for (int d = 0; d < dim; ++d)
+      if (period[d] > 0) lengths[d] = period[d], periodic = true;
+    auto with = [&](auto search) {
+      return [&, search](int64_t begin, int64_t end) mutable {
+        for (int64_t k = begin; k < end; ++k) {
+          double point[3] = {};
+          std::copy_n(&points[rows[k] * dim], dim, point);
+          seconds[rows[k]] = search.nearest(point, &indices[rows[k] * size]);
+        }
+      };
     };
-  });
+    if (periodic)
+      in_parallel(count, 512, [&] { return with(Search<true>(tree, size, lengths)); });
+    else
+      in_parallel(count, 512, [&] { return with(Search<false>(tree, size, lengths)); });
+  }
+};
+
+inline void build_tree(Arguments in) {
+  const Tree tree = Tree::in_arrays(in);
+  build(tree, in.take<double>({tree.count, ANY}));
+}
+
+inline void query_tree(Arguments in) {
+  const Tree tree = Tree::in_arrays(in);
+  const auto rows = in.take<int32_t>({ANY});
+  const Queries queries(in);
+  require(all_below(rows, queries.points.shape[0]), "a row is out of range");
+  queries.answer(tree, rows.data, rows.size);
 }

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...geometry.neighbors import Stencils, nearest_images
+from ...geometry.neighbors import Stencils, nearest_images, whole
 from ...geometry.unisolvence import polynomial_count
 from ...kernels.base import Kernel
 from ...kernels.smooth import Multiquadric
@@ -89,7 +89,7 @@ def hyperviscosity(
     op = LaplaceBeltrami(power) if sphere else Laplacian(power)
     matrix = discretize(op, stencils, kernel, degree=degree, method=method)
     dim = 2 if sphere else stencils.nodes.shape[1]
-    h = _spacing(stencils, dim)
+    h = _spacing(whole(stencils), dim)
     _warn_if_weak(matrix, h, dim, power)
     scaled = (-1) ** (power + 1) * (h / math.pi) ** (2 * power - 1) * matrix
     return as_array("strength", strength) * (abs(as_array("speed", speed)) * scaled)

@@ -166,6 +166,9 @@ class BarycentricInterpolant(Storable):
     values: Array
     beta: Scalar
 
+    # `jax.jit` asks this of a function.
+    __hash__ = object.__hash__
+
     def __repr__(self) -> str:
         return f"BarycentricInterpolant(values={brief(self.values)}, beta={brief(self.beta)})"
 

@@ -33,6 +33,7 @@ class _Options(NamedTuple):
     kernel: Kernel
     degree: int | None
     method: Method
+    throw: bool
 
     def laplacian(self, supports: Supports, points: np.ndarray, hermite: int = 0) -> Array:
         """Weights of shape (m, points, size). The constant term is the default but for Hermite."""
@@ -42,7 +43,12 @@ class _Options(NamedTuple):
         arrays: Any = nodes, points[:, 0], supports.astype(np.int32), 0, self.node_set.precision
         options = self.kernel, degree, self.method
         weights = stencil_weights(
-            (Laplacian(),), Stencils(*arrays), *options, points=points, hermite=hermite
+            (Laplacian(),),
+            Stencils(*arrays),
+            *options,
+            points=points,
+            hermite=hermite,
+            throw=self.throw,
         )
         return jnp.asarray(weights[:, 0])
 
@@ -135,22 +141,31 @@ class SchemeProblem:
         ]
 
     def equations(
-        self, kernel: Kernel, degree: int | None = None, method: Method = None
+        self, kernel: Kernel, degree: int | None = None, method: Method = None, throw: bool = True
     ) -> tuple[SparseOperator, Float[Array, " interior"]]:
         count, dim = self.node_set.nodes.shape
         kernel = as_kernel(kernel_for_rows(kernel, count, self.inner), dim, len(self.inner))
         weights, rhs = jnp.zeros(self.supports.shape), jnp.zeros(len(self.inner))
         for rows, supports in self.groups():
-            options = _Options(self.node_set, kernel.with_eps(kernel.eps[rows]), degree, method)
+            options = _Options(
+                self.node_set, kernel.with_eps(kernel.eps[rows]), degree, method, throw
+            )
             part, source = self.scheme.rows(options, supports, self.f)
             weights, rhs = weights.at[rows, : part.shape[1]].set(part), rhs.at[rows].set(source)
         indices = jnp.asarray(np.maximum(self.supports, 0), jnp.int32)
         return SparseOperator(weights, indices, count), rhs
 
     def solve(
-        self, kernel: Kernel, degree: int | None = None, method: Method = None, solver: Input = None
+        self,
+        kernel: Kernel,
+        degree: int | None = None,
+        method: Method = None,
+        solver: Input = None,
+        throw: bool = True,
     ) -> Float[Array, " n"]:
-        rows, rhs = self.equations(kernel, degree, method)
+        rows, rhs = self.equations(kernel, degree, method, throw)
         indices, known = np.maximum(self.supports, 0), self.node_set.on_boundary
-        elimination = Elimination.of(rows.weights, indices, known, solver).for_iteration(0, None)
+        elimination = Elimination.of(
+            rows.weights, indices, known, solver, throw=throw
+        ).for_iteration(0, None)
         return as_jax(elimination.solve(rhs[:, None], self.given[:, None])[:, 0])

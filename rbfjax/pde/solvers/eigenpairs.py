@@ -13,7 +13,7 @@ from jaxtyping import Inexact
 
 from ...linalg.sparse_lu import host_solve, solver_for, to_csr
 from ...runtime.arrays import AnyArray, detached, is_traced, on_host
-from ...runtime.settings import with_library_settings
+from ...runtime.settings import in_float64
 from .discretised import SparseRows
 
 # The shift moves by this share of the spectral radius, since it may be an eigenvalue itself.
@@ -80,7 +80,7 @@ def _with_derivatives(
 
 
 @_with_derivatives.def_jvp
-@with_library_settings
+@in_float64
 def _(primals: tuple, tangents: tuple, *, pairs: Eigenpairs, left: Any) -> tuple:
     """dλ = yᵀ (dK − λ dM) x for the `left` vectors, and (K − λ M) dx = −(dK − λ dM − dλ M) x."""
     (values, x), (matrices,), (changes,) = pairs, primals, tangents

@@ -59,6 +59,7 @@ class Elimination(eqx.Module):
         emphasis: Any = 1.0,
         dropped: int | None = None,
         units: Any = None,
+        throw: bool = True,
     ) -> "Elimination":
         """Rows get the length `emphasis`. Row i should have unknown i on its diagonal."""
         count, kept = int(np.sum(~known)), np.arange(len(indices))
@@ -70,7 +71,9 @@ class Elimination(eqx.Module):
             inner = inner[kept]
         if solver is not None:
             check_solver(solver, symmetric=len(kept) > count)
-        matrix = SparseMatrix(inner, np.minimum(places[indices[kept]], count - 1), count, solver)
+        matrix = SparseMatrix(
+            inner, np.minimum(places[indices[kept]], count - 1), count, solver, throw=throw
+        )
         units = np.ones(len(known)) if units is None else units
         return Elimination(weights, indices, scales, kept, places, units, matrix)
 
@@ -124,5 +127,5 @@ class Elimination(eqx.Module):
     def solve(self, rhs: Columns, known: Columns) -> Columns:
         if self.matrix.columns == 0:
             return known
-        unknown = enforce(*self.matrix.attempt(self._right_side(rhs, known)))
-        return self._joined(unknown, known)
+        unknown, status = self.matrix.attempt(self._right_side(rhs, known))
+        return enforce(self._joined(unknown, known), status, self.matrix.throw)

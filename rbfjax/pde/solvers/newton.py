@@ -5,6 +5,7 @@ operator, so that GMRES needs few iterations however fine the nodes are.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jaxtyping import Array
 
 from ...runtime.alarms import raise_if
 from ...runtime.arrays import Flag, Scalar
-from ...runtime.settings import with_library_settings
+from ...runtime.settings import in_float64
 
 Map = Callable[[Array], Array]
 
@@ -67,8 +68,8 @@ def _newton(residual: Map, guess: Array, tolerance: float, max_steps: int) -> tu
     return found.u + found.direction, converged(found)
 
 
-@with_library_settings
-def _checked_solve(product: Map, b: Array) -> Array:
+@in_float64
+def _checked_solve(throw: bool, product: Map, b: Array) -> Array:
     u = _gmres(product, b, _DERIVATIVE_RESIDUAL)
     solved = jnp.linalg.norm(product(u) - b) <= _ACCEPTED * jnp.linalg.norm(b)
     message = (
@@ -76,10 +77,10 @@ def _checked_solve(product: Map, b: Array) -> Array:
         "a bifurcation, or `f` is stiff. Move the parameters, or put a linear part of `f` into "
         "`equation`."
     )
-    return raise_if(u, ~solved, message)
+    return raise_if(u, ~solved, message, throw=throw)
 
 
-def fixed_point(step: Map, guess: Array, tolerance: float, max_steps: int) -> Array:
+def fixed_point(step: Map, guess: Array, tolerance: float, max_steps: int, throw: bool) -> Array:
     """`step` may return NaN for a u that is out of its range."""
 
     def solve(residual: Map, start: Array) -> tuple[Array, Array]:
@@ -87,7 +88,8 @@ def fixed_point(step: Map, guess: Array, tolerance: float, max_steps: int) -> Ar
         return u, 1.0 * converged
 
     def tangent_solve(jacobian: Map, b: Array) -> Array:
-        return lax.custom_linear_solve(jacobian, b, _checked_solve, _checked_solve)
+        checked = partial(_checked_solve, throw)
+        return lax.custom_linear_solve(jacobian, b, checked, checked)
 
     u, converged = lax.custom_root(lambda u: u - step(u), guess, solve, tangent_solve, has_aux=True)
     return raise_if(
@@ -95,4 +97,5 @@ def fixed_point(step: Map, guess: Array, tolerance: float, max_steps: int) -> Ar
         lax.stop_gradient(converged) < 1,
         "Newton's method did not converge: the problem may have no solution near `guess`. Start "
         "from the solution for nearby parameters, or raise `max_steps` or `tolerance`.",
+        throw=throw,
     )

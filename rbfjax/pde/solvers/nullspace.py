@@ -79,10 +79,12 @@ class NullspaceConstraint(eqx.Module):
         return u + self.solutions @ (of_data + of_mean), ~compatible
 
     def complete(
-        self, u: AnyArray, residual: AnyArray, mean: ArrayLike | None, sizes: Any
+        self, u: AnyArray, residual: AnyArray, mean: ArrayLike | None, sizes: Any, throw: bool
     ) -> AnyArray:
         """From u₀ and its residual. The data, if their `sizes` are given, must be compatible."""
         u, incompatible = self._completed(u, residual, mean, np.ones(2) if sizes is None else sizes)
         if sizes is None:
             return u
-        return raise_if(u, incompatible, _NET_INFLOW if self.is_pressure else _NET_SOURCE)
+        return raise_if(
+            u, incompatible, _NET_INFLOW if self.is_pressure else _NET_SOURCE, throw=throw
+        )

@@ -26,6 +26,11 @@ class Continuum(Term):
         raise NotImplementedError
 
     def at_points(
-        self, factor: AnyArray, evaluate: Evaluate, dim: int, with_pressure: bool
+        self,
+        factor: AnyArray,
+        evaluate: Evaluate,
+        dim: int,
+        with_pressure: bool,
+        throw: bool = True,
     ) -> Stress:
         raise NotImplementedError

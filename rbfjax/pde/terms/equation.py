@@ -81,9 +81,13 @@ class Entry(NamedTuple):
             return self.term.materials()
         return {"a": self.term.a} if isinstance(self.term, Diffusion) else {}
 
-    def at_points(self, sample: Sampler, dim: int, with_pressure: bool = False) -> PointTerm:
+    def at_points(
+        self, sample: Sampler, dim: int, with_pressure: bool = False, throw: bool = True
+    ) -> PointTerm:
         if isinstance(self.term, Continuum):
-            return self.term.at_points(constant(self.factor), sample.material, dim, with_pressure)
+            return self.term.at_points(
+                constant(self.factor), sample.material, dim, with_pressure, throw
+            )
         if isinstance(self.term, Diffusion):
             a = sample("a", self.term.a, material=True, tensor=True)
             return Conduction(self.factor * a, self.row, self.column)

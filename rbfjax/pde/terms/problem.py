@@ -13,7 +13,8 @@ from ...geometry.neighbors import MAX_STENCIL_SIZE, Stencils, checked_size
 from ...geometry.selection.search import Flags
 from ...geometry.selection.supports import SelectionRule, StencilRequest
 from ...geometry.unisolvence import polynomial_count
-from ...kernels.base import Kernel, as_kernel, is_by_axis, isotropic
+from ...kernels.anisotropy import is_anisotropic
+from ...kernels.base import Kernel, as_kernel
 from ...kernels.piecewise import Polyharmonic
 from ...kernels.smooth import Gaussian
 from ...operators.base import Operator
@@ -134,8 +135,8 @@ class BoundaryValueProblem:
 
 
 def kernel_for_rows(kernel: Kernel, count: int, rows: np.ndarray) -> Kernel:
-    """An `eps` with one value per node, restricted to the nodes that have a stencil."""
-    per_node = isinstance(kernel, Kernel) and np.shape(kernel.eps) == (count,)
+    """An `eps` with an entry for each node, restricted to the nodes that have a stencil."""
+    per_node = isinstance(kernel, Kernel) and np.shape(kernel.eps)[:1] == (count,)
     return kernel.with_eps(kernel.eps[rows]) if per_node else kernel
 
 
@@ -146,6 +147,7 @@ class LocalBasis(NamedTuple):
     degree: int | None = None
     method: Method = None
     mesh: Mesh | None = None
+    throw: bool = True
 
     @staticmethod
     def flat(request: StencilRequest) -> "LocalBasis":
@@ -160,7 +162,7 @@ class LocalBasis(NamedTuple):
     def request(self, node_set: NodeSet, size: int, defaults: dict[int, int]) -> StencilRequest:
         """For stencils of that size, or of the default for the dimension."""
         count, dim = len(node_set.nodes), node_set.nodes.shape[1] - node_set.surface
-        kernel = isotropic(self.kernel, dim)[0] if is_by_axis(self.kernel, dim) else self.kernel
+        kernel = self.kernel.with_eps(1.0) if is_anisotropic(self.kernel) else self.kernel
         kernel = as_kernel(kernel, dim, np.size(getattr(kernel, "eps", 1)))
         degree = (
             kernel.least_degree if self.degree is None else as_integer("degree", self.degree, -1)
@@ -184,7 +186,9 @@ class LocalBasis(NamedTuple):
         arguments = tuple(ops), stencils, self.kernel, self.degree, self.method
         # Derivatives share one program. Values alone need none of its work.
         derivatives = not all(isinstance(op, Identity) for op in ops)
-        weights = row_weights(*arguments, layout=split, points=points, any_operator=derivatives)
+        weights = row_weights(
+            *arguments, layout=split, points=points, any_operator=derivatives, throw=self.throw
+        )
         return split.whole(weights) if split else weights
 
 

@@ -4,9 +4,8 @@ It solves the systems of the saddle, split and direct paths, and reports them as
 every derivative but the slope in ε comes from the JAX code.
 """
 
-import warnings
 from collections.abc import Callable, Iterator
-from functools import cache, partial
+from functools import partial
 from operator import itemgetter
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -173,29 +172,10 @@ def solve_in_numpy(
     return _outcome(results, with_slope)
 
 
-@cache
-def _target(kernel: Library) -> str:
-    """XLA promises its interface for a year only, so a later JAX may refuse the handler."""
-    name = f"rbfjax_weights_1_{kernel.name}"
-    handler = jax.ffi.pycapsule(kernel.functions.rbfjax_weights_handler)
-    try:
-        jax.ffi.register_ffi_target(name, handler, platform="cpu")
-    except RuntimeError as error:
-        warnings.warn(
-            f"This JAX does not take rbfjax's native kernel ({error}), so stencils inside `jit` "
-            "are slower. Update rbfjax.",
-            stacklevel=2,
-        )
-        return ""
-    return name
-
-
-def _call(target: str, recipes: tuple[Recipe, ...], inputs: _Inputs, results: list) -> list:
-    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in results]
-    for arrays in ((*inputs, *recipe.arrays) for recipe in recipes):
-        aliases = {len(arrays) + k: k for k in range(len(results))}
-        call = jax.ffi.ffi_call(target, shapes, input_output_aliases=aliases)
-        results = list(call(*arrays, *results))
+def _call(kernel: Library, recipes: tuple[Recipe, ...], inputs: _Inputs, results: list) -> list:
+    written = range(-len(results), 0)
+    for recipe in recipes:
+        results = kernel.traced_call("weights", *inputs, *recipe.arrays, *results, written=written)
     return results
 
 
@@ -231,8 +211,8 @@ def solve_in_program(
 ) -> Outcome:
     """On the `wanted` rows. An exported program solves none, since it must run without rbfjax."""
     results, kernel = _blank(batch, with_slope, jnp.where(wanted, np.inf, 0.0)), library()
-    if recipes and kernel is not None and (target := _target(kernel)):
-        codes = {"cpu": partial(_call, target, recipes), "default": lambda _, results: results}
+    if recipes and kernel is not None and kernel.runs_in_programs:
+        codes = {"cpu": partial(_call, kernel, recipes), "default": lambda _, results: results}
         solve = _folding_vmap(partial(per_platform, **codes, exportable=False))
         results = solve(_Inputs.of(batch, jnp), results)
     return _outcome(results, with_slope)

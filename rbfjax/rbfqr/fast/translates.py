@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from ...runtime.arrays import EPSILON, AnyArray, HostNodes, Nodes, namespace
 from ...runtime.batching import in_chunks
-from ...runtime.settings import with_library_settings
+from ...runtime.settings import in_float64
 from ..report import Report
 
 Indices = Int[np.ndarray, "m size"]
@@ -79,7 +79,7 @@ def first_translates(
     return Congruence(first, mismatch)
 
 
-@with_library_settings
+@in_float64
 def traced_translates(
     nodes: Nodes, indices: Int[Array, "m size"], points: Float[Array, "m points dim"]
 ) -> Congruence:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ....geometry.selection.supports import SelectionRule, StencilRequest
-from ....runtime.alarms import warn, warn_above
+from ....runtime.alarms import warn, warned
 from ....runtime.arrays import AnyArray, detached, namespace
 from ....runtime.inputs import as_integer
 from ....runtime.programs import numpy_or_jit
@@ -18,7 +18,7 @@ from ...terms.survey import NodeSampler, Survey
 from .equations import CollocationEquations
 from .layout import StencilLayout, layout_of, suits_oversampling
 from .rows import RowBuilder
-from .stability import SpuriousMode, warn_if_growing
+from .stability import SpuriousMode, checked_for_growth
 
 _SIZES = {1: 7, 2: 25, 3: 45}
 _REMEDY = "Pass scheme=rj.Galerkin(), which needs cells or a boundary with normals."
@@ -82,18 +82,22 @@ def _require_suitable(problem: BoundaryValueProblem, survey: Survey) -> None:
             "`scheme` is rj.Collocation(), which takes no solid or flow, no values by region and "
             "no rj.Periodic. Leave `scheme` out."
         )
-    if problem.node_set.surface:
-        return
-    if name := survey.jumping_material:
+    if not problem.node_set.surface and (name := survey.jumping_material):
         warn(f"`{name}` jumps, and collocation then gives a wrong solution. {_REMEDY}")
-    warn_above(
+
+
+def _checked_for_convection(rows: SparseRows, survey: Survey, throw: bool) -> SparseRows:
+    weights = warned(
+        rows.weights,
         survey.peclet(),
         1.0,
         lambda number: (
             f"The cell Péclet number is {number:.3g}, at which collocation may oscillate wildly. "
             + _REMEDY
         ),
+        throw,
     )
+    return rows._replace(weights=weights)
 
 
 @numpy_or_jit
@@ -121,24 +125,30 @@ class Collocation:
 
     def discretise(
         self, problem: BoundaryValueProblem, survey: Survey, basis: LocalBasis, options: Options
-    ) -> tuple[Discretised, Callable[[Elimination, Any], SpuriousMode | None]]:
-        """The equations, and a function that examines their factors' response to noise."""
+    ) -> tuple[Discretised, Callable[[Elimination, Any], tuple[Any, SpuriousMode | None]]]:
+        """The equations, and a function that examines their factors' response z to noise.
+
+        It returns z, which without `throw` is NaN in place of a warning, and any spurious mode.
+        """
         _require_suitable(problem, survey)
         request = self.request(problem, basis, options.size)
         layout = _layout(problem, request, options)
         equations, ghosts = CollocationEquations.of(problem, layout), len(layout.ghosts.owners)
         layout.selection.warn()
         rows = RowBuilder(problem, layout, request, basis).rows()
+        if not problem.node_set.surface:
+            rows = _checked_for_convection(rows, survey, basis.throw)
         single = problem.equation.fields == 1
         has_nullspace = problem.require_unique(options.mean)
 
-        def examine(elimination: Elimination, z: AnyArray) -> SpuriousMode | None:
+        def examine(elimination: Elimination, z: AnyArray) -> tuple[Any, SpuriousMode | None]:
             if not single or layout.sites.shape[1] > 1 or np.iscomplexobj(rows.weights):
-                return None
+                return z, None
             if problem.equation.has_order(0) and not has_nullspace:
-                warn_if_growing(elimination, z, _dissipation(problem, layout))
+                z = checked_for_growth(elimination, z, _dissipation(problem, layout))
             if request.rule is SelectionRule.NEAREST and not problem.node_set.surface:
-                return SpuriousMode.of(detached(elimination), z, layout.stencils.nodes)
+                return z, SpuriousMode.of(detached(elimination), z, layout.stencils.nodes)
+            return z, None
 
         def model() -> SparseRows:
             return RowBuilder(problem.plain(), layout, request, LocalBasis.flat(request)).rows()

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from ....expansions.monomials import taylor_exponents
 from ....geometry.unisolvence import generic_degree
 from ....linalg.sparse_systems import enforce
-from ....runtime.alarms import warn_above
+from ....runtime.alarms import warned
 from ....runtime.arrays import AnyArray, Nodes, detached, namespace
 from ....runtime.programs import numpy_or_jit
 from ...solvers.elimination import Elimination
@@ -30,16 +30,20 @@ _REMEDY = (
 def noise_response(rows: Elimination) -> Float[AnyArray, "unknowns 1"]:
     """The solution for residuals of size 1, after a warning if that is huge."""
     matrix = detached(rows.matrix)
-    z = enforce(*matrix.attempt(np.random.default_rng(0).uniform(-1, 1, (len(matrix.weights), 1))))
-    warn_above(
-        abs(z),
+    z = enforce(
+        *matrix.attempt(np.random.default_rng(0).uniform(-1, 1, (len(matrix.weights), 1))),
+        matrix.throw,
+    )
+    return warned(
+        z,
+        abs(z).max(),
         _SINGULAR,
         lambda factor: (
             f"The problem is singular or nearly so: it amplifies errors by {factor:.0e}. Check "
             "that the conditions fix u on every piece of the domain."
         ),
+        matrix.throw,
     )
-    return z
 
 
 class SpuriousMode(eqx.Module):
@@ -70,29 +74,34 @@ class SpuriousMode(eqx.Module):
     def _share(self, u: AnyArray) -> AnyArray:
         return abs(self.weights @ u[self.indices]) / (abs(u).max() + 1e-300)
 
-    def warn_if_in(self, u: AnyArray) -> None:
-        warn_above(
+    def checked(self, u: AnyArray, throw: bool) -> AnyArray:
+        return warned(
+            u,
             self._share(detached(u)),
             _SPURIOUS,
             lambda share: (
                 f"The discretisation is unstable: a spurious mode makes up about "
                 f"{min(share, 1):.0%} of the solution. {_REMEDY}"
             ),
+            throw,
         )
 
 
-def warn_if_growing(rows: Elimination, z: AnyArray, reaction: Any) -> None:
+def checked_for_growth(rows: Elimination, response: AnyArray, reaction: Any) -> AnyArray:
     """For an equation like an implicit step of diffusion, whose coefficient of u is `reaction`."""
     (matrix, mass), sizes = detached((rows.matrix, rows.scales * reaction)), []
+    z = response
     for _ in range(_SETTLING + _MEASURED):
         z = matrix.attempt(mass[:, None] * z)[0]
         sizes.append(abs(z).max())
         z = z / (sizes[-1] + 1e-300)
-    warn_above(
+    return warned(
+        response,
         namespace(sizes).stack(sizes[_SETTLING:]).min(),
         _GROWTH,
         lambda factor: (
             f"The discretisation has a growing mode: as a time step, it multiplies that mode by "
             f"{factor:.3g}. {_REMEDY}"
         ),
+        matrix.throw,
     )

@@ -47,7 +47,11 @@ class Assembler:
     def __init__(self, problem: BoundaryValueProblem, request: StencilRequest, basis: LocalBasis):
         node_set, equation = problem.node_set, problem.equation
         simplices = simplices_of(problem.domain, problem.periodic)
-        self.x, self.dim = checked_positions(problem, simplices), node_set.nodes.shape[1]
+        self.x, self.dim = (
+            checked_positions(problem, simplices, basis.throw),
+            node_set.nodes.shape[1],
+        )
+        self.throw = basis.throw
         data = equation.materials + equation.by_region
         self.layout = layout_of(simplices, materials_of(node_set, simplices, self.x, data), request)
         self.space = Space.of(self.layout, self.x, basis)
@@ -65,7 +69,9 @@ class Assembler:
 
     def _terms(self, sample: CellSampler) -> list[PointTerm]:
         entries = self.problem.equation.entries
-        return [entry.at_points(sample, self.dim, self.has_pressure) for entry in entries]
+        return [
+            entry.at_points(sample, self.dim, self.has_pressure, self.throw) for entry in entries
+        ]
 
     def _terms_at(self, sites: np.ndarray) -> list[PointTerm]:
         node_set = self.problem.node_set

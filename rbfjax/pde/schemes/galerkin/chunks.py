@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from ....runtime.arrays import AnyArray, is_traced, on_host
 from ....runtime.programs import program
 from ....runtime.resources import one_blas_thread
-from ....runtime.settings import with_library_settings
+from ....runtime.settings import in_float64
 from ....runtime.threads import Places, map_in_parts
 
 # The chunks whose results wait in memory at once.
@@ -25,7 +25,7 @@ def _part(tree: PyTree, chunk: Any) -> AnyArray:
 
 
 @program
-@with_library_settings
+@in_float64
 def _scanned(
     function: Callable, lengths: dict, shared: Any, by_site: Any, owners: Any, by_chunk: Any
 ) -> dict:

@@ -197,6 +197,7 @@ class GalerkinEquations(Equations):
             values,
             ~(gaps <= 1e-9 * abs(detached(columns[: len(given)])).max()).all(),
             "`u` does not have the system's Dirichlet values. Pass the `g` that `solve` got.",
+            throw=elimination.matrix.throw,
         )
         loads, masses = self._all_loads(0.0, data, given)[0], self.all_masses()
         return *recovered(unknowns, elimination, on_host(self.held), masses, values, loads), data

@@ -112,7 +112,7 @@ def _basis_for(rung: Rung, basis: LocalBasis | None, dim: int) -> tuple[LocalBas
     """With no more polynomials than a smaller stencil carries, and the nodes that it takes."""
     carried = generic_degree(dim, rung.pivots + 1) - 1
     if basis is None or carried < basis.kernel.least_degree:
-        return LocalBasis(Gaussian(0.0)), rung.pivots
+        return LocalBasis(Gaussian(0.0), throw=basis is None or basis.throw), rung.pivots
     return basis._replace(degree=basis.degree and min(basis.degree, carried)), rung.size
 
 

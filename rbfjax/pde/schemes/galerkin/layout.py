@@ -13,7 +13,8 @@ from ....domains.nodeset import NodeSet
 from ....geometry.selection.search import Indices
 from ....geometry.selection.supports import SelectionRule, StencilRequest
 from ....geometry.unisolvence import generic_degree, polynomial_count
-from ....kernels.base import as_kernel, is_by_axis
+from ....kernels.anisotropy import is_anisotropic
+from ....kernels.base import as_kernel
 from ....runtime.resources import one_blas_thread
 from ....runtime.threads import Places, map_in_parts
 from ...terms.problem import LocalBasis
@@ -164,7 +165,7 @@ class SiteLayout:
 
 def request_for(node_set: NodeSet, basis: LocalBasis, size: int) -> StencilRequest:
     (count, dim), request = node_set.nodes.shape, basis.request(node_set, size, _SIZES)
-    if not is_by_axis(basis.kernel, dim):
+    if not is_anisotropic(basis.kernel):
         as_kernel(basis.kernel, dim, count)
     if request.size < (least := polynomial_count(dim, max(request.degree, 1))) and size is not None:
         raise ValueError(f"Too few nodes: `size` is {size}, but the polynomials need {least}.")

@@ -73,7 +73,12 @@ def recovered(
     order = np.argsort(np.r_[free[rows] + count * hidden[free[rows]], given])
     rhs = (loads[free] - _times(SparseRows(weights, indices), z))[rows]
     rhs, known = namespace(rhs).pad(rhs, (0, len(given)))[order, None], ~np.r_[sourced, hidden]
-    system = Elimination.of(*_stacked([balances, *fills], order), known, elimination.matrix.solver)
+    system = Elimination.of(
+        *_stacked([balances, *fills], order),
+        known,
+        elimination.matrix.solver,
+        throw=elimination.matrix.throw,
+    )
     found = system.solve(rhs, np.zeros((known.sum(), 1)))[:, 0]
     z, source = z + found[count:], _times(SparseRows(*(x[fixed] for x in masses)), found[:count])
     return z, summed(_times(held, z) - source - loads[fixed], fixed, count)

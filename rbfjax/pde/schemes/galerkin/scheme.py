@@ -60,7 +60,7 @@ class Galerkin:
 
     def discretise(
         self, problem: BoundaryValueProblem, survey: Survey, basis: LocalBasis, options: Options
-    ) -> tuple[Discretised, Callable[..., None]]:
+    ) -> tuple[Discretised, Callable[..., tuple]]:
         """The equations, and a function that examines their factors, which need none."""
         if options.oversample not in (None, 1):
             raise ValueError("`oversample` is for a single equation by collocation. Leave it out.")
@@ -78,4 +78,4 @@ class Galerkin:
                     "is of the order of the spacing. Pass a function, or a value for each region."
                 )
         request = self.request(problem, basis, options.size)
-        return self.equations(problem, request, basis, options.mean), lambda *_: None
+        return self.equations(problem, request, basis, options.mean), lambda _, z: (z, None)

@@ -15,7 +15,7 @@ from .layout import SiteLayout
 from .simplices import Simplices
 
 
-def checked_positions(problem: BoundaryValueProblem, simplices: Simplices) -> AnyArray:
+def checked_positions(problem: BoundaryValueProblem, simplices: Simplices, throw: bool) -> AnyArray:
     x = problem.positions
     if x is simplices.nodes:
         return x
@@ -24,6 +24,7 @@ def checked_positions(problem: BoundaryValueProblem, simplices: Simplices) -> An
         x,
         ~(volumes * simplices.signs > 0)[simplices.signs != 0].all(),
         "`positions` turn a cell inside out. Move the nodes more smoothly, or make a new node set.",
+        throw=throw,
     )
     for pair in simplices.pairs:
         shifts = detached(x[pair[:, 1]] - x[pair[:, 0]])
@@ -31,6 +32,7 @@ def checked_positions(problem: BoundaryValueProblem, simplices: Simplices) -> An
             x,
             abs(shifts - shifts[:1]).max() > 1e-3 * abs(shifts).max(),
             "`positions` leave periodic parts that are not translates. Move both alike.",
+            throw=throw,
         )
     return x
 
