@@ -10,6 +10,8 @@ from jaxtyping import PyTree
 
 from .arrays import detached, is_traced
 from .devices import is_eager
+from .inputs import has_float64
+from .isolation import isolated
 from .settings import with_library_settings
 
 P = ParamSpec("P")
@@ -25,6 +27,11 @@ def _homes(arguments: PyTree) -> set:
     }
 
 
+def _is_in_float32_program() -> bool:
+    """Whether float64 is on only for a part of the program that is being traced."""
+    return has_float64() and not jax.enable_x64.get_global() and not is_eager()
+
+
 def following_inputs(function: Callable[P, T]) -> Callable[P, T]:
     """Run where the inputs are, or on their mesh. Inside `jit`, JAX does the placing."""
 
@@ -34,6 +41,8 @@ def following_inputs(function: Callable[P, T]) -> Callable[P, T]:
         if isinstance(mesh := options.get("mesh"), Mesh):
             with jax.default_device(mesh.local_devices[0]):
                 return function(*arguments, **options)
+        if _is_in_float32_program():
+            return isolated(lambda: function(*arguments, **options))
         several = jax.device_count() > 1 or jax.default_backend() != "cpu"
         homes = _homes((arguments, options)) if several else ()
         if not homes or not is_eager():

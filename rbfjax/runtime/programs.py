@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 
 from . import devices
 from .arrays import is_traced, on_host
+from .isolation import is_on_callers_mesh, isolated
 from .settings import with_library_settings
 
 P = ParamSpec("P")
@@ -108,10 +109,11 @@ def run_eagerly(function: Callable[..., T], *arguments: PyTree, tuning: Tuning) 
     """`run_compiled`, where no `jit` or other transform is known to enclose the call."""
     leaves, tree = jax.tree.flatten(arguments)
     signature = tree, *(getattr(x, "shape", ()) for x in leaves)
+    jitted = _jitted(function, tuning if devices.on_cpu() else Tuning.DEFAULT, signature)
     with jax.disable_jit(False):
-        return _jitted(function, tuning if devices.on_cpu() else Tuning.DEFAULT, signature)(
-            *arguments
-        )
+        if is_on_callers_mesh(function, *arguments):
+            return isolated(jitted, *arguments)
+        return jitted(*arguments)
 
 
 def run_compiled(function: Callable[..., T], *arguments: PyTree, tuning: Tuning) -> T:

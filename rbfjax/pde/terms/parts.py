@@ -10,6 +10,7 @@ from jaxtyping import Inexact, Int
 
 from ...domains.nodeset import NodeSet
 from ...runtime.arrays import AnyArray, Input, Mask, is_traced, namespace, on_host
+from ...runtime.programs import numpy_or_jit
 from ...runtime.threads import Places
 from .base import Condition, Dirichlet, Neumann, Periodic, Pressure, Robin, Sliding, Traction
 from .data import component_of, values_at
@@ -166,6 +167,11 @@ def _same(first: Condition, second: Condition) -> bool:
     return type(first) is type(second) and (unknown or np.array_equal(a, b))
 
 
+@numpy_or_jit
+def _joined(parts: list) -> AnyArray:
+    return namespace(parts).concatenate(parts)
+
+
 class BoundaryData(eqx.Module):
     """One field's g at the `nodes` where each part reads it."""
 
@@ -206,4 +212,4 @@ class BoundaryData(eqx.Module):
             values_at("g", new[name], x, rows) if name in new else on_host(old)
             for name, rows, old in zip(self.names, nodes, self.g, strict=True)
         ]
-        return namespace(values).concatenate([*values, np.zeros(1)])
+        return _joined([*values, np.zeros(1)])
