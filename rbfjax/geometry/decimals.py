@@ -69,28 +69,34 @@ def _mirror_errors(y: NodeSets) -> NodeSets:
     return abs(namespace(y).take_along_axis(sums, nearest, axis=-2)[..., 0, :])
 
 
+def _if_symmetric(x: NodeSets, unit: ByAxis) -> Float[Array, "*m dim"]:
+    """Half the unit if the central node lies halfway between pairs of others, and otherwise 0."""
+    xp = namespace(x, unit)
+    offsets = x - (x.min(axis=-2, keepdims=True) + x.max(axis=-2, keepdims=True)) / 2
+    central = dot(offsets, offsets).argmin(axis=-1)[..., None]
+    y = x - xp.take_along_axis(x, central[..., None], axis=-2)
+    others = np.arange(x.shape[-2]) != central
+    spacing = xp.sqrt(xp.where(others, dot(y, y), np.inf).min(axis=-1, keepdims=True))
+    mirrored = others & (_mirror_errors(y) <= _MIRROR_UNITS * unit[..., None, :]).all(axis=-1)
+    share = unit.max(axis=-1, keepdims=True) / spacing
+    least = xp.where(share ** x.shape[-1] < _NO_CHANCE, 2, 4)
+    enough = mirrored.sum(axis=-1, keepdims=True) >= least
+    return xp.where(enough & (share <= _COARSEST_UNIT), unit / 2, 0)
+
+
 def decimal_rounding(x: NodeSets, rounding: ByAxis) -> Float[Array, "*m dim"]:
     """Half the last decimal place where the nodes may be a rounded lattice, and otherwise 0.
 
-    They may be one if their central node lies halfway between pairs of others.
     `rounding` is that of their floating-point type, which hides any finer place.
     """
     xp, unit = namespace(x, rounding), _decimal_unit(x, rounding)
+    in_decimals = (unit > 4 * rounding).any(axis=-1)
+    return where_needed(in_decimals, lambda: _if_symmetric(x, unit), xp.zeros_like(unit))
 
-    def if_symmetric() -> Array:
-        offsets = x - (x.min(axis=-2, keepdims=True) + x.max(axis=-2, keepdims=True)) / 2
-        central = dot(offsets, offsets).argmin(axis=-1)[..., None]
-        y = x - xp.take_along_axis(x, central[..., None], axis=-2)
-        others = np.arange(x.shape[-2]) != central
-        spacing = xp.sqrt(xp.where(others, dot(y, y), np.inf).min(axis=-1, keepdims=True))
-        mirrored = others & (_mirror_errors(y) <= _MIRROR_UNITS * unit[..., None, :]).all(axis=-1)
-        share = unit.max(axis=-1, keepdims=True) / spacing
-        enough = mirrored.sum(axis=-1, keepdims=True) >= xp.where(
-            share ** x.shape[-1] < _NO_CHANCE, 2, 4
-        )
-        return xp.where(enough & (share <= _COARSEST_UNIT), unit / 2, 0)
 
-    return where_needed((unit > 4 * rounding).any(axis=-1), if_symmetric, xp.zeros_like(unit))
+def lattice_rounding(x: Nodes, rounding: Point) -> Point:
+    """`decimal_rounding`, which here counts the rounding of the floating-point type too."""
+    return _if_symmetric(x, namespace(x, rounding).maximum(_decimal_unit(x, rounding), rounding))
 
 
 def is_distorted(x: Nodes, decimals: Point, rounding: Point) -> Flags:

@@ -18,7 +18,13 @@ from ..runtime.sharding import DeviceLayout, over_devices, replicated
 from .derivatives import Repeat, tangent_of, with_derivatives
 from .diagnosis import escapes_input_checks
 from .driver import Outcome, drive
-from .fast.native import recipes_for, solve_in_numpy, solve_in_program
+from .fast.native import (
+    finish_in_program,
+    last_recipes_for,
+    recipes_for,
+    solve_in_numpy,
+    solve_in_program,
+)
 from .fast.product import with_product_path
 from .fast.recipes import Recipe
 from .fast.scattered import without_needless_pivoting
@@ -27,7 +33,7 @@ from .host import HostRows
 from .plan import Plan, Planner
 from .report import UNSOLVED, WEIGHTS_LIMIT, Report
 from .rows import Batch, BatchWeights, Rows, Shared
-from .traced import drive_in_program, repeat_in_program
+from .traced import repeat_in_program
 
 # Fewer stencils are not worth compiling the product path, or a search for translates.
 MANY = 1000
@@ -39,6 +45,7 @@ class _Job:
 
     plan: Plan
     recipes: tuple[Recipe, ...]
+    last_recipes: tuple[Recipe, ...]
     mesh: Mesh | None
     throw: bool
     # Whether the program looks for stencils that are translates of one another.
@@ -61,7 +68,9 @@ def _on_host(job: _Job, batch: Batch, with_slope: bool) -> Outcome:
 def _in_program(job: _Job, batch: Batch, with_slope: bool) -> Outcome:
     def solve(batch: Batch, wanted: Array) -> Outcome:
         best = solve_in_program(job.recipes, batch, with_slope, wanted)
-        return drive_in_program(job.plan, batch, wanted & (best.report.choice == UNSOLVED), best)
+        return finish_in_program(
+            job.last_recipes, job.plan, batch, wanted & (best.report.choice == UNSOLVED), best
+        )
 
     def shard(rows: Rows, common: tuple[Nodes, Shared]) -> Outcome:
         (nodes, shared), own = common, jnp.arange(len(rows.indices))
@@ -182,7 +191,9 @@ def solve_batch(
     if concrete and not _is_for_host(mesh, batch):
         plan = without_needless_pivoting(plan, batch)
     find_translates = may_repeat and many and not host_searches
-    job = _Job(plan, recipes_for(planner, plan, batch), mesh, throw, find_translates, progress)
+    recipes = recipes_for(planner, plan, batch)
+    last = last_recipes_for(planner, plan) if recipes else ()
+    job = _Job(plan, recipes, last, mesh, throw, find_translates, progress)
     split = batch._replace(rows=layout.split(batch.rows)) if layout else batch
     if not is_traced(split):
         weights, _, report = _solve(job, split)

@@ -21,7 +21,7 @@ from .paths import Path, PivotedPath
 from .plan import Plan
 from .problem import FramedProblem, Problem
 from .report import Fault, Report
-from .scales import ACCEPTED_ERROR, Scales, is_scattered
+from .scales import ACCEPTED_ERROR, Scales, is_scattered, needs_pivoting
 from .tasks import Result, Task
 
 T = TypeVar("T")
@@ -85,6 +85,10 @@ class Diagnosis:
     pivoted: int
     refuses_lattices: bool
 
+    @staticmethod
+    def of(plan: Plan) -> "Diagnosis":
+        return Diagnosis(plan.paths[0], len(plan.without_pivoting().paths), plan.refuses_lattices)
+
     def suspects(self, best: Report, scales: Scales) -> Flags:
         # Pivoting copes with nodes on which an added polynomial vanishes, and so hides that fault.
         dependent = (self.path.added > 0) & (best.choice >= self.pivoted)
@@ -93,7 +97,7 @@ class Diagnosis:
     def __call__(self, problem: Problem, task: Task, best: Report, scales: Scales) -> Outcome:
         suspect = self.suspects(best, scales)
         if self.refuses_lattices:
-            fault = np.int32(Fault.LATTICE) * scales.needs_pivoting(best)
+            fault = np.int32(Fault.LATTICE) * needs_pivoting(problem, best)
             best = best._replace(fault=namespace(fault, best).maximum(fault, best.fault))
         return Outcome(None, None, diagnose(self.path.added, problem, task, best, suspect))
 
@@ -122,8 +126,8 @@ def drive(plan: Plan, runner: Runner, best: Outcome, rows: Flags, unchecked: boo
             accepted = wanted & (best.report.error < ACCEPTED_ERROR)
             wanted &= ~(accepted & runner.measure(is_scattered, accepted))
         best = runner.run(Attempt(path, place, best.slope is not None), wanted, best, scales)
-    diagnosis = Diagnosis(plan.paths[0], len(plan.without_pivoting().paths), plan.refuses_lattices)
-    wanted = rows & (unchecked or diagnosis.suspects(best.report, scales))
+    diagnosis = Diagnosis.of(plan)
+    wanted = rows & (unchecked or plan.refuses_lattices or diagnosis.suspects(best.report, scales))
     return runner.run(diagnosis, wanted, best, scales)
 
 
@@ -160,6 +164,16 @@ def solve_in_one_program(plan: Plan, with_slope: bool, problem: Problem, task: T
     )
 
 
+def diagnosed(plan: Plan, problem: Problem, task: Task, best: Outcome) -> Outcome:
+    """The last step of `solve_in_one_program`, for an outcome that was found elsewhere."""
+    problem = FramedProblem.of(problem)
+    return best.after(Diagnosis.of(plan)(problem, task, best.report, Scales.of(problem)))
+
+
+def _result_of(path: Path, problem: Problem, task: Task) -> Result:
+    return path.solve(problem, task)[0]
+
+
 def repeat(
     taken: tuple[tuple[int, Path], ...], problem: Problem, task: Task, choice: Code
 ) -> Result:
@@ -167,8 +181,12 @@ def repeat(
     of NaN passes."""
     result = task.blank(problem) + dependent_zero((problem, task))
     for place, path in taken:
-        inputs = gradient_only_if(choice == place, (problem, task))
-        solve, chosen = lambda p=path, x=inputs: p.solve(*x)[0], choice == place  # noqa: E731
+        chosen = choice == place
+        # Reverse mode solves again inside the branch, which then has no residuals to pass out.
+        solve = partial(
+            jax.checkpoint(partial(_result_of, path), prevent_cse=False),
+            *gradient_only_if(chosen, (problem, task)),
+        )
         result = (
             where_needed(chosen, solve, result)
             if len(taken) > 1

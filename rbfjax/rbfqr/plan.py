@@ -75,7 +75,7 @@ class Plan:
 
     @property
     def decimals(self) -> bool:
-        return self.refuses_lattices or (self.pivoted is not None and self.pivoted.for_stencils)
+        return self.pivoted is not None and self.pivoted.for_stencils
 
     def without_pivoting(self) -> "Plan":
         return Plan(tuple(path for path in self.paths if not isinstance(path, PivotedPath)))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..geometry.decimals import lattice_rounding
 from ..geometry.unisolvence import ROUNDING_MARGIN, independence
 from ..runtime.arrays import EPSILON, AnyArray, Flags, namespace
 from .problem import HIDDEN_ROUNDING, Problem
@@ -14,7 +15,6 @@ ByStencil = Float[AnyArray, "*stencils"]
 
 # If the rounding of the coordinates can move the result by this much, they may be a lattice.
 LATTICE_SUSPICION = 1e-3
-_SURE_LATTICE = 1.0
 # The pivoted path decides whether decimals matter, by a measure that may be so much larger.
 _DECIMAL_CAUTION = 1e4
 # Up to this error the estimates hold without a margin, and scattered nodes look no further.
@@ -56,9 +56,12 @@ class Scales(NamedTuple):
         """Coarse coordinates can hide a lattice behind a merely sensitive system."""
         return best.error * self.coarseness > LATTICE_SUSPICION
 
-    def needs_pivoting(self, best: Report) -> Flags:
-        """Whether the result is useless, or the rounding of the coordinates decides it."""
-        return ~(best.error <= WEIGHTS_LIMIT) | (best.error * self.coarseness > _SURE_LATTICE)
+
+def needs_pivoting(problem: Problem, best: Report) -> Flags:
+    """Whether the result is useless, or the nodes are a lattice whose rounding may decide it."""
+    rounding = lattice_rounding(problem.nodes, problem.rounding).max() / problem.frame.radius
+    hidden = best.error * _DECIMAL_CAUTION * rounding / EPSILON > LATTICE_SUSPICION
+    return hidden | ~(best.error <= WEIGHTS_LIMIT)
 
 
 def is_scattered(problem: Problem, least_independence: float = 0.0) -> Flags:

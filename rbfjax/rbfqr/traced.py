@@ -44,7 +44,7 @@ def accelerator_chunk(batch: Batch, path: Path | None = None) -> int:
     return 1 if path.retry else -(-chunk // _HEAVIER)
 
 
-def _posed(batch: Batch, row: Rows) -> tuple[Problem, WeightsTask]:
+def posed(batch: Batch, row: Rows) -> tuple[Problem, WeightsTask]:
     stencil = Stencil.of(batch.nodes, row)
     return batch.shared.problem(stencil), batch.shared.task(stencil)
 
@@ -56,7 +56,7 @@ class _Chunks(NamedTuple):
 
     def measure(self, function: Callable[[Problem], T], wanted: Flags) -> T:
         def of_rows(rows: Rows, _: T | None = None) -> T:
-            return jax.vmap(lambda row: function(_posed(self.batch, row)[0]))(rows)
+            return jax.vmap(lambda row: function(posed(self.batch, row)[0]))(rows)
 
         rows = self.batch.rows
         blank = jax.tree.map(jnp.ones_like, jax.eval_shape(of_rows, rows))
@@ -65,7 +65,7 @@ class _Chunks(NamedTuple):
     def run(self, step: Step, wanted: Flags, best: Outcome, scales: Scales) -> Outcome:
         def on_row(given: tuple[Rows, Scales], best: Outcome) -> Outcome:
             row, scales = given
-            return best.after(step(*_posed(self.batch, row), best.report, scales))
+            return best.after(step(*posed(self.batch, row), best.report, scales))
 
         chunk = accelerator_chunk(self.batch, step.path)
         return on_wanted_rows(jax.vmap(on_row), wanted, (self.batch.rows, scales), best, chunk)
@@ -75,18 +75,22 @@ def _on_accelerator(plan: Plan, batch: Batch, wanted: Flags, best: Outcome) -> O
     return drive(plan.without_retries(), _Chunks(batch), best, wanted, unchecked=True)
 
 
-def _on_cpu(plan: Plan, batch: Batch, wanted: Flags, best: Outcome) -> Outcome:
-    def solve(row: Rows, _: Outcome) -> Outcome:
-        return solve_in_one_program(plan, best.slope is not None, *_posed(batch, row))
-
+def row_by_row(
+    solve: Callable[[Batch, Rows], Outcome], batch: Batch, wanted: Flags, best: Outcome
+) -> Outcome:
+    """The runner for the CPU."""
+    each_row = partial(on_wanted_rows, lambda row, _: solve(batch, row), wanted, batch.rows)
     # With one row, as under `vmap`, XLA would lift the work out of a loop that has no trips.
-    each_row = partial(on_wanted_rows, solve, wanted, batch.rows)
     return lax.cond(wanted.any(), each_row, lambda unchanged: unchanged, best)
 
 
 def drive_in_program(plan: Plan, batch: Batch, wanted: Flags, best: Outcome) -> Outcome:
     """`drive` for traced rows: one at a time on the CPU, and in chunks elsewhere."""
-    cpu, default = partial(_on_cpu, plan), partial(_on_accelerator, plan)
+
+    def solve(batch: Batch, row: Rows) -> Outcome:
+        return solve_in_one_program(plan, best.slope is not None, *posed(batch, row))
+
+    cpu, default = partial(row_by_row, solve), partial(_on_accelerator, plan)
     return per_platform(batch, wanted, best, cpu=cpu, default=default)
 
 

@@ -69,10 +69,14 @@ def _holds_mesh(x: object) -> bool:
 
 
 def is_on_callers_mesh(*trees: PyTree) -> bool:
-    """Whether a leaf varies in a `shard_map`, or has explicit axes and no `mesh` comes with it."""
+    """Whether a leaf varies in a `shard_map`, or may be under `vmap` over an explicit axis.
+
+    Code that splits its own rows over a mesh is left alone.
+    """
     kinds = [jax.typeof(x) for x in jax.tree.leaves(trees) if isinstance(x, jax.core.Tracer)]
     explicit = any(AxisType.Explicit in x.sharding.mesh.axis_types for x in kinds)
-    return any(map(_varying, kinds)) or (explicit and not _holds_mesh(trees))
+    is_split = any(any(x.sharding.spec) for x in kinds)
+    return any(map(_varying, kinds)) or (explicit and not is_split and not _holds_mesh(trees))
 
 
 def isolated(function: Callable[..., T], *arguments: PyTree, operand: Callable = is_traced) -> T:

@@ -47,12 +47,14 @@ template <class X> class Kernel {
   const Recipe& recipe_;
   X s_, factor_, stretch_;
   Mask is_taylor_;
+  bool has_large_z_;
   std::vector<X> tail_[3];
   std::vector<V> series_;
 
   // d_k / d_P = (2s)^(k − P) P! / k!, until the terms are below rounding next to the tail's first.
   void prepare_gaussian(double z) {
     for (auto& each : tail_) each.clear();
+    has_large_z_ = z > longest_series(), z = std::min(z, longest_series());
     X ratio = splat(1);
     double share = 1;
     for (int k = recipe_.degree + 1; share > 1e-17 && k < Recipe::MOST; ++k) {
@@ -62,6 +64,23 @@ template <class X> class Kernel {
       tail_[1].push_back(ratio * double(k));
       tail_[2].push_back(ratio * double(k * (k - 1)));
       share *= z / k;
+    }
+  }
+
+  // Beyond this |z| = |2su|, exp(z) less its first terms is shorter than the series, and does not
+  // cancel. The nodes of a stencil with εR up to 3 stay below it.
+  double longest_series() const { return std::max(recipe_.last_degree + 1.0, 18.0); }
+
+  // T = (exp(z) − Σ_(k ≤ last) z^k / k!) / d_P, where |z| is large.
+  void replace_by_difference(const V* u, int count, int order, X* out) const {
+    X factor = power(s_ * 2.0, order);
+    for (int k = 1; k <= recipe_.degree; ++k) factor = factor * inverse(s_ * (2.0 / k));
+    for (int i = 0; i < count; ++i) {
+      const X z = s_ * (2 * u[i]);
+      X head = {};
+      for (int k = recipe_.last_degree + 1 - order; k > 0; --k)
+        head = head * z * (1.0 / k) + splat(1);
+      out[i] = where(abs(value_of(z)) > longest_series(), (exp(z) - head) * factor, out[i]);
     }
   }
 
@@ -81,6 +100,7 @@ template <class X> class Kernel {
       }
       for (int g = 0; g < GROUP; ++g) out[i + g] = sums[g];
     }
+    if (has_large_z_) replace_by_difference(u, count, order, out);
   }
 
   void prepare_split(const Pieces& pieces) {

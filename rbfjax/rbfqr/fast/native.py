@@ -27,12 +27,13 @@ from ...operators.cartesian import Identity, Laplacian, Partial
 from ...operators.second_order import SecondOrder
 from ...runtime.arrays import AnyArray, Flags, aligned_zeros, namespace
 from ...runtime.platforms import per_platform
-from ..driver import Outcome
+from ..driver import Outcome, diagnosed
 from ..paths import DirectPath, ExpandedPath, Path, SaddlePath, SplitPath
 from ..plan import LARGE, Plan, Planner
 from ..report import UNSOLVED, Report
-from ..rows import Batch
+from ..rows import Batch, Rows
 from ..scales import ACCEPTED_ERROR, tolerance_for
+from ..traced import drive_in_program, posed, row_by_row
 from .product import ProductPath
 from .recipes import Family, Limits, Recipe, direct_recipe, gaussian_recipe, split_recipe
 
@@ -42,7 +43,7 @@ _FAMILIES = {
     **dict.fromkeys([Multiquadric, InverseMultiquadric, InverseQuadratic], Family.QUADRIC),
     **dict.fromkeys([Polyharmonic, ThinPlate], Family.POLYHARMONIC),
 }
-# Beyond this εR the series of the Gaussian's tail cancels.
+# Beyond this εR the direct path comes first.
 _MOST_EPS_RADIUS = 3.0
 # In radii: the points that need no more of the Gaussian's series, and none of the split's remedy.
 _FURTHEST_GAUSSIAN, _FURTHEST_SPLIT = 3.0, 1.25
@@ -172,6 +173,29 @@ def solve_in_numpy(
     return _outcome(results, with_slope)
 
 
+def last_recipes_for(planner: Planner, plan: Plan) -> tuple[Recipe, ...]:
+    """Recipes that keep any result, if they can stand in for all of a plan that refuses lattices.
+
+    A program for the CPU then holds none of its paths.
+    """
+    direct, saddle = plan.paths[0], plan.paths[-1]
+    if not (plan.refuses_lattices and isinstance(saddle, SaddlePath) and saddle.added < 0):
+        return ()
+    assert isinstance(direct, DirectPath)
+    anything = partial(
+        Limits,
+        furthest=np.inf,
+        tolerance=tolerance_for(planner.n),
+        accepted=np.inf,
+        tests_nodes=False,
+    )
+    peaked, flat = anything(direct.flat_below, np.inf), anything(0.0, saddle.family.useless_above)
+    return (
+        direct_recipe(0, peaked, planner.dim, -1, Family.GAUSSIAN, 0),
+        gaussian_recipe(1, flat, planner.dim, planner.n, saddle.degree, True),
+    )
+
+
 def _call(kernel: Library, recipes: tuple[Recipe, ...], inputs: _Inputs, results: list) -> list:
     written = range(-len(results), 0)
     for recipe in recipes:
@@ -216,3 +240,23 @@ def solve_in_program(
         solve = _folding_vmap(partial(per_platform, **codes, exportable=False))
         results = solve(_Inputs.of(batch, jnp), results)
     return _outcome(results, with_slope)
+
+
+def finish_in_program(
+    recipes: tuple[Recipe, ...], plan: Plan, batch: Batch, wanted: Flags, best: Outcome
+) -> Outcome:
+    """`drive_in_program`, where on the CPU any `last_recipes_for` take the place of the paths."""
+    kernel = library()
+    if not (recipes and kernel and kernel.runs_in_programs):
+        return drive_in_program(plan, batch, wanted, best)
+
+    def solve(batch: Batch, row: Rows) -> Outcome:
+        one = batch._replace(rows=jax.tree.map(lambda x: x[None], row))
+        blank = _blank(one, best.slope is not None, jnp.full(1, np.inf))
+        found = _outcome(
+            _call(kernel, recipes, _Inputs.of(one, jnp), blank), best.slope is not None
+        )
+        return diagnosed(plan, *posed(batch, row), jax.tree.map(itemgetter(0), found))
+
+    cpu, default = partial(row_by_row, solve), partial(drive_in_program, plan)
+    return per_platform(batch, wanted, best, cpu=cpu, default=default, exportable=False)

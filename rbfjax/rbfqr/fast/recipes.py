@@ -47,6 +47,8 @@ class Limits(NamedTuple):
     furthest: float
     tolerance: float
     accepted: float
+    # Whether it leaves a doubtful result on nodes that may be a lattice.
+    tests_nodes: bool = True
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -78,8 +80,18 @@ def _recipe(
     ]
     numbers = [block.numbers[:, used].T for block, used in zip(blocks, places, strict=True)]
     arrays = [
-        (np.int32, [family, choice, *degrees, *blocks[1].exponents.shape, *tested, pivots]),
-        (float, limits),
+        (
+            np.int32,
+            [
+                family,
+                choice,
+                *degrees,
+                *blocks[1].exponents.shape,
+                *(tested if limits.tests_nodes else (0, 0)),
+                pivots,
+            ],
+        ),
+        (float, limits[:-1]),
         (np.int32, table[:, :3]),
         (float, table[:, 3]),
         (float, [[0, np.inf, 1]] if pieces is None else pieces),

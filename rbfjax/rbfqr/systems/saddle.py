@@ -106,4 +106,4 @@ class Saddle(NamedTuple):
             # Rounding then leaves z arbitrary, which the weights need not show.
             weak = dense_lu.weakest_pivot(lu, self.added) < _WEAK_PIVOT
             error = jnp.maximum(error, weak * SUSPECT_ERROR)
-        return self.units * (solution[:, :n] + changes[:m]), error
+        return self.units * solution[:, :n] + fixed.units * changes[:m], error

@@ -26,6 +26,9 @@ from .stress import stress_at_nodes
 from .unknowns import Unknowns
 from .weak_form import WeakForm
 
+# As a program, it works under `vmap` over an explicit mesh axis too.
+_updated = numpy_or_jit(updated)
+
 
 class GalerkinField(NamedTuple):
     """One loaded field's boundary `data`. `given` is the place in them of each node's Dirichlet
@@ -157,7 +160,7 @@ class GalerkinEquations(Equations):
         (data, given), unknowns = self._data(g), self.unknowns
         (loads, sizes), held = self._all_loads(f, data, given), unknowns.given & ~unknowns.loose
         zeros = np.zeros(len(loads), given.dtype)
-        known = updated(zeros, unknowns.at_nodes[: len(held)][held], given[held])
+        known = _updated(zeros, unknowns.at_nodes[: len(held)][held], given[held])
         return RightHandSide(
             loads[~unknowns.known, None], known[unknowns.known, None], sizes, given
         )
@@ -166,7 +169,7 @@ class GalerkinEquations(Equations):
         z, loose = namespace(z, self.shown).asarray(z), self.unknowns.loose
         if loose.any():
             values = 0.0 if given is None else given[loose]
-            z = updated(z, self.unknowns.at_nodes[: len(loose)][loose], values)
+            z = _updated(z, self.unknowns.at_nodes[: len(loose)][loose], values)
         return z[on_host(self.shown)]
 
     def all_masses(self) -> SparseRows:
