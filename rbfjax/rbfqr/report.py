@@ -58,7 +58,7 @@ MESSAGES = {
     Fault.DUPLICATES: "`nodes` holds duplicate nodes: two are equal to rounding, or a stencil "
     "lists one twice. Keep one of each.",
     Fault.LATTICE: "`method` is rj.Scattered(), but the nodes lie on or near a lattice, a line or "
-    "a plane, or two nearly coincide. Leave `method` out.",
+    "a plane, or two nearly coincide, or the stencil is too large. Leave `method` out.",
     Fault.UNREACHABLE: "The result is not finite: the values hold NaN, the kernel lacks this "
     "derivative, or `points` lie too far out for the expansion. Try method=rj.Direct().",
     Fault.NOT_SMOOTH: "`op` asks for a derivative that `kernel` does not have at its centre, and a "

@@ -115,6 +115,8 @@ def repeat_in_program(
             of_eps = lambda eps: weights(stencils._replace(eps=eps), choice)  # noqa: E731
             return jax.jvp(of_eps, (rows.eps,), (jnp.ones_like(rows.eps),))[1]
 
+        if len(items[1]) <= _chunk(batch, entries):
+            return chunk(items)
         # A chunk pays for every path that one of its rows takes, so like rows go together.
         order = jnp.argsort(items[1])
         take = partial(jnp.take, indices=order, axis=0, unique_indices=True)
