@@ -6,15 +6,17 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Array, Float, Int
 
 from ..geometry.neighbors import Stencils, checked_size, concrete_nodes, stackable
 from ..geometry.selection.select import select
 from ..geometry.selection.supports import SelectionRule, StencilRequest
 from ..geometry.selection.tangent import search_for
-from ..runtime.arrays import ArrayLike, HostNodes, Mask
+from ..runtime.arrays import ArrayLike, HostNodes, Mask, as_jax
 from ..runtime.inputs import as_integer, as_points, precision_of
 from ..runtime.pickles import Upgradable
+from ..runtime.placement import following_inputs
+from .deformation import Deformation, moving_nodes
 from .facets import BoundaryFacets, corner_mask
 from .filling import Filling
 from .mesh import Mesh
@@ -139,6 +141,33 @@ class NodeSet(Upgradable):
         selection = select(search_for(self), np.arange(count), ~boundary, request)
         selection.warn()
         return stackable(selection.stencils(self, self.nodes))
+
+    @following_inputs
+    def deform(self, motion: ArrayLike, *, controls: int | None = None) -> Float[Array, "n dim"]:
+        """All nodes after a smooth motion that follows the boundary's, to pass as `positions`.
+
+        It is differentiable, and a gradient through it converges at each boundary node, where one
+        in the `positions` themselves is noise.
+
+        Args:
+            motion: how far each boundary node should move, in the order of nodes[on_boundary].
+                With a row for every node, those of the inner nodes are ignored.
+            controls: the boundary follows the smooth part of the motion, which so many of its nodes
+                can describe. The default is 2 √b of b nodes in 2-D, and 4 √b in 3-D. With all b it
+                follows each node, and the gradient in a single node is noise again.
+
+        Example:
+            area = rj.quadrature(node_set, positions=node_set.deform(0.1 * node_set.nodes**2)).sum()
+        """
+        rows, shifts = moving_nodes(self), as_points("motion", motion, self.nodes.shape[1])
+        if len(shifts) not in (len(rows), len(self.nodes)) or len(rows) == 0:
+            raise ValueError(
+                f"`motion` has {len(shifts)} rows, and the boundary {len(rows)} nodes. Pass a row "
+                f"for each of those, or for each of all {len(self.nodes)}."
+            )
+        count = None if controls is None else as_integer("controls", controls, 1)
+        shifts = shifts if len(shifts) == len(rows) else shifts[rows]
+        return as_jax(self.nodes + Deformation.of(self, count)(shifts))
 
     def refine(self) -> "NodeSet":
         """A set of half the spacing whose first rows are these nodes."""

@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ...runtime.arrays import Mask
+from ..cells.simplex import Gauss, cross, edges, gauss_rule, lagrange, lagrange_slopes, lattice
+from ..cells.triangulation import Triangulation
 from ..nodeset import NodeSet
 from .regression import Regression
 from .sides import CREASE, Pool, Sides, first_of
-from .simplex import Gauss, cross, edges, gauss_rule, lagrange, lagrange_slopes, lattice
-from .triangulation import Triangulation
 
 Displacements = Float[np.ndarray, "facets lattice dim"]
 # Says which nodes each facet would take its data from.

@@ -16,11 +16,11 @@ from ...runtime.inputs import as_integer, as_moved
 from ...runtime.placement import following_inputs
 from ...runtime.programs import numpy_or_jit
 from ...runtime.threads import Places, map_in_parts
+from ..cells.simplex import determinant, edges, gauss_rule
 from ..facets import Cells
 from ..nodeset import NodeSet, as_node_set
 from .region import Region
 from .regression import Regression
-from .simplex import determinant, edges, gauss_rule
 
 _DEGREES = {1: 5, 2: 6, 3: 4}
 # The most that Σ |w| may be, next to the volume round a node. Thin layers of nodes would exceed it.

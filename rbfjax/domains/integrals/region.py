@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from ...runtime.arrays import AnyArray, cache_for, namespace
+from ..cells.triangulation import triangulation_of
 from ..facets import BoundaryFacets, among, stacked, triangles_of
 from ..nodeset import NodeSet
 from .curved import CurvedBoundary, Trace
-from .triangulation import triangulation_of
 
 
 class Region:

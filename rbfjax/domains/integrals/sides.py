@@ -6,11 +6,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ...geometry.search import closest
+from ..cells.simplex import cross, edges
+from ..cells.triangulation import Triangulation
 from ..facets import Cells
 from ..nodeset import NodeSet
 from ..shells import components, twins
-from .simplex import cross, edges
-from .triangulation import Triangulation
 
 # Distances between unit normals. Facets meet at a crease beyond the first, 40°, or in 2-D beyond
 # the second if their neighbours turn much less. They lie in one plane below the third.

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...domains.integrals.simplex import positive
+from ...domains.cells.simplex import positive
 from ...domains.nodeset import NodeSet, as_node_set
 from ...domains.planes import Plane
 from ...runtime.arrays import ArrayLike, Input, is_traced

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ....domains.cells.simplex import Barycentric, cross, lattice
 from ....domains.facets import keys_of
-from ....domains.integrals.simplex import Barycentric, cross, lattice
 from ....runtime.arrays import AnyArray, namespace, updated
 from .rule import CellRule
 from .simplices import Simplices

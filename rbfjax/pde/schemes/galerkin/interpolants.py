@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from ....domains.integrals.simplex import cross, determinant, edges
+from ....domains.cells.simplex import cross, determinant, edges
 from ....expansions.monomials import taylor_exponents
 from ....geometry.neighbors import stencils_of
 from ....geometry.unisolvence import generic_degree, vandermonde

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ....domains.integrals.simplex import Barycentric, Gauss, gauss_rule
+from ....domains.cells.simplex import Barycentric, Gauss, gauss_rule
 from ....geometry.unisolvence import vandermonde
 
 

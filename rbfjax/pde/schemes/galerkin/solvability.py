@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from ....domains.integrals.simplex import determinant, edges
+from ....domains.cells.simplex import determinant, edges
 from ....geometry.unisolvence import polynomial_count
 from ....runtime.alarms import raise_if, warn
 from ....runtime.arrays import AnyArray, ArrayLike, detached

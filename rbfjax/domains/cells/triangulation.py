@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...runtime.arrays import cache_for
 from ...runtime.threads import Places
 from ..facets import Cells, as_sets, keys_of, simplices_of
-from ..nodeset import NodeSet
 from ..shells import oriented, rims
-from .delaunay import delaunay_cells
+from .delaunay import NodesToFill, delaunay_cells
 from .simplex import cross, edges, positive
 
 # The share of a boundary that may disagree with its nodes, where they are nearly in line.
@@ -25,7 +25,7 @@ class Triangulation(NamedTuple):
     signs: np.ndarray
 
 
-def _require_match(node_set: NodeSet, facets: Cells, signs: np.ndarray) -> None:
+def _require_match(node_set: NodesToFill, facets: Cells, signs: np.ndarray) -> None:
     """The cells must reach the boundary nodes and end there, facing as their normals do."""
     x, boundary = node_set.nodes, node_set.on_boundary | node_set.surface
     uses = np.bincount(facets.ravel(), minlength=len(x))
@@ -51,7 +51,14 @@ def _require_match(node_set: NodeSet, facets: Cells, signs: np.ndarray) -> None:
         )
 
 
-def triangulation_of(node_set: NodeSet) -> Triangulation:
+def triangulation_of(node_set: NodesToFill) -> Triangulation:
+    """It is kept for as long as the node set lives."""
+    if "triangulation" not in (cache := cache_for(node_set)):
+        cache["triangulation"] = _triangulated(node_set)
+    return cache["triangulation"]
+
+
+def _triangulated(node_set: NodesToFill) -> Triangulation:
     x, dim = node_set.nodes, node_set.nodes.shape[1]
     cells = simplices_of(node_set.cells) if node_set.cells else delaunay_cells(node_set)
     if cells.shape[1] == dim:

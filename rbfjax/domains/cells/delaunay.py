@@ -1,14 +1,14 @@
 """Cells for nodes that came without any: Delaunay's, less those outside the domain."""
 
-from typing import Any
+from typing import Any, Protocol, Self
 
 import numpy as np
 import scipy
 
 from ...geometry.search import closest
+from ...geometry.selection.search import BoundedNodes
 from ...runtime.threads import Places
 from ..facets import Cells
-from ..nodeset import NodeSet
 from ..shells import components, rims
 from .simplex import cross, determinant, edges, positive
 
@@ -27,14 +27,22 @@ _TANGENT = 0.3
 _ROUNDS, _GAIN = 100, 1e-3
 
 
-def _sines(node_set: NodeSet, points: np.ndarray, nodes: Cells) -> np.ndarray:
+class NodesToFill(BoundedNodes, Protocol):
+    """What a triangulation reads of a `NodeSet`."""
+
+    @property
+    def cells(self) -> dict[str, Cells]: ...
+    def _with(self, **fields: Any) -> Self: ...
+
+
+def _sines(node_set: NodesToFill, points: np.ndarray, nodes: Cells) -> np.ndarray:
     """The sines of the angles by which each point lies in front of some nodes."""
     offsets = points[:, None] - node_set.nodes[nodes]
     heights = (offsets * node_set.normals[nodes]).sum(axis=2)
     return heights / (np.linalg.norm(offsets, axis=2) + 1e-300)
 
 
-def _in_front(node_set: NodeSet, cells: Cells, rows: Places) -> tuple[np.ndarray, np.ndarray]:
+def _in_front(node_set: NodesToFill, cells: Cells, rows: Places) -> tuple[np.ndarray, np.ndarray]:
     """Whether each of these cells may lie outside, and whether it surely does.
 
     A cell's own corners tell. A long cell may bridge a bay, and then the nearest node tells.
@@ -56,7 +64,7 @@ def _in_front(node_set: NodeSet, cells: Cells, rows: Places) -> tuple[np.ndarray
 
 
 def _smooth(
-    node_set: NodeSet, mesh: Any, slivers: Places, inside: np.ndarray, x: np.ndarray
+    node_set: NodesToFill, mesh: Any, slivers: Places, inside: np.ndarray, x: np.ndarray
 ) -> None:
     """Put slivers along a surface `inside` or not, so that its facets reach every node, are short
     and face outwards.
@@ -89,7 +97,7 @@ def _smooth(
         inside[slivers[best]] ^= True
 
 
-def delaunay_cells(node_set: NodeSet) -> Cells:
+def delaunay_cells(node_set: NodesToFill) -> Cells:
     """Delaunay's cells, less those that lie in front of the normals at their corners."""
     x, normals = node_set.nodes, node_set.normals
     (count, dim), boundary = x.shape, node_set.on_boundary | node_set.surface

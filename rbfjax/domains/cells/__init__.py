@@ -1,0 +1,1 @@
+"""Simplices, and the cells that fill a node set."""
