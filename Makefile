@@ -58,6 +58,7 @@ notebooks: $(VENV)/.installed-notebooks
 bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/cold.py
 	$(BIN)/python benchmarks/speed.py $(if $(MESHES),--meshes $(MESHES))
+	$(BIN)/python benchmarks/processes.py
 	$(BIN)/python benchmarks/fits.py
 	$(BIN)/python benchmarks/poisson.py
 	$(BIN)/python benchmarks/meshes.py

@@ -31,6 +31,19 @@ done(jax.jit(jax.vmap(direct, (0, None)))(random.random((64, 28, 2)), 1.0))
 """
 LAPLACIAN = "rj.discretize(rj.Laplacian(), rj.nearest(x, 28), rj.Gaussian(eps))"
 DISCRETIZE = f"eps = 1.0; done({LAPLACIAN})"
+TRACED = """
+x = random.random((200, 14, 2))
+def weights(x, eps):
+    kernel = rj.Gaussian(eps)
+    return jax.vmap(lambda x: rj.weights(rj.Laplacian(), x[0], x, kernel, method={}))(x)
+def loss(x, eps):
+    return jnp.sum(weights(x, eps) ** 2)
+"""
+TRANSFORMS = {
+    "traced": ("`jit(vmap(weights))`, 200 stencils of 14", "weights"),
+    "traced-eps": ("Its gradient in ε", "jax.grad(loss, 1)"),
+    "traced-nodes": ("Its gradient in the nodes and ε", "jax.grad(loss, (0, 1))"),
+}
 
 
 def scattered(count):
@@ -62,6 +75,10 @@ JOBS = {
         scattered(50),
         "done(rj.interpolate(x, u, rj.Gaussian(1.0))(x / 2))",
     ),
+} | {
+    name + suffix: (title + words, TRACED.format(method), f"done(jax.jit({function})(x, 1.0))")
+    for method, suffix, words in [(None, "", ""), ("rj.Scattered()", "-scattered", ", `Scattered`")]
+    for name, (title, function) in TRANSFORMS.items()
 }
 
 

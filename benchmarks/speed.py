@@ -205,6 +205,22 @@ def budget(dim, size):
     show(case.name, *(f"{share:.0%}" for share in shares), f"{rate / 1e9:.0f}")
 
 
+def search(name, dim, count):
+    """`nearest` inside `jit`, beside the same call on the host."""
+    random = np.random.default_rng(0)
+    x, period = random.random((count, dim)), 1.0 if name == "Periodic" else None
+    if name == "Clustered":
+        x = random.normal(size=x.shape) * 10 ** random.uniform(-10, 0, (count, 1))
+
+    def indices(x):
+        return rj.nearest(x, 15, period=period).indices
+
+    traced, x = jax.jit(indices), jax.device_put(x)
+    assert (traced(x) == indices(x)).all()
+    mine, host = race(lambda: traced(x), lambda: indices(x), rounds=3)
+    show(f"{name}, {dim}-D, {count:,}", 1e6 * mine / count, mine / host, peak_gibibytes())
+
+
 def peak_gibibytes():
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / 2 ** (30 if sys.platform == "darwin" else 20)
@@ -229,6 +245,14 @@ def scale(row):
 
 # Each table has its rows' arguments and its columns.
 TABLES = {
+    search: (
+        [
+            (*kind, count)
+            for kind in [("Uniform", 2), ("Clustered", 2), ("Periodic", 3)]
+            for count in (10**4, 10**6)
+        ],
+        ["µs a point", "Over the host", "Peak GiB"],
+    ),
     kinds: (KINDS, ("Stencils", "ε", "µs", "Ratio", "Error", "Peer error")),
     kernels: (THREE, ("r³", "Multiquadric", "Inverse multiquadric", "Inverse quadratic")),
     transforms: (THREE, ("With the slope in ε", "Inside `jit`", "`jit(vmap(rj.weights))`")),
@@ -274,7 +298,7 @@ def main():
         head("Nodes", *columns)
         numbers = [str(row) for row in range(len(rows))]
         options = [f"--device={arguments.device}", *["--meshes"] * bool(arguments.meshes)]
-        for some in [[row] for row in numbers] if name == "scale" else [numbers]:
+        for some in [[row] for row in numbers] if name in ("scale", "search") else [numbers]:
             command = [sys.executable, __file__, name, *options, *arguments.meshes, "--rows", *some]
             if status := subprocess.run(command, timeout=3600).returncode:
                 sys.exit(status)

@@ -83,6 +83,16 @@ class _Walk(NamedTuple):
         )
 
 
+def _least(size: int, squares: Float[Array, " k"], rows: Int[Array, " k"]) -> tuple[Array, Array]:
+    """Sorts by counting the nearer nodes, which XLA vectorises."""
+    a, b = squares[:, None], rows[:, None]
+    ranks = ((a < squares) | ((a == squares) & (b < rows))).sum(axis=0, dtype=np.int32)
+    return (
+        jnp.full(size, np.inf).at[ranks].set(squares, mode="drop"),
+        jnp.zeros(size, np.int32).at[ranks].set(rows, mode="drop"),
+    )
+
+
 def _query(tree: _Tree, count: int, size: int, period: Point, point: Point) -> Found:
     leaves = len(tree.rows)
 
@@ -113,8 +123,7 @@ def _query(tree: _Tree, count: int, size: int, period: Point, point: Point) -> F
         offsets, own = abs(tree.nodes[walk.cell - leaves] - point), tree.rows[walk.cell - leaves]
         offsets = jnp.minimum(offsets, period - offsets)
         new = jnp.where((own < count) & (walk.cell > 0), dot(offsets, offsets), np.inf)
-        squares, rows = lax.sort((jnp.r_[squares, new], jnp.r_[rows, own]), num_keys=2)
-        return walk.onwards(), squares[:size], rows[:size]
+        return walk.onwards(), *_least(size, jnp.r_[squares, new], jnp.r_[rows, own])
 
     root = _Walk(jnp.int32(1), jnp.int32(0))
     start = root, jnp.full(size, np.inf), jnp.full(size, count, np.int32)

@@ -4,7 +4,6 @@ Arguments: the number of local devices, and for several processes their count, t
 the coordinator's port.
 """
 
-import functools
 import json
 import pickle
 import sys
@@ -13,47 +12,37 @@ import jax
 import jax.numpy as jnp
 import lineax
 import numpy as np
-from jaxlib import _jax
+
+from cluster import join
 
 local, *cluster = map(int, sys.argv[1:])
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", local)
 if cluster:
-    count, rank, port = cluster
-    # Gloo would otherwise listen on the address of the host's name.
-    gloo = _jax.make_gloo_tcp_collectives
-    _jax.make_gloo_tcp_collectives = functools.partial(gloo, hostname="127.0.0.1")
-    address = f"127.0.0.1:{port}"
-    jax.distributed.initialize(
-        address,
-        count,
-        rank,
-        local_device_ids=list(range(local)),
-        coordinator_bind_address=address,
-        cluster_detection_method="deactivate",
-        initialization_timeout=60,
-    )
+    join(*cluster, local)
 
 import rbfjax as rj  # noqa: E402
 from domains import jittered_square  # noqa: E402
 
 mesh = jax.make_mesh((jax.device_count(),), ("x",)) if jax.device_count() > 1 else None
 nodes = np.random.default_rng(0).uniform(size=(101, 2))
-stencils, u = rj.nearest(nodes, 6), np.sin(nodes @ [1, 2])
+stencils, u = rj.nearest(nodes, 6, mesh=mesh), np.sin(nodes @ [1, 2])
 
 
 def loss(eps, u):
-    operator = rj.discretize(rj.Laplacian(), stencils, rj.Gaussian(eps), mesh=mesh)
+    operator = rj.discretize(rj.Laplacian(), stencils, rj.Gaussian(eps), method=rj.Scattered())
     return jnp.sum(jnp.sin(1e-3 * (operator @ u))), operator
 
 
 (by_eps, by_u), a = jax.grad(loss, (0, 1), has_aux=True)(2.0, u)
-whole = rj.SparseOperator(nodes, stencils.indices[:, :2], 101)
+copied = pickle.loads(pickle.dumps(stencils.with_nodes(2 * nodes)))
+whole = rj.SparseOperator(nodes, copied.indices[:, :2], 101)
 results = {
     "weights": a.weights,
     "product": (whole + u * a - a / 2) @ nodes,
     "transpose": jax.jit(lambda a: a.T @ u)(a),
     "scipy": pickle.loads(pickle.dumps(a)).to_scipy() @ u,
+    "points": copied.points,
     "by_eps": by_eps,
     "by_u": by_u,
 }
@@ -78,5 +67,9 @@ def energy(f):
 
 results["by_f"], results["solution"] = jax.grad(energy, has_aux=True)(1.0)
 printed = {name: np.asarray(value).tolist() for name, value in results.items()}
-rows = [len(shard.data) for shard in jax.tree.leaves(a)[0].addressable_shards]
+rows = [
+    len(shard.data)
+    for x in (stencils.indices, jax.tree.leaves(a)[0])
+    for shard in x.addressable_shards
+]
 print(json.dumps({"rows": rows, **printed}))

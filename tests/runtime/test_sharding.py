@@ -1,5 +1,4 @@
 import json
-import socket
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -7,6 +6,7 @@ import numpy as np
 import pytest
 
 import rbfjax as rj
+from cluster import free_port
 from reference import error
 
 HELPERS = Path(__file__).parents[1] / "helpers"
@@ -29,7 +29,7 @@ def alone(run):
 
 
 def assert_equal(found, expected, rows):
-    assert found["rows"] == rows
+    assert found["rows"] == 2 * rows
     for name in expected.keys() - {"rows"}:
         assert error(found[name], np.array(expected[name])) < 1e-10, name
 
@@ -40,12 +40,8 @@ def test_three_devices_share_101_stencils(run, alone):
 
 
 @pytest.mark.slow
-def test_two_processes(run, alone, monkeypatch):
-    for name in ("http_proxy", "https_proxy", "grpc_proxy", "all_proxy"):
-        monkeypatch.delenv(name, raising=False)
-        monkeypatch.delenv(name.upper(), raising=False)
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        port = server.getsockname()[1]
+def test_two_processes(run, alone):
+    port = free_port()
     with ThreadPoolExecutor(2) as pool:
         for found in pool.map(lambda rank: run(1, 2, rank, port), range(2)):
             assert_equal(found, alone, [51])
