@@ -24,7 +24,7 @@ test-all: test test-slow
 # The core and the manual's examples as most new users get them, with the newest JAX.
 test-newest: build/newest/.installed
 	OPENBLAS_NUM_THREADS=1 build/newest/bin/python -m pytest -q -n 2 --dist loadfile \
-		tests/test_examples.py tests/expansions tests/kernels tests/rbfqr tests/runtime tests/stencils \
+		tests/test_examples.py tests/expansions tests/geometry/test_search.py tests/kernels tests/rbfqr tests/runtime tests/stencils \
 		-m "not slow or newest"
 
 build/newest/.installed: pyproject.toml

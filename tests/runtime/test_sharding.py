@@ -48,8 +48,9 @@ def test_two_processes(run, alone):
 
 
 @pytest.mark.slow
-def test_meshes_and_devices_follow_the_conventions_of_jax(python):
-    finished = python(str(HELPERS / "placed_program.py"))
+@pytest.mark.parametrize("name", ["placed", pytest.param("mapped", marks=pytest.mark.newest)])
+def test_meshes_and_devices_follow_the_conventions_of_jax(python, name):
+    finished = python(str(HELPERS / f"{name}_program.py"))
     assert finished.returncode == 0, finished.stderr
 
 
