@@ -6,7 +6,7 @@ native/src/decimals.h follows this.
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..runtime.arrays import EPSILON, AnyArray, Flags, Nodes, Point, dot, namespace
+from ..runtime.arrays import EPSILON, AnyArray, Flags, HostNodes, Nodes, Point, dot, namespace
 from ..runtime.batching import scan, where_needed
 from .lower_sets import GridLines
 
@@ -27,6 +27,8 @@ _NO_CHANCE = 1e-10
 _MIRROR_UNITS = 2.5
 # Rounding may spare the symmetry about one node by chance, but hardly about so many.
 _MIRRORS = 8
+# So many nodes of a set show how it was rounded.
+_SAMPLED_NODES = 256
 
 
 def _power_of_ten(exponent: AnyArray) -> AnyArray:
@@ -75,7 +77,7 @@ def _if_symmetric(x: NodeSets, unit: ByAxis) -> Float[Array, "*m dim"]:
     offsets = x - (x.min(axis=-2, keepdims=True) + x.max(axis=-2, keepdims=True)) / 2
     central = dot(offsets, offsets).argmin(axis=-1)[..., None]
     y = x - xp.take_along_axis(x, central[..., None], axis=-2)
-    others = np.arange(x.shape[-2]) != central
+    others = dot(y, y) > 0
     spacing = xp.sqrt(xp.where(others, dot(y, y), np.inf).min(axis=-1, keepdims=True))
     mirrored = others & (_mirror_errors(y) <= _MIRROR_UNITS * unit[..., None, :]).all(axis=-1)
     share = unit.max(axis=-1, keepdims=True) / spacing
@@ -94,7 +96,15 @@ def decimal_rounding(x: NodeSets, rounding: ByAxis) -> Float[Array, "*m dim"]:
     return where_needed(in_decimals, lambda: _if_symmetric(x, unit), xp.zeros_like(unit))
 
 
-def lattice_rounding(x: Nodes, rounding: Point) -> Point:
+def has_all_digits(x: HostNodes, rounding: Point) -> bool:
+    """Whether some of the nodes show that they were not rounded to decimals, or to float32."""
+    some = x[:: -(-len(x) // _SAMPLED_NODES)]
+    return bool(
+        (np.maximum(_decimal_unit(some, rounding), rounding) <= 4 * EPSILON * abs(x).max()).all()
+    )
+
+
+def lattice_rounding(x: NodeSets, rounding: ByAxis) -> Float[Array, "*m dim"]:
     """`decimal_rounding`, which here counts the rounding of the floating-point type too."""
     return _if_symmetric(x, namespace(x, rounding).maximum(_decimal_unit(x, rounding), rounding))
 

@@ -105,7 +105,7 @@ def nearest(
     if layout:
         points = layout.split(points)
         indices = _nearest_on_devices(layout.mesh, known, detached(points), size, lengths)
-        stencils = Stencils(x, points, indices, None, precision, period, layout=layout)
+        stencils = Stencils(x, points, indices, None, precision, period, layout=layout)  # pyright: ignore
         return stencils_in_jax(stencils)
     if in_program:
         return batch_of(

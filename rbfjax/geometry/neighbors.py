@@ -122,18 +122,19 @@ class Stencils(Storable):
 
         The points move to `at`. By default each moves with the nearest node of its stencil.
         """
-        nodes, old = as_nodes("nodes", nodes), whole(self)
-        if nodes.shape != self.nodes.shape:
-            raise ValueError(f"`nodes` has shape {nodes.shape}, but must be {self.nodes.shape}.")
+        x, old = as_nodes("nodes", nodes), whole(self)
+        if x.shape != self.nodes.shape:
+            raise ValueError(f"`nodes` has shape {x.shape}, but must be {self.nodes.shape}.")
         if at is None:
             nearest, (before, points) = old._nearest(), on_host((old.nodes, old.points))
-            before, after = (namespace(x, nearest).take(x, nearest, 0) for x in (before, nodes))
-            at = after + (points - before)
-        points = as_points("at", at, nodes.shape[1])
+            before, after = (namespace(y, nearest).take(y, nearest, 0) for y in (before, x))
+            points = after + (points - before)
+        else:
+            points = as_points("at", at, x.shape[1])
         if points.shape != old.points.shape:
             raise ValueError(f"`at` has shape {points.shape}, but must be {old.points.shape}.")
         points = self.layout.split(points) if self.layout else as_jax(points)
-        return eqx.tree_at(lambda s: (s.nodes, s.points), self, (as_jax(nodes), points))
+        return eqx.tree_at(lambda s: (s.nodes, s.points), self, (as_jax(x), points))
 
 
 def whole(stencils: Stencils) -> Stencils:

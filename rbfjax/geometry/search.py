@@ -55,7 +55,7 @@ def _nudge(nodes: AnyArray) -> tuple[AnyArray, AnyArray]:
     ) ** 2
 
 
-def _wrapped(x: AnyArray, period: AnyArray) -> AnyArray:
+def _wrapped(x: AnyArray, period: AnyArray) -> Array:
     """From 0 to the period, along each axis whose period is not 0."""
     return namespace(x, period).where(period > 0, x % (period + (period == 0)), x)
 
@@ -162,7 +162,11 @@ def nearest_in_program(
     What is not finite counts as 0, and is left for the solver to report.
     """
     are_nodes, periodic = points is None, period is not None
-    given = nodes, nodes if are_nodes else points, period if periodic else np.zeros(nodes.shape[1])
+    given: Any = (
+        nodes,
+        nodes if are_nodes else points,
+        period if periodic else np.zeros(nodes.shape[1]),
+    )
     nodes, points, period = (jnp.where(jnp.isfinite(x), x, 0) for x in detached(given))
     if len(points) == 0:
         return jnp.zeros((0, size), np.int32)

@@ -64,7 +64,7 @@ class Interpolant(Storable):
     throw: bool = eqx.field(static=True, default=True)
 
     # `jax.jit` asks this of a function.
-    __hash__ = object.__hash__
+    __hash__ = object.__hash__  # pyright: ignore
 
     def __repr__(self) -> str:
         kernel, centers = self.problem.kernel, brief(self.problem.nodes)

@@ -94,7 +94,7 @@ class PatchInterpolant(Storable):
     throw: bool = eqx.field(static=True)
 
     # `jax.jit` asks this of a function.
-    __hash__ = object.__hash__
+    __hash__ = object.__hash__  # pyright: ignore
 
     def __repr__(self) -> str:
         return (

@@ -120,7 +120,7 @@ class RBFInterpolator(Storable):
     subspace: Subspace | None
 
     # `jax.jit` asks this of a function.
-    __hash__ = object.__hash__
+    __hash__ = object.__hash__  # pyright: ignore
 
     @with_library_settings
     def __init__(

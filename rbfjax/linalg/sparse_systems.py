@@ -207,7 +207,8 @@ def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     fixed = detached(matrix)
 
     def solve(trans: str, _: Any, b: Columns) -> Columns:
-        return enforce(*fixed._attempt(trans, b), matrix.throw)
+        z, status = fixed._attempt(trans, b)
+        return enforce(z, status, matrix.throw)
 
     tangent = lax.custom_linear_solve(
         matrix._product, change, partial(solve, "N"), partial(solve, "T")

@@ -71,7 +71,9 @@ class Library:
     def _target(self, name: str) -> str:
         return f"rbfjax_{name}_1_{self.name}"
 
-    def traced_call(self, name: str, *arrays: Array, written: Sequence[int]) -> list[Array]:
+    def traced_call(
+        self, name: str, *arrays: Array | np.ndarray, written: Sequence[int]
+    ) -> list[Array]:
         """`call` inside a program for the CPU. Returns the arrays that are `written`."""
         shapes = [jax.ShapeDtypeStruct(arrays[k].shape, arrays[k].dtype) for k in written]
         aliases = {k % len(arrays): place for place, k in enumerate(written)}

@@ -188,7 +188,7 @@ def solve_batch(
     plan = planner(needed_degree)
     if concrete and many and planner.method is None and not plan.refuses_lattices:
         plan = with_product_path(plan, batch)
-    if concrete and not _is_for_host(mesh, batch):
+    if concrete and batch.rows.decimals is None and not _is_for_host(mesh, batch):
         plan = without_needless_pivoting(plan, batch)
     find_translates = may_repeat and many and not host_searches
     recipes = recipes_for(planner, plan, batch)

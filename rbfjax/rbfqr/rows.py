@@ -1,5 +1,6 @@
 """A batch of stencils, and the problem that each of them poses."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,7 +11,7 @@ from ..geometry.neighbors import nearest_images
 from ..kernels.base import Kernel
 from ..kernels.smooth import Gaussian
 from ..runtime.arrays import Nodes, Point, Points, is_traced
-from .problem import Problem
+from .problem import FramedProblem, Problem
 from .tasks import OperatorStack, WeightsTask
 
 BatchWeights = Float[Array, "m ops points size"]
@@ -23,6 +24,8 @@ class Rows(NamedTuple):
     points: Float[Array, "m points dim"]
     eps: Float[Array, " m"]
     smoothing: Float[Array, "m size"] | None
+    # `decimal_rounding`, if the nodes were stretched and so no longer show their decimals.
+    decimals: Float[Array, "m dim"] | None = None
 
 
 class Stencil(NamedTuple):
@@ -32,6 +35,7 @@ class Stencil(NamedTuple):
     points: Float[Array, "*m points dim"]
     eps: Float[Array, "*m"]
     smoothing: Float[Array, "*m size"] | None
+    decimals: Float[Array, "*m dim"] | None = None
 
     @staticmethod
     def of(nodes: Nodes, rows: Rows) -> "Stencil":
@@ -39,7 +43,7 @@ class Stencil(NamedTuple):
             x = nodes.at[rows.indices].get(mode="clip", wrap_negative_indices=False)
         else:
             x = nodes.take(rows.indices, axis=0)
-        return Stencil(x, rows.points, rows.eps, rows.smoothing)
+        return Stencil(x, rows.points, rows.eps, rows.smoothing, rows.decimals)
 
 
 class Shared(eqx.Module):
@@ -64,9 +68,12 @@ class Shared(eqx.Module):
 
     def problem(self, stencil: Stencil) -> Problem:
         x, kernel = self.positions(stencil), self.kernel.with_eps(stencil.eps)
-        return Problem(
+        problem = Problem(
             x, kernel, self.rounding, self.data, stencil.smoothing, self.sphere, self.hermite
         )
+        if stencil.decimals is None:
+            return problem
+        return dataclasses.replace(FramedProblem.of(problem), decimals=stencil.decimals)
 
     def task(self, stencil: Stencil) -> WeightsTask:
         return WeightsTask(self.ops, stencil.points)

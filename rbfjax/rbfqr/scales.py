@@ -8,7 +8,7 @@ from jaxtyping import Float
 from ..geometry.decimals import lattice_rounding
 from ..geometry.unisolvence import ROUNDING_MARGIN, independence
 from ..runtime.arrays import EPSILON, AnyArray, Flags, namespace
-from .problem import HIDDEN_ROUNDING, Problem
+from .problem import HIDDEN_ROUNDING, FramedProblem, Problem
 from .report import WEIGHTS_LIMIT, Report
 
 ByStencil = Float[AnyArray, "*stencils"]
@@ -59,8 +59,12 @@ class Scales(NamedTuple):
 
 def needs_pivoting(problem: Problem, best: Report) -> Flags:
     """Whether the result is useless, or the nodes are a lattice whose rounding may decide it."""
-    rounding = lattice_rounding(problem.nodes, problem.rounding).max() / problem.frame.radius
-    hidden = best.error * _DECIMAL_CAUTION * rounding / EPSILON > LATTICE_SUSPICION
+    given = problem.decimals if isinstance(problem, FramedProblem) else None
+    rounding = lattice_rounding(problem.nodes, problem.rounding) if given is None else given
+    hidden = (
+        best.error * _DECIMAL_CAUTION * rounding.max() / problem.frame.radius / EPSILON
+        > LATTICE_SUSPICION
+    )
     return hidden | ~(best.error <= WEIGHTS_LIMIT)
 
 

@@ -73,7 +73,7 @@ def is_on_callers_mesh(*trees: PyTree) -> bool:
 
     Code that splits its own rows over a mesh is left alone.
     """
-    kinds = [jax.typeof(x) for x in jax.tree.leaves(trees) if isinstance(x, jax.core.Tracer)]
+    kinds = [jax.typeof(x) for x in jax.tree.leaves(trees) if is_traced(x)]
     explicit = any(AxisType.Explicit in x.sharding.mesh.axis_types for x in kinds)
     is_split = any(any(x.sharding.spec) for x in kinds)
     return any(map(_varying, kinds)) or (explicit and not is_split and not _holds_mesh(trees))
@@ -97,7 +97,7 @@ def isolated(function: Callable[..., T], *arguments: PyTree, operand: Callable =
         jaxpr = jax.make_jaxpr(on_leaves)(jax.tree.map(lambda x: _retyped(jax.typeof(x)), traced))
     inputs, (structure, places) = jax.tree.leaves(traced), results
     if is_traced(jaxpr.consts):  # A function of the user closes over them.
-        outputs = isolated(partial(jax.core.eval_jaxpr, jaxpr.jaxpr), jaxpr.consts, *inputs)
+        outputs = isolated(partial(jax.core.eval_jaxpr, jaxpr.jaxpr), jaxpr.consts, *inputs)  # pyright: ignore
     else:
         axes = frozenset().union(*(_varying(jax.typeof(x)) for x in inputs))
         inputs = [lax.pcast(x, tuple(axes - _varying(jax.typeof(x))), to="varying") for x in inputs]

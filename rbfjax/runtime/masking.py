@@ -18,10 +18,10 @@ from .settings import in_float64
 T = TypeVar("T")
 
 
-def nan_at(x: AnyArray, failed: Flags) -> AnyArray:
+def nan_at(x: AnyArray, failed: Flags) -> Array:
     """x with NaN where `failed`, which broadcasts against it. It is linear in x."""
     if not is_traced(x, failed):
-        return x * np.where(failed, np.nan, 1).astype(x.dtype)
+        return x * np.where(failed, np.nan, 1).astype(x.dtype)  # pyright: ignore
     x = jnp.asarray(x) * jnp.ones_like(failed, x.dtype)
     failed = jnp.broadcast_to(failed, x.shape)
 
@@ -64,6 +64,6 @@ def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return product, nan_at(without_nan(a) * db + da * without_nan(b), jnp.isnan(product))
 
 
-def maskable_product(a: AnyArray, b: AnyArray) -> AnyArray:
+def maskable_product(a: AnyArray, b: AnyArray) -> Array:
     """a * b, where either may hold the NaN of a failed row."""
-    return _product(a, b) if is_traced(a, b) else a * b
+    return _product(a, b) if is_traced(a, b) else a * b  # pyright: ignore

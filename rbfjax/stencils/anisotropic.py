@@ -4,17 +4,22 @@ import dataclasses
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from ..geometry.decimals import has_all_digits, lattice_rounding
 from ..geometry.neighbors import Stencils, nearest_images
 from ..kernels.anisotropy import Stretches
 from ..operators.base import Operator
 from ..operators.partials import as_partials, chain_rule, partial_of
 from ..runtime.arrays import AnyArray, detached, dot, is_traced, namespace, on_host
+from ..runtime.batching import in_chunks
 from ..runtime.masking import maskable_product
 from ..runtime.programs import numpy_or_jit
 
 PointSets = Float[AnyArray, "m points dim"]
+
+# The pairs of nodes that are compared at a time.
+_ENTRIES = 1 << 16
 
 
 def all_stretched(stencils: Stencils, stretch: Float[AnyArray, " dim"]) -> Stencils:
@@ -28,24 +33,45 @@ def all_stretched(stencils: Stencils, stretch: Float[AnyArray, " dim"]) -> Stenc
     )
 
 
+def _positions(stencils: Stencils) -> PointSets:
+    x = namespace(stencils).take(stencils.nodes, stencils.indices, axis=0)
+    period = stencils.period
+    return x if period is None else nearest_images(x, stencils.points[:, None], period)
+
+
+def _times(stretch: Stretches, x: PointSets) -> PointSets:
+    return x * stretch[:, None] if stretch.ndim == 2 else dot(x[:, :, None], stretch[:, None])
+
+
+@numpy_or_jit
+def _lattice_roundings(stencils: Stencils, rounding: AnyArray) -> Float[AnyArray, "m dim"]:
+    x, chunk = _positions(stencils), -(-_ENTRIES // stencils.indices.shape[1] ** 2)
+    if is_traced(x):
+        return in_chunks(lambda some: lattice_rounding(some, rounding), x, chunk)
+    with np.errstate(all="ignore"):
+        parts = np.split(x, range(chunk, len(x), chunk))
+        return np.concatenate([lattice_rounding(some, rounding) for some in parts])
+
+
+def stretched_decimals(stencils: Stencils, stretch: Stretches) -> Float[AnyArray, "m dim"] | None:
+    """For each stencil that is a rounded lattice, how far that moved its nodes in y."""
+    stencils, stretch = on_host(detached((stencils, stretch)))
+    rounding = stencils.precision * abs(stencils.nodes).max(axis=0)
+    if not is_traced(stencils.nodes) and has_all_digits(np.asarray(stencils.nodes), rounding):
+        return None
+    return _times(abs(stretch), _lattice_roundings(stencils, rounding)[:, None])[:, 0]
+
+
 @numpy_or_jit
 def _in_own_coordinates(
     stencils: Stencils, points: PointSets | None, stretch: Stretches
 ) -> tuple[PointSets, PointSets | None, AnyArray]:
-    xp, origins = namespace(stencils, points, stretch), stencils.points[:, None]
-    x = xp.take(stencils.nodes, stencils.indices, axis=0)
-    x = x if stencils.period is None else nearest_images(x, origins, stencils.period)
+    def own(x: PointSets | None) -> PointSets | None:
+        return None if x is None else _times(stretch, x - stencils.points[:, None])
 
-    def times(stretch: Stretches, x: AnyArray) -> AnyArray:
-        return x * stretch[:, None] if stretch.ndim == 2 else dot(x[:, :, None], stretch[:, None])
-
-    largest = xp.nan_to_num(abs(detached(stretch))).max(axis=0, keepdims=True)
-    extent = times(largest, abs(detached(stencils.nodes)).max(axis=0)[None, None])[0, 0]
-    return (
-        times(stretch, x - origins),
-        None if points is None else times(stretch, points - origins),
-        extent,
-    )
+    largest = namespace(stretch).nan_to_num(abs(detached(stretch))).max(axis=0, keepdims=True)
+    extent = _times(largest, abs(detached(stencils.nodes)).max(axis=0)[None, None])[0, 0]
+    return own(_positions(stencils)), own(points), extent  # pyright: ignore
 
 
 def each_stretched(
@@ -86,5 +112,5 @@ def as_stretched_partials(
 @numpy_or_jit
 def combined(
     factors: Float[AnyArray, "m ops partials"], weights: Float[AnyArray, "m partials points size"]
-) -> Float[AnyArray, "m ops points size"]:
+) -> Float[Array, "m ops points size"]:
     return maskable_product(factors[..., None, None], weights[:, None]).sum(axis=2)

@@ -24,6 +24,7 @@ from ..rbfqr.tasks import as_coefficients, has_composite
 from ..runtime.alarms import raise_if
 from ..runtime.arrays import (
     AnyArray,
+    Point,
     cache_for_arrays,
     detached,
     in_jax,
@@ -34,7 +35,13 @@ from ..runtime.arrays import (
 )
 from ..runtime.placement import following_inputs
 from ..runtime.sharding import DeviceLayout
-from .anisotropic import all_stretched, as_stretched_partials, combined, each_stretched
+from .anisotropic import (
+    all_stretched,
+    as_stretched_partials,
+    combined,
+    each_stretched,
+    stretched_decimals,
+)
 from .sparse import SparseOperator
 from .surface import IN_PLANE, along_surface, checked_amplification, coefficients_of, in_planes
 
@@ -42,7 +49,7 @@ from .surface import IN_PLANE, along_surface, checked_amplification, coefficient
 _FLOAT32_LIMIT = 1e-3
 
 
-def _rounding(stencils: Stencils) -> Float[AnyArray, " dim"]:
+def _rounding(stencils: Stencils) -> Point:
     return stencils.precision * abs(on_host(detached(stencils.nodes))).max(axis=0)
 
 
@@ -64,7 +71,8 @@ def stencil_weights(
     *,
     points: Float[Array | np.ndarray, "m points dim"] | None = None,
     smoothing: Float[Array, " n"] | None = None,
-    rounding: Float[AnyArray, " dim"] | None = None,
+    rounding: Point | None = None,
+    decimals: Any = None,
     hermite: int = 0,
     any_operator: bool = False,
     limit: float = WEIGHTS_LIMIT,
@@ -75,7 +83,7 @@ def stencil_weights(
     """The weights of each stencil at its point, or at its `points`, with any layout's padding.
 
     With `any_operator` the programs serve other operators too. Concrete results may be in NumPy.
-    `rounding` is that of the nodes, if they were computed from others.
+    If the nodes were computed from others, `rounding` and `decimals` come from those.
     """
     known = cache_for_arrays(stencils.nodes, stencils.points, stencils.indices)
     known = {} if known is None or points is not None else known
@@ -98,7 +106,7 @@ def stencil_weights(
         hermite=hermite,
     )
     ridges = None if smoothing is None else namespace(smoothing, indices).take(smoothing, indices)
-    rows = Rows(indices, guard_kinks(at, nodes, kernel, ops, throw, indices), eps, ridges)
+    rows = Rows(indices, guard_kinks(at, nodes, kernel, ops, throw, indices), eps, ridges, decimals)
     weights, report = solve_batch(
         planner,
         on_host(Batch(nodes, rows, shared)),
@@ -125,7 +133,9 @@ def _group(stencils: Stencils, rows: AnyArray, size: int) -> Stencils:
     )
 
 
-def _rows_of(array: AnyArray, rows: AnyArray) -> Any:
+def _rows_of(array: AnyArray | None, rows: AnyArray) -> Any:
+    if array is None:
+        return None
     return (jnp.asarray(array) if is_traced(rows) else array).take(rows, axis=0)
 
 
@@ -159,6 +169,7 @@ def row_weights(
     *,
     points: Float[Array | np.ndarray, "m points dim"] | None = None,
     layout: DeviceLayout | None = None,
+    decimals: Any = None,
     **options: Any,
 ) -> BatchWeights:
     """`stencil_weights` for stencils that may share supports, or differ in size.
@@ -180,12 +191,12 @@ def row_weights(
         stencils = whole(stencils)
         e, stretch = stretches_of(kernel, dim, len(stencils.indices), options.get("throw", True))
         kernel = kernel.with_eps(e[0] if len(e) == 1 else e)
+        decimals = stretched_decimals(stencils, stretch)
         if stretch.shape != (1, dim):
             own, points, options["rounding"] = each_stretched(stencils, points, stretch)
             partials, factors = as_stretched_partials(ops, stretch)
-            weights = row_weights(
-                partials, own, kernel, *arguments, points=points, layout=layout, **options
-            )
+            options |= {"points": points, "layout": layout, "decimals": decimals}
+            weights = row_weights(partials, own, kernel, *arguments, **options)
             weights = combined(factors, layout.whole(weights) if layout else weights)
             return layout.split(weights) if layout else weights
         ops, stencils = (
@@ -195,20 +206,28 @@ def row_weights(
         points = None if points is None else points * stretch[0]
     if stencils.groups is not None and points is None and np.ndim(getattr(kernel, "eps", 0)) == 0:
         firsts, at, places = _shared(*on_host((stencils, stencils.groups)))
+        options["decimals"] = _rows_of(decimals, on_host(stencils.groups)[:, 0])
         weights = _whole_weights(layout, ops, firsts, kernel, *arguments, points=at, **options)
         by_point = weights.swapaxes(1, 2).reshape(-1, len(ops), 1, weights.shape[-1])
         weights = _rows_of(by_point, places)
         return layout.split(weights) if layout else weights
     if not stencils.sizes:
         return stencil_weights(
-            ops, stencils, kernel, *arguments, points=points, layout=layout, **options
+            ops,
+            stencils,
+            kernel,
+            *arguments,
+            points=points,
+            layout=layout,
+            decimals=decimals,
+            **options,
         )
     stencils, parts = on_host(stencils), []
     count, width = stencils.indices.shape
     eps = on_host(as_kernel(kernel, dim, count).eps)
     for rows, size in zip(stencils.rows_by_size, stencils.sizes, strict=True):
         own = kernel.with_eps(_rows_of(eps, rows)) if np.ndim(kernel.eps) else kernel
-        at = None if points is None else _rows_of(points, rows)
+        at, options["decimals"] = _rows_of(points, rows), _rows_of(decimals, rows)
         some = _group(stencils, rows, size)
         weights = _whole_weights(layout, ops, some, own, *arguments, points=at, **options)
         parts.append(namespace(weights).pad(weights, ((0, 0),) * 3 + ((0, width - size),)))

@@ -6,6 +6,7 @@ from typing import overload
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..geometry.neighbors import Stencils
 from ..kernels.base import Kernel
 from ..operators.base import Operator, Operators, as_operators, derivatives_in, shaped_like
 from ..rbfqr.batch import solve_batch
@@ -17,8 +18,9 @@ from ..rbfqr.report import WEIGHTS_LIMIT
 from ..rbfqr.rows import Batch, Rows, Shared
 from ..rbfqr.tasks import as_coefficients, has_composite
 from ..runtime.arrays import ArrayLike, in_jax, on_host
-from ..runtime.inputs import as_array, as_nodes, as_points
+from ..runtime.inputs import as_array, as_nodes, as_points, precision_of
 from ..runtime.placement import following_inputs
+from .anisotropic import stretched_decimals
 
 Matrix = Float[Array, "m n"]
 Row = Float[Array, " n"]
@@ -59,7 +61,12 @@ def _matrices(
         explicit=centers is not None or has_composite(ops),
     )
     x = guard_kinks(x, problem.nodes, kernel, ops, throw)
-    rows = Rows(np.arange(size, dtype=np.int32)[None], x[None], problem.kernel.eps[None], None)
+    indices, decimals = np.arange(size, dtype=np.int32)[None], None
+    if problem.stretch is not None and centers is None:
+        given = as_nodes("nodes", nodes)
+        stencil = Stencils(given, given[:1], indices, None, precision_of(nodes))  # pyright: ignore
+        decimals = stretched_decimals(stencil, problem.stretch[None])
+    rows = Rows(indices, x[None], problem.kernel.eps[None], None, decimals)  # pyright: ignore
     shared = Shared.of(
         as_coefficients(ops, kernel, dim),
         kernel,

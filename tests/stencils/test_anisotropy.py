@@ -79,3 +79,20 @@ def test_the_gradient_in_the_matrices():
 def test_bad_shapes(eps, message):
     with pytest.raises(ValueError, match=message):
         rj.discretize(OP, rj.nearest(NODES, 10), rj.Gaussian(eps))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("eps", [np.array([[0.02, 0.03]]), 0.02 * MATRICES], ids=np.shape)
+def test_a_rounded_lattice_is_recognised_through_the_stretch(eps):
+    turned = np.argwhere(np.ones((8, 8))) / 7 @ [[0.8, 0.6], [-0.6, 0.8]]
+    for rounded in (turned.round(6), turned.astype(np.float32)):
+        stencils = rj.nearest(rounded, 10)
+        ideal = rj.Stencils.from_indices(turned, stencils.indices)
+        found, expected = (
+            rj.discretize(OP, s, rj.Gaussian(eps)).weights for s in (stencils, ideal)
+        )
+        assert error(found, np.asarray(expected)) < 1e-3
+        alone = rj.weights(
+            OP, rounded[1], rounded[stencils.indices[1]], rj.Gaussian(eps[1 % len(eps)])
+        )
+        assert error(alone, np.asarray(expected[1])) < 1e-3

@@ -1,6 +1,6 @@
 """Cells for nodes that came without any: Delaunay's, less those outside the domain."""
 
-from typing import Any, Protocol, Self
+from typing import Any, Protocol
 
 import numpy as np
 import scipy
@@ -32,7 +32,7 @@ class NodesToFill(BoundedNodes, Protocol):
 
     @property
     def cells(self) -> dict[str, Cells]: ...
-    def _with(self, **fields: Any) -> Self: ...
+    def _with(self, **fields: Any) -> "NodesToFill": ...
 
 
 def _sines(node_set: NodesToFill, points: np.ndarray, nodes: Cells) -> np.ndarray:

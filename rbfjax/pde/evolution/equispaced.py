@@ -167,7 +167,7 @@ class BarycentricInterpolant(Storable):
     beta: Scalar
 
     # `jax.jit` asks this of a function.
-    __hash__ = object.__hash__
+    __hash__ = object.__hash__  # pyright: ignore
 
     def __repr__(self) -> str:
         return f"BarycentricInterpolant(values={brief(self.values)}, beta={brief(self.beta)})"

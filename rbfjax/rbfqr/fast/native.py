@@ -134,6 +134,8 @@ class _Inputs(NamedTuple):
         ops = shared.ops if isinstance(shared.ops, SecondOrder) else SecondOrder.of(shared.ops, dim)
         period = np.zeros(dim) if shared.period is None else shared.period
         rounding = xp.broadcast_to(shared.rounding, (len(rows.indices), dim))
+        if rows.decimals is not None:  # Infinite rounding leaves a row to the driver.
+            rounding = xp.where(rows.decimals > 0, np.inf, rounding)
         floats = batch.nodes, rows.points, rows.eps, rounding, ops.coefficients, period
         nodes, *others = (xp.asarray(x, float) for x in floats)
         return _Inputs(nodes, xp.asarray(rows.indices, np.int32), *others)
