@@ -36,10 +36,8 @@ _SAME_IMAGE = 1e-12
 
 
 def _require_distinct_images(tree: Tree, nodes: HostNodes, period: np.ndarray) -> None:
-    if (
-        len(nodes) < 2
-        or not ((period > 0) & (np.ptp(nodes, axis=0) >= period * (1 - _SAME_IMAGE))).any()
-    ):
+    spans = (period > 0) & (np.ptp(nodes, axis=0) >= period * (1 - _SAME_IMAGE))
+    if not spans.any():
         return
     pairs = tree.nearest(nodes, 2)
     first, second = nodes[pairs.T]

@@ -90,20 +90,20 @@ def isolated(function: Callable[..., T], *arguments: PyTree, operand: Callable =
         found, structure = jax.tree.flatten(
             function(*tree.unflatten(eqx.combine(traced, concrete)))
         )
-        results[:] = structure, [is_traced(x) or [x] for x in found]
-        return [x for x in found if is_traced(x)]
+        outputs, known = eqx.partition(found, is_traced)
+        results[:] = structure, known, jax.tree.structure(outputs)
+        return jax.tree.leaves(outputs)
 
     with use_abstract_mesh(_NO_MESH):
         jaxpr = jax.make_jaxpr(on_leaves)(jax.tree.map(lambda x: _retyped(jax.typeof(x)), traced))
-    inputs, (structure, places) = jax.tree.leaves(traced), results
+    inputs, (structure, known, places) = jax.tree.leaves(traced), results
     if is_traced(jaxpr.consts):  # A function of the user closes over them.
         outputs = isolated(partial(jax.core.eval_jaxpr, jaxpr.jaxpr), jaxpr.consts, *inputs)  # pyright: ignore
     else:
         axes = frozenset().union(*(_varying(jax.typeof(x)) for x in inputs))
         inputs = [lax.pcast(x, tuple(axes - _varying(jax.typeof(x))), to="varying") for x in inputs]
         outputs = _isolated.bind(*inputs, jaxpr=jaxpr)
-    outputs = iter(outputs)
-    return structure.unflatten(next(outputs) if each is True else each[0] for each in places)
+    return structure.unflatten(eqx.combine(places.unflatten(outputs), known))
 
 
 # In a rule every array is an operand, since a concrete one may lie on the mesh too.

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
+import equinox as eqx
 import jax
 from jax.sharding import Mesh
 from jaxtyping import PyTree
@@ -32,6 +33,19 @@ def _is_in_float32_program() -> bool:
     return has_float64() and not jax.enable_x64.get_global() and not is_eager()
 
 
+def _isolated_call(function: Callable[..., T], *given: dict) -> T:
+    """Only traced arrays and modules pass as pytrees, since that would sort a dict's keys."""
+    passed = [
+        {k: x for k, x in each.items() if isinstance(x, jax.Array | eqx.Module) and is_traced(x)}
+        for each in given
+    ]
+
+    def call(by_place: dict, by_name: dict) -> T:
+        return function(*(given[0] | by_place).values(), **(given[1] | by_name))
+
+    return isolated(call, *passed)
+
+
 def following_inputs(function: Callable[P, T]) -> Callable[P, T]:
     """Run where the inputs are, or on their mesh. Inside `jit`, JAX does the placing."""
 
@@ -42,7 +56,7 @@ def following_inputs(function: Callable[P, T]) -> Callable[P, T]:
             with jax.default_device(mesh.local_devices[0]):
                 return function(*arguments, **options)
         if _is_in_float32_program():
-            return isolated(lambda: function(*arguments, **options))
+            return _isolated_call(function, dict(enumerate(arguments)), options)
         several = jax.device_count() > 1 or jax.default_backend() != "cpu"
         homes = _homes((arguments, options)) if several else ()
         if not homes or not is_eager():
