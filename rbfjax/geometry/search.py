@@ -34,8 +34,9 @@ Indices = Int[np.ndarray, "m count"]
 
 # The points of one query on the host, after which Ctrl-C is seen.
 _QUERY_ROWS = 1 << 16
-# The points that JAX takes at a time on the CPU. Each waits for the slowest of them.
-_CPU_ROWS = 32
+# The points that JAX takes at a time on the CPU. Each waits for the slowest of them, but with
+# fewer, the fixed cost of each step in a large tree takes over.
+_CPU_ROWS = 256
 # Points move by this share of the largest coordinate, so that ties break alike everywhere, and a
 # lattice repeats its stencils. A point with two nodes within so many times that stays in place.
 _NUDGE, _CROWDED = 1e-12, 1e4
