@@ -106,9 +106,16 @@ def test_line_in_the_plane(name):
     assert_refused("cannot carry polynomials", ENTRIES[name], x, DATA, x[:1], 0.4, 1)
 
 
-def test_stencils_moved_onto_a_line_name_the_option_to_raise():
-    x = grid(9) * [1.0, 0.5]
-    assert_refused("max_degree", ENTRIES["jit moved_stencils"], x, DATA, x[:1] / 3, 0.0, None)
+def test_stencils_moved_onto_a_line_are_right_or_name_the_option_to_raise():
+    assert_right(
+        TRACED["jit moved_stencils"], grid(9) * [1.0, 0.5], [0.1, 0.2], 0.0, tolerance=1e-10
+    )
+    stencils = rj.nearest(grid(4, 4), 16, at=[0.0, 0.0])
+
+    def moved(x):
+        return rj.discretize(VALUE, stencils.with_nodes(x), rj.Gaussian(0)).weights
+
+    assert_refused("max_degree", jax.jit(moved), grid(16) * [1.0, 0.5])
 
 
 def test_plane_in_space():
