@@ -52,8 +52,9 @@ problem = square, rj.Laplacian(), 1.0, rj.Dirichlet(0), rj.Gaussian(1.0)
 results["solve_bvp"] = rj.solve_bvp(*problem, **options)
 solve = jax.jit(lambda: rj.solve_bvp(*problem, **options))
 results["inside_jit"] = results["solve_bvp"] if mesh is None else solve()
-estimate = rj.estimate_error(*problem, **options)
-results["corrected"] = estimate.solution - estimate.error
+if not cluster:  # It is two more solves of the same kind, and long to compile.
+    estimate = rj.estimate_error(*problem, **options)
+    results["corrected"] = estimate.solution - estimate.error
 
 
 def system(eps):

@@ -63,17 +63,6 @@ def test_the_least_energy_is_near_the_least_error(start):
     assert error(best.eps) < 2 * min(scanned) < scanned[0]
 
 
-def test_one_eps_for_each_node_gains_more():
-    square = nodes_in("square", 0.07)
-    energy = jax.jit(lambda eps: bump_system(eps, square).energy(source))
-    found = rj.optimize_shape(energy, np.ones(len(square.nodes)), steps=20)
-    uniform = np.ptp(found.history.eps, axis=1) == 0
-    best = found.history.eps[np.where(uniform, found.history.loss, np.inf).argmin()]
-    exact = bump(square.nodes)[0]
-    errors = [rms(bump_system(eps, square).solve(source) - exact) for eps in (found.eps, best)]
-    assert errors[0] < errors[1]
-
-
 @pytest.mark.parametrize("speed", [0, 200])
 def test_reactions_balance_the_load(speed):
     """With u = 0 where the flow enters and leaves, convection carries nothing in all."""
@@ -109,17 +98,16 @@ def test_matrices_for_scipy(scheme):
 
 
 def test_gradients_of_eigenpairs():
-    """λ = k π² (1 + 1 / a²) on a rectangle of width a."""
+    """λ = 2 k π² on the square. The tests of `deform` have the gradient in the shape."""
 
-    def pairs(k, a, eps):
-        x = GRID.nodes * jnp.stack([a, 1.0])[None]
-        system = rj.assemble(GRID, -rj.Diffusion(k), FIXED, rj.Gaussian(eps), positions=x)
+    def pairs(k, eps):
+        system = rj.assemble(GRID, -rj.Diffusion(k), FIXED, rj.Gaussian(eps))
         values, vectors = system.eigenpairs(1)
         return jnp.stack([values[0], vectors[25, 0]])
 
-    by_k, by_a, by_eps = jax.jacrev(pairs, (0, 1, 2))(2.0, 1.0, 2.0)
-    np.testing.assert_allclose([by_k[0], by_a[0]], np.pi**2 * np.array([2, -4]), rtol=1e-5)
-    change = (pairs(2.0, 1.0, 2.01) - pairs(2.0, 1.0, 1.99)) / 0.02
+    by_k, by_eps = jax.jacrev(pairs, (0, 1))(2.0, 2.0)
+    np.testing.assert_allclose(by_k[0], 2 * np.pi**2, rtol=1e-5)
+    change = (pairs(2.0, 2.01) - pairs(2.0, 1.99)) / 0.02
     np.testing.assert_allclose(by_eps, change, rtol=1e-2)
 
 

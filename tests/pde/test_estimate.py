@@ -48,7 +48,6 @@ def test_the_estimate_has_a_gradient_in_eps():
 
 @pytest.mark.slow
 def test_the_estimate_is_a_loss_for_eps():
-    """The notebook on choosing ε asserts the same in the ball."""
     arguments, _ = poisson(PLATE, mixed=True)
 
     def loss(eps):

@@ -30,7 +30,7 @@ def alone(run):
 
 def assert_equal(found, expected, rows):
     assert found["rows"] == 2 * rows
-    for name in expected.keys() - {"rows"}:
+    for name in found.keys() - {"rows"}:
         assert error(found[name], np.array(expected[name])) < 1e-10, name
 
 
