@@ -70,6 +70,7 @@ def _spline(x: AnyArray, y: AnyArray, width: AnyArray) -> AnyArray:
 
 def _spread(facets: Cells, count: int) -> Int[np.ndarray, " controls"]:
     """Nodes that are each the most edges away from those before, so they follow the spacing."""
+    facets = facets.astype(np.int32)  # Older SciPy's graphs take no other.
     pairs = facets.ravel(), np.roll(facets, 1, axis=1).ravel()
     graph = scipy.sparse.csr_array((np.ones(facets.size), pairs), (facets.max() + 1,) * 2)
     steps, chosen = np.full(graph.shape[0], np.inf), []
