@@ -63,6 +63,7 @@ bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/fits.py
 	$(BIN)/python benchmarks/poisson.py
 	$(BIN)/python benchmarks/meshes.py
+	$(BIN)/python benchmarks/shapes.py
 	$(BIN)/python benchmarks/gallery.py
 
 # Checks the weights on a GPU against ball arithmetic, and times them.
