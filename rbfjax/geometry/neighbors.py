@@ -145,6 +145,11 @@ def whole(stencils: Stencils) -> Stencils:
     return dataclasses.replace(stencils, points=points, indices=indices, layout=None)
 
 
+def rounding_of(stencils: Stencils) -> Point:
+    """How far the type that the coordinates came in may have moved them, along each axis."""
+    return stencils.precision * abs(on_host(detached(stencils.nodes))).max(axis=0)
+
+
 def nodes_and_points(nodes: ArrayLike, at: ArrayLike | None) -> tuple[Checked, Checked]:
     """Without `at`, the points are the very array of the nodes."""
     x = as_nodes("nodes", nodes)

@@ -181,15 +181,9 @@ class System(eqx.Module):
             return solution / scales + jnp.where(refused, jnp.nan, 0)
 
         first = jnp.broadcast_to(detached(start), scales.shape) / scales
-        u = (
-            fixed_point(step, first, tolerance, as_integer("max_steps", max_steps, 1), self._throw)
-            * scales
-        )
-        if (
-            self._nullspace is not None
-            or self._spurious is not None
-            or self._unreliable is not None
-        ):
+        steps = as_integer("max_steps", max_steps, 1)
+        u = fixed_point(step, first, tolerance, steps, self._throw) * scales
+        if any(check is not None for check in (self._nullspace, self._spurious, self._unreliable)):
             return u + 0 * self.solve(f(u), g)  # With the checks of a linear solve.
         return u
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..geometry.decimals import has_all_digits, lattice_rounding
-from ..geometry.neighbors import Stencils, nearest_images
+from ..geometry.neighbors import Stencils, nearest_images, rounding_of
 from ..kernels.anisotropy import Stretches
 from ..operators.base import Operator
 from ..operators.partials import as_partials, chain_rule, partial_of
@@ -56,7 +56,7 @@ def _lattice_roundings(stencils: Stencils, rounding: AnyArray) -> Float[AnyArray
 def stretched_decimals(stencils: Stencils, stretch: Stretches) -> Float[AnyArray, "m dim"] | None:
     """For each stencil that is a rounded lattice, how far that moved its nodes in y."""
     stencils, stretch = on_host(detached((stencils, stretch)))
-    rounding = stencils.precision * abs(stencils.nodes).max(axis=0)
+    rounding = rounding_of(stencils)
     if not is_traced(stencils.nodes) and has_all_digits(np.asarray(stencils.nodes), rounding):
         return None
     return _times(abs(stretch), _lattice_roundings(stencils, rounding)[:, None])[:, 0]

@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from ..geometry.neighbors import Stencils, sampled_degree, whole
+from ..geometry.neighbors import Stencils, rounding_of, sampled_degree, whole
 from ..kernels.anisotropy import is_anisotropic, stretches_of
 from ..kernels.base import Kernel, as_kernel
 from ..operators.base import Operator, Operators, as_operators, derivatives_in, shaped_like
@@ -49,17 +49,12 @@ from .surface import IN_PLANE, along_surface, checked_amplification, coefficient
 _FLOAT32_LIMIT = 1e-3
 
 
-def _rounding(stencils: Stencils) -> Point:
-    return stencils.precision * abs(on_host(detached(stencils.nodes))).max(axis=0)
-
-
 def _needed_degree(stencils: Stencils, known: dict) -> int | None:
-    fixed = on_host(detached(stencils))
-    if stencils.needed_degree is not None or not is_in_numpy(fixed):
+    if stencils.needed_degree is not None:
         return stencils.needed_degree
-    if "degree" not in known:
+    if "degree" not in known and is_in_numpy(fixed := on_host(detached(stencils))):
         known["degree"] = sampled_degree(fixed)
-    return known["degree"]
+    return known.get("degree")
 
 
 def stencil_weights(
@@ -100,7 +95,7 @@ def stencil_weights(
     shared = Shared.of(
         as_coefficients(ops, kernel, dim) if any_operator else ops,
         kernel,
-        _rounding(stencils) if rounding is None else rounding,
+        rounding_of(stencils) if rounding is None else rounding,
         period=stencils.period,
         sphere=sphere,
         hermite=hermite,
@@ -181,7 +176,7 @@ def row_weights(
         if is_anisotropic(kernel):
             raise ValueError("`eps` has one value per axis, which a surface lacks. Pass a scalar.")
         coefficients, (flat, shape) = coefficients_of(ops), in_planes(stencils)
-        options["rounding"] = np.ones(2) * _rounding(stencils).max()
+        options["rounding"] = np.ones(2) * rounding_of(stencils).max()
         weights = row_weights(IN_PLANE, flat, kernel, *arguments, layout=layout, **options)
         weights = layout.whole(weights) if layout else weights
         weights = checked_amplification(weights, flat, options.get("throw", True))

@@ -46,7 +46,9 @@ inline void split_cell(const Tree& tree, int64_t cell, Numbered* begin, Numbered
         [axis](const Numbered& a, const Numbered& b) { return a.x[axis] < b.x[axis]; });
 }
 
-inline void build(const Tree& tree, const Array<double>& nodes) {
+inline void build_tree(Arguments in) {
+  const Tree tree = Tree::in_arrays(in);
+  const auto nodes = in.take<double>({tree.count, ANY});
   const int64_t dim = nodes.shape[1];
   require(dim <= 3 && tree.count < INT32_MAX, "too many dimensions or nodes");
   std::vector<Numbered> sorted(tree.count);
@@ -218,11 +220,6 @@ struct Queries {
       in_parallel(count, 512, [&] { return with(Search<false>(tree, size, lengths)); });
   }
 };
-
-inline void build_tree(Arguments in) {
-  const Tree tree = Tree::in_arrays(in);
-  build(tree, in.take<double>({tree.count, ANY}));
-}
 
 inline void query_tree(Arguments in) {
   const Tree tree = Tree::in_arrays(in);

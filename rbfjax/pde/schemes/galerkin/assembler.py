@@ -47,11 +47,8 @@ class Assembler:
     def __init__(self, problem: BoundaryValueProblem, request: StencilRequest, basis: LocalBasis):
         node_set, equation = problem.node_set, problem.equation
         simplices = simplices_of(problem.domain, problem.periodic)
-        self.x, self.dim = (
-            checked_positions(problem, simplices, basis.throw),
-            node_set.nodes.shape[1],
-        )
-        self.throw = basis.throw
+        self.dim, self.throw = node_set.nodes.shape[1], basis.throw
+        self.x = checked_positions(problem, simplices, self.throw)
         data = equation.materials + equation.by_region
         self.layout = layout_of(simplices, materials_of(node_set, simplices, self.x, data), request)
         self.space = Space.of(self.layout, self.x, basis)
