@@ -28,7 +28,7 @@ from .operators.cartesian import Identity, Laplacian, Partial
 from .operators.composite import Composite
 from .operators.surface import LaplaceBeltrami, SurfaceGradient
 from .pde.bvp import assemble, estimate_error, solve_bvp
-from .pde.continua import Elasticity, Stokes
+from .pde.continua import Elasticity, NavierStokes, Stokes
 from .pde.evolution.boundary import BoundaryConditions
 from .pde.evolution.damping import hyperviscosity, inverse_matrix_filter
 from .pde.evolution.eigenvalues import spectrum
@@ -47,8 +47,10 @@ from .pde.system import System
 from .pde.terms.base import (
     Diffusion,
     Dirichlet,
+    Divergence,
     Neumann,
     Periodic,
+    Pointwise,
     Pressure,
     Robin,
     Sliding,
@@ -78,6 +80,7 @@ __all__ = [
     "Diffusion",
     "Direct",
     "Dirichlet",
+    "Divergence",
     "Elasticity",
     "Galerkin",
     "Gaussian",
@@ -90,11 +93,13 @@ __all__ = [
     "Matern",
     "Multipoint",
     "Multiquadric",
+    "NavierStokes",
     "Neumann",
     "NodeSet",
     "Partial",
     "PatchInterpolant",
     "Periodic",
+    "Pointwise",
     "PolarChebyshev",
     "Polygon",
     "Polyharmonic",

@@ -19,7 +19,7 @@ from ..operators.base import Sum
 from ..operators.cartesian import Identity, Laplacian, Partial
 from ..operators.composite import Composite
 from ..operators.surface import LaplaceBeltrami, SurfaceGradient
-from ..pde.continua import Elasticity, Stokes
+from ..pde.continua import Elasticity, NavierStokes, Stokes
 from ..pde.evolution.boundary import BoundaryConditions
 from ..pde.evolution.eigenvalues import Spectrum
 from ..pde.evolution.equispaced import BarycentricInterpolant
@@ -49,7 +49,7 @@ _GROUPS: list[tuple[type, ...]] = [
     (SinglePoint, Multipoint, Compact),
     (NodeSet, Stencils, SparseOperator, Transpose, BoundaryConditions, Spectrum),
     (Dirichlet, Neumann, Robin, Diffusion, ShapeResult, ShapeHistory, ShapeEstimate),
-    (Traction, Pressure, Sliding, Periodic, Elasticity, Stokes, Terms),
+    (Traction, Pressure, Sliding, Periodic, Elasticity, Stokes, NavierStokes, Terms),
     (Interpolant, PatchInterpolant, RBFInterpolator, BarycentricInterpolant),
     # The parts of node sets and of interpolants.
     (Mesh, Plane, Cover, Subspace),

@@ -95,17 +95,22 @@ class _Factors:
         self.matrix.eliminate_zeros()
         self.tall = len(weights) > columns
         square = self.matrix.T.tocsr() @ self.matrix if self.tall else self.matrix
-        self.inverse = _inverse(square, may_iterate=not self.tall)
+        self.inverse, self.is_proven = _inverse(square, may_iterate=not self.tall), False
 
     def matches(self, weights: np.ndarray, indices: np.ndarray, columns: int) -> bool:
         pairs = (self.weights[:1], weights[:1]), (self.weights, weights), (self.indices, indices)
         return self.matrix.shape[1] == columns and all(np.array_equal(*pair) for pair in pairs)
 
-    def solve(self, trans: str, rhs: Columns) -> Columns:
+    def solve(self, trans: str, rhs: Columns, refine: bool) -> Columns:
+        """The first solve is always refined, which shows whether the factors will do."""
         with np.errstate(all="ignore"):
             if self.tall:
                 return self.inverse.checked(partial(_least_squares, self.matrix, rhs))
-            return self.inverse.checked(partial(_refined, self.matrix, trans, rhs))
+            if self.is_proven and not refine:
+                return self.inverse.checked(lambda solve: (solve(rhs, trans), True))
+            found = self.inverse.checked(partial(_refined, self.matrix, trans, rhs))
+        self.is_proven |= bool(rhs.any())
+        return found
 
 
 # The most recently used come last. One thread at a time touches them.
@@ -125,13 +130,13 @@ def _factors(weights: np.ndarray, indices: np.ndarray, columns: int) -> _Factors
     return found[0]
 
 
-def _solve(trans: str, columns: int, *arrays: Any) -> tuple[Columns, np.ndarray]:
+def _solve(trans: str, columns: int, refine: bool, *arrays: Any) -> tuple[Columns, np.ndarray]:
     """A callback must not raise, so a failure is a status and NaN."""
     (weights, indices, rhs), status = map(np.asarray, arrays), Status.RESIDUAL
     try:
         if np.isfinite(weights).all() and np.isfinite(rhs).all():
             with _keeping:
-                u = _factors(weights, indices, columns).solve(trans, rhs)
+                u = _factors(weights, indices, columns).solve(trans, rhs, refine)
             return u, np.array(Status.SOLVED, np.int32)
     except np.linalg.LinAlgError:
         pass
@@ -150,13 +155,16 @@ def keep_factors(weights: AnyArray, indices: AnyArray, columns: int) -> None:
 
 
 def host_solve(
-    trans: str, columns: int, weights: AnyArray, indices: AnyArray, rhs: Any
+    trans: str, columns: int, weights: AnyArray, indices: AnyArray, rhs: Any, refine: bool = True
 ) -> tuple[Any, Int[Any, ""]]:
-    """Solve with the matrix ("N") or its transpose ("T"), and give the `Status`. No gradient."""
+    """Solve with the matrix ("N") or its transpose ("T"), and give the `Status`. No gradient.
+
+    A preconditioner need not `refine` its solution.
+    """
     if is_eager(weights, indices, rhs):
-        return _solve(trans, columns, weights, indices, rhs)
+        return _solve(trans, columns, refine, weights, indices, rhs)
     shapes = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype), jax.ShapeDtypeStruct((), np.int32)
-    solve = partial(_solve, trans, columns)
+    solve = partial(_solve, trans, columns, refine)
 
     def in_place(context: Any, outputs: Any, *arguments: Any) -> None:
         for output, value in zip(outputs, solve(*arguments), strict=True):

@@ -158,6 +158,13 @@ class SparseMatrix(eqx.Module):
             throw=self.throw,
         )
 
+    def precondition(self, trans: str, b: Columns) -> Columns:
+        """About A⁻¹ b ("N") or A⁻ᵀ b ("T") for a square A, or NaN if the LU fails. No gradient."""
+        if self.solver is not None:
+            return _on_device(self, trans, b)
+        z, status = host_solve(trans, self.columns, self.weights, self.indices, b, refine=False)
+        return enforce(z, status) if not is_traced(status) and status == Status.MEMORY else z
+
     def attempt(self, b: Float[AnyArray, "rows k"]) -> tuple[Columns, Array]:
         """The u with A u = b, or with the least residual, and a `Status` for `enforce`.
 
@@ -174,6 +181,11 @@ class SparseMatrix(eqx.Module):
         direct = self.solver is None and is_eager(self, rhs)
         z, status = self._attempt("N", rhs) if direct else _compiled(self, rhs)
         return z[padding:], status
+
+
+@program
+def _on_device(matrix: SparseMatrix, trans: str, b: Columns) -> Columns:
+    return matrix._square_on_device(trans, b)[0]
 
 
 @eqx.filter_custom_jvp

@@ -5,18 +5,24 @@ import dataclasses
 import numpy as np
 import scipy
 
+from ..geometry.selection.supports import StencilRequest
 from ..kernels.anisotropy import is_anisotropic
 from ..linalg.device_solvers import default_solver
 from ..runtime.arrays import namespace
 from ..runtime.inputs import as_array
+from .linear_system import LinearSystem
+from .nonlinear_system import NonlinearSystem
 from .schemes.collocation.scheme import Collocation
 from .schemes.collocation.stability import noise_response
+from .schemes.galerkin.assembler import Assembler
 from .schemes.galerkin.materials import simplices_of
 from .schemes.galerkin.scheme import Galerkin
 from .solvers.discretised import Discretised, SparseRows
 from .solvers.elimination import Elimination
+from .solvers.factors import LinearSolver
 from .solvers.nullspace import NullspaceConstraint
 from .system import System
+from .terms.nonlinear import stand_ins
 from .terms.problem import BoundaryValueProblem, LocalBasis, Options
 from .terms.survey import Survey
 
@@ -30,13 +36,13 @@ def _default(
     problem: BoundaryValueProblem, survey: Survey, basis: LocalBasis, options: Options
 ) -> Scheme:
     equation, (count, dim) = problem.equation, problem.node_set.nodes.shape
-    if equation.continuum or equation.by_region or problem.periodic:
+    if equation.continuum or equation.nonlinear or equation.by_region or problem.periodic:
         return Galerkin()
     if options.size is not None or options.oversample is not None or survey.obstacle():
         return Collocation()
     # Galerkin's stencils are stable only for a kernel that is the same along all axes.
     suited = count * equation.fields <= _AFFORDABLE[dim] and not is_anisotropic(basis.kernel)
-    if not survey.is_elliptic or (not suited and survey.is_smooth):
+    if not (survey.is_elliptic or problem.evolves) or (not suited and survey.is_smooth):
         return Collocation()
     try:
         simplices_of(problem.domain, ())
@@ -45,7 +51,7 @@ def _default(
     return Galerkin()
 
 
-def factorised(discretised: Discretised, basis: LocalBasis, options: Options) -> System:
+def factorised(discretised: Discretised, basis: LocalBasis, options: Options) -> LinearSystem:
     equations, rows, known, gauge, emphasis, units, ghosts, model = discretised
     free, dropped, pinned = np.flatnonzero(~known), None, known.copy()
     solver, square = options.solver, len(rows.indices) == len(free)
@@ -64,16 +70,38 @@ def factorised(discretised: Discretised, basis: LocalBasis, options: Options) ->
     if gauge is not None:
         mean = as_array("mean", 0.0 if options.mean is None else options.mean, complex_ok=True)
         nullspace = NullspaceConstraint.of(elimination, gauge, mean, int(known[: gauge.pin].sum()))
-    return System(equations, elimination, free, nullspace)
+    return LinearSystem(equations, elimination, free, nullspace)
+
+
+def chosen(survey: Survey, basis: LocalBasis, options: Options, scheme: Scheme | None) -> Scheme:
+    if not isinstance(scheme, Scheme | None):
+        raise TypeError(f"`scheme` is {scheme!r}. Pass rj.Galerkin() or rj.Collocation().")
+    return scheme or _default(survey.problem, survey, basis, options)
+
+
+def nonlinear_system(
+    problem: BoundaryValueProblem, request: StencilRequest, basis: LocalBasis, options: Options
+) -> NonlinearSystem:
+    equation, x = problem.equation, problem.node_set.nodes
+    form = Assembler(problem, request, basis).residual(options.mean)
+    inner, diffuses = x[np.argmin(problem.node_set.on_boundary)], equation._replace(nonlinear=[])
+    return NonlinearSystem(
+        form,
+        as_array("mean", 0.0 if options.mean is None else options.mean),
+        stand_ins(equation.nonlinear, inner, equation.fields, diffuses.has_order(2)),
+        LinearSolver.of(options.solver, basis.mesh),
+        basis.throw,
+    )
 
 
 def assembled(
     problem: BoundaryValueProblem, basis: LocalBasis, options: Options, scheme: Scheme | None
 ) -> tuple[System, Scheme]:
-    if not isinstance(scheme, Scheme | None):
-        raise TypeError(f"`scheme` is {scheme!r}. Pass rj.Galerkin() or rj.Collocation().")
     survey = Survey(problem)
-    scheme = scheme or _default(problem, survey, basis, options)
+    scheme = chosen(survey, basis, options, scheme)
+    if problem.equation.nonlinear and isinstance(scheme, Galerkin):
+        request = scheme.checked_request(problem, survey, basis, options)
+        return nonlinear_system(problem, request, basis, options), scheme
     discretised, examine = scheme.discretise(problem, survey, basis, options)
     system = factorised(discretised, basis, options)
     elimination = system._elimination

@@ -1,4 +1,4 @@
-"""Linear boundary-value problems."""
+"""Boundary-value problems."""
 
 from typing import TYPE_CHECKING
 
@@ -40,6 +40,7 @@ def solve_bvp(
     positions: ArrayLike | None = None,
     normals: ArrayLike | None = None,
     throw: bool = True,
+    guess: Datum | None = None,
 ) -> Inexact[Array, " n *components"]:
     """Solve `equation` u = f with one condition on each boundary part. Returns u at all nodes.
 
@@ -47,6 +48,7 @@ def solve_bvp(
         equation: a sum or a list of terms: operators, pairs (coefficient, operator) and
             `rj.Diffusion(a)`. Its order is at most 2. A system is `rj.Elasticity`, `rj.Stokes`, or
             k lists of k such entries, and its solution has a column for each component.
+            `rj.Divergence`, `rj.Pointwise` and `rj.NavierStokes` make it nonlinear.
         f: like every coefficient a number, an array over all nodes, a function of points, or a dict
             of those by region. All may be complex.
         conditions: `rj.Dirichlet`, `rj.Neumann`, `rj.Robin` or `rj.Periodic` by part name, or one
@@ -69,6 +71,9 @@ def solve_bvp(
         throw: False gives NaN for a solve that fails or is unreliable, in place of an error or a
             warning. With a `solver` the program then has no host callback, and can be cached and
             exported.
+        guess: where Newton's method starts for a nonlinear equation, in any form that `f` may have.
+            The default is 0. If a line search stalls, it raises the data in strides, and an error
+            says how far it came.
 
     Differentiable in `eps`, all coefficients and data, `positions` and `normals`.
 
@@ -80,8 +85,8 @@ def solve_bvp(
         LocalBasis(kernel, degree, method, mesh, throw),
         Options(size, oversample, solver, mean),
     )
-    problem = BoundaryValueProblem.of(node_set, equation, conditions, positions, normals)
-    return assembled(problem, basis, options, scheme)[0].solve(f)
+    problem = BoundaryValueProblem.of(node_set, equation, conditions, positions, normals, f, guess)
+    return assembled(problem, basis, options, scheme)[0].solve(f, guess=guess)
 
 
 def assemble(
@@ -102,9 +107,10 @@ def assemble(
     normals: ArrayLike | None = None,
     throw: bool = True,
 ) -> System:
-    """Discretise and factorise a problem once. The arguments are those of `solve_bvp` but for f.
+    """Discretise and factorise a problem once. The arguments are those of `solve_bvp` but for f
+    and `guess`.
 
-    The result's `solve(f)` then costs two triangular solves, under `jit`, `scan` and `grad` too,
+    For a linear one `solve(f)` then costs two triangular solves, under `jit`, `scan` and `grad` too,
     and its `eigenpairs` gives the modes.
 
     Example:
@@ -141,6 +147,7 @@ def estimate_error(
     positions: ArrayLike | None = None,
     normals: ArrayLike | None = None,
     throw: bool = True,
+    guess: Datum | None = None,
 ) -> ErrorEstimate:
     """`solve_bvp` with an estimate of its error, which needs no exact solution.
 
@@ -155,5 +162,5 @@ def estimate_error(
         LocalBasis(kernel, degree, method, mesh, throw),
         Options(size, oversample, solver, mean),
     )
-    problem = BoundaryValueProblem.of(node_set, equation, conditions, positions, normals)
-    return estimate(problem, basis, options, scheme, f)
+    problem = BoundaryValueProblem.of(node_set, equation, conditions, positions, normals, f, guess)
+    return estimate(problem, basis, options, scheme, f, guess)

@@ -1,4 +1,4 @@
-"""Elastic solids and slow flows: equations of the form −div σ = f."""
+"""Elastic solids and flows: equations with a term −div σ."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -143,3 +143,18 @@ class Stokes(_Material):
 
     def components(self, dim: int) -> int:
         return dim + 1
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class NavierStokes(Stokes):
+    """`Stokes` with inertia: (u·∇) u − div σ and div u = 0, for a density of 1.
+
+    `rj.Neumann(0)` is the free outflow, viscosity ∂u/∂n = p n. As the first entry of a matrix of
+    terms it couples with further fields, whose columns follow the pressure's.
+
+    Example:
+        walls = {"left": rj.Dirichlet((0, 1)), "right": rj.Dirichlet(0), "rest": rj.Dirichlet(0)}
+        vx, vy, p = rj.solve_bvp(node_set, rj.NavierStokes(0.02), 0, walls, rj.Gaussian(0)).T
+    """
+
+    has_inertia = True

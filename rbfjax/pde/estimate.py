@@ -1,6 +1,6 @@
 """The error of a solution, from a discretisation of higher order."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Inexact
@@ -10,7 +10,8 @@ from ..geometry.unisolvence import comfortable_size, generic_degree
 from ..kernels.smooth import Gaussian
 from ..runtime.arrays import Input, Scalar, as_jax, brief, namespace
 from ..runtime.programs import numpy_or_jit
-from .assembly import assembled, factorised
+from .assembly import assembled, factorised, nonlinear_system
+from .linear_system import LinearSystem
 from .schemes.collocation.scheme import Collocation
 from .terms.data import Datum
 from .terms.problem import BoundaryValueProblem, LocalBasis, Options
@@ -55,21 +56,31 @@ def _rms(error: Array) -> Scalar:
 
 
 def estimate(
-    problem: BoundaryValueProblem, basis: LocalBasis, options: Options, scheme: Input, f: Datum
+    problem: BoundaryValueProblem,
+    basis: LocalBasis,
+    options: Options,
+    scheme: Input,
+    f: Datum,
+    guess: Datum | None,
 ) -> ErrorEstimate:
     """With A u = b by collocation and B of higher order, the error is about A⁻¹ (B u − b).
     Galerkin's scheme is stable at any order, so there it is the difference of two solutions."""
     system, scheme = assembled(problem, basis, options, scheme)
     count, dim = problem.node_set.nodes.shape
-    (z, placed), equations = system._solved(f), system._equations
     request = scheme.request(problem, basis, options.size)
     finer = _finer(request, basis, count, dim - problem.node_set.surface)
-    u: Any = equations.solution(z, placed.given)
     if isinstance(scheme, Collocation):
+        assert isinstance(system, LinearSystem)
+        (z, placed), equations = system._solved(f), system._equations
         defect = scheme.defect(problem, request, options, *finer, z, placed.rhs)
         of_defect = placed._replace(rhs=defect, known=0 * placed.known)
+        u = equations.solution(z, placed.given)
         error = equations.solution(system._solve(of_defect, np.zeros(()), checked=False))
     else:
-        discretised = scheme.equations(problem, *finer, options.mean)
-        error = u - factorised(discretised, basis, options).solve(f)
+        u = system._solution(f, None, None, guess)
+        if problem.equation.nonlinear:
+            system = nonlinear_system(problem, *finer, options)
+        else:
+            system = factorised(scheme.equations(problem, *finer, options.mean), basis, options)
+        error = u - system._solution(f, None, None, u)
     return ErrorEstimate(as_jax(u), as_jax(error), as_jax(_rms(error)))

@@ -8,6 +8,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import equinox as eqx
@@ -17,7 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .arrays import AnyArray, Flags, Scalar, is_traced
+from .arrays import AnyArray, Flags, Scalar, detached, is_traced
 from .batching import batch_max
 from .masking import nan_where
 
@@ -79,6 +80,26 @@ def raise_if(
     if np.asarray(failed).any():
         raise error(message)
     return result
+
+
+def raise_described(
+    result: T, failed: Flags, describe: Callable[..., Exception], *values: AnyArray, throw: bool
+) -> T:
+    """`raise_if` for the error describe(*values), whose message shows those numbers."""
+    if not throw:
+        return nan_where(result, failed)
+
+    def check(failed: Flags, *values: AnyArray) -> np.ndarray:
+        if np.asarray(failed):
+            raise describe(*(np.asarray(x).item() for x in values))
+        return np.ones((), np.float32)
+
+    if not is_traced(failed, values := detached(values)):
+        check(failed, *values)
+        return result
+    one = np.ones((), np.float32)
+    call = partial(jax.pure_callback, check, one, failed, *values, vmap_method="sequential")
+    return _times(result, lax.cond(failed, call, lambda: one))
 
 
 def raise_coded(result: T, code: Array, messages: list[str]) -> T:

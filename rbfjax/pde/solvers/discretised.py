@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float, Inexact, Int
 
 from ...geometry.selection.search import Flags
-from ...runtime.arrays import AnyArray, Input
-from ..terms.data import Datum, component_of
+from ...runtime.arrays import AnyArray, Input, namespace, on_host, updated
+from ..terms.data import Datum, component_of, components_in, values_at
 
 
 class SparseRows(NamedTuple):
@@ -18,6 +18,17 @@ class SparseRows(NamedTuple):
 
     weights: Inexact[AnyArray, "rows width"]
     indices: Int[AnyArray, "rows width"]
+
+    def times(self, z: AnyArray) -> AnyArray:
+        xp = namespace(self, z)
+        return xp.einsum("rs,rs->r", self.weights, xp.take(z, self.indices))
+
+    def take(self, rows: Any) -> "SparseRows":
+        return SparseRows(*(namespace(x, rows).asarray(x)[rows] for x in self))
+
+    @staticmethod
+    def sum_of(*terms: "SparseRows") -> "SparseRows":
+        return SparseRows(*(namespace(x).concatenate(x, axis=1) for x in zip(*terms, strict=True)))
 
 
 class RightHandSide(NamedTuple):
@@ -32,7 +43,7 @@ class RightHandSide(NamedTuple):
     given: Inexact[AnyArray, "fields n"] | None = None
 
 
-class Equations(eqx.Module):
+class Fields(eqx.Module):
     """The values z of all fields are those at the nodes, and any that only the scheme knows of.
 
     `shown` gives the place in z of each entry of the solution.
@@ -40,15 +51,20 @@ class Equations(eqx.Module):
 
     shown: eqx.AbstractVar[Int[AnyArray, " n *components"]]
 
-    @abc.abstractmethod
-    def placed(self, f: Datum, g: Input) -> RightHandSide: ...
-
-    @abc.abstractmethod
-    def mass(self) -> SparseRows:
-        """From z to the right-hand sides, as if z were f."""
-
     def solution(self, z: Any, given: Any = None) -> Any:
         return z[self.shown]
+
+    def entries(self, name: str, datum: Datum, x: AnyArray, loaded: Any, count: int) -> AnyArray:
+        """All `count` entries of z for a datum with the solution's columns, or the `loaded` ones."""
+        shown = on_host(self.shown).reshape(len(x), -1)
+        if components_in(datum, x) != shown.shape[1]:
+            shown = shown[:, on_host(loaded)[shown[0]]]
+        data = [datum]
+        if np.ndim(self.shown) > 1:
+            data = [component_of(name, datum, c, shown.shape[1]) for c in range(shown.shape[1])]
+        values = [values_at(name, own, x, np.arange(len(x))) for own in data]
+        values = namespace(values).stack(values, axis=1)
+        return updated(np.zeros(count, values.dtype), shown, values)
 
     def _count(self, loaded: int) -> int | None:
         """The components that data must have, or None for those of a scalar equation."""
@@ -58,6 +74,17 @@ class Equations(eqx.Module):
         if self._count(loaded) is None:
             return [f]
         return [component_of("f", f, field, loaded) for field in range(loaded)]
+
+
+class Equations(Fields):
+    """Those of a linear problem, but for their matrix."""
+
+    @abc.abstractmethod
+    def placed(self, f: Datum, g: Input) -> RightHandSide: ...
+
+    @abc.abstractmethod
+    def mass(self) -> SparseRows:
+        """From z to the right-hand sides, as if z were f."""
 
 
 class Gauge(NamedTuple):

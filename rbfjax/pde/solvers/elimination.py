@@ -22,7 +22,7 @@ Columns = Float[AnyArray, "n k"]
 
 
 @numpy_or_jit
-def _scaled(
+def scaled_rows(
     weights: Weights, emphasis: Any, is_unknown: Any, units: Any
 ) -> tuple[AnyArray, Weights, Weights]:
     """Least squares depends on the scales, so they take gradients too."""
@@ -65,7 +65,9 @@ class Elimination(eqx.Module):
         count, kept = int(np.sum(~known)), np.arange(len(indices))
         places = np.argsort(np.argsort(known, kind="stable")).astype(np.int32)
         by_entry = None if units is None else units[indices]
-        scales, weights, inner = _scaled(weights, np.asarray(emphasis), ~known[indices], by_entry)
+        scales, weights, inner = scaled_rows(
+            weights, np.asarray(emphasis), ~known[indices], by_entry
+        )
         if dropped is not None:
             kept = np.delete(kept, dropped)
             inner = inner[kept]

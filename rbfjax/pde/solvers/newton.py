@@ -1,101 +1,325 @@
-"""Fixed points u = step(u) by Newton's method, with implicit derivatives.
+"""Newton's method with a line search and continuation, and its implicit derivatives.
 
-For a step that solves the linear part of a problem, u − step(u) is the identity plus a smoothing
-operator, so that GMRES needs few iterations however fine the nodes are.
+Each step solves J d = −R by GMRES, with exact products from autodiff. The preconditioner P is the
+factorised sparse Jacobian, from this step or an earlier one. Progress is measured by ‖P⁻¹ R‖, the
+change that the residual asks for, which no scaling of the equations affects (Deuflhard 2004).
 """
 
+import abc
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array
 
-from ...runtime.alarms import raise_if
-from ...runtime.arrays import Flag, Scalar
+from ...linalg.gmres import Vector, gmres
+from ...linalg.sparse_systems import SolveError
+from ...runtime.alarms import raise_described, raise_if
+from ...runtime.arrays import detached, is_traced, namespace
+from ...runtime.control import blank, branch, iteration, loop
+from ...runtime.programs import program
 from ...runtime.settings import in_float64
 
-Map = Callable[[Array], Array]
+# A factorisation costs about as much as this many products. Old factors are replaced once they have
+# cost that beyond the products that new ones would take.
+_FACTORISATION, _WITH_NEW_FACTORS = 40, 2
+# They are replaced at once after a step that changes the solution by this share.
+_LARGE_STEP = 0.3
+# A step is solved to at most this share of the residual, and is of no use above the second.
+_FORCING, _USELESS = 0.03, 0.5
+# Newton's method has stalled if a step must be shortened below this.
+_SHORTEST = 0.05
+# Continuation's tolerance on the way, its shortest stride, and its most attempts.
+_ON_THE_WAY, _LEAST_STRIDE, _ATTEMPTS = 1e-3, 2e-3, 60
+# The residual that GMRES aims at for a derivative, the largest allowed, and its restart and cycles.
+_DERIVATIVE, _ACCEPTED, _THOROUGH = 1e-11, 1e-7, (100, 5)
 
-# The residuals, next to the right-hand side, of a Newton step and of a derivative.
-_STEP_RESIDUAL, _DERIVATIVE_RESIDUAL = 1e-4, 1e-9
-# That which a derivative must reach, and the iterations that GMRES has for it.
-_ACCEPTED, _RESTART, _CYCLES = 1e-6, 100, 5
-# A step is halved until the residual falls, but not below this length.
-_SHORTEST = 1e-3
+
+class Preconditioner(eqx.Module):
+    @abc.abstractmethod
+    def __call__(self, residual: Vector) -> Vector: ...
+
+    def transposed(self, change: Vector) -> Vector:
+        return jax.vjp(self, change)[1](change)[0]
+
+
+class Problem(eqx.Module):
+    """Equations R(y) = 0. Each method gives NumPy's arrays if it gets concrete ones."""
+
+    @abc.abstractmethod
+    def residual(self, y: Vector) -> Vector: ...
+
+    @abc.abstractmethod
+    def product(self, y: Vector, change: Vector) -> Vector:
+        """The Jacobian at y, times a change."""
+
+    @abc.abstractmethod
+    def factorised(self, y: Vector) -> Preconditioner:
+        """About the inverse of that Jacobian."""
+
+    @abc.abstractmethod
+    def scales(self, y: Vector, factors: Any) -> Vector:
+        """For each entry the size next to which its error counts."""
+
+    @property
+    def patience(self) -> tuple[int, int]:
+        """The restart and the cycles of GMRES for one step."""
+        return 25, 1
+
+
+class Kept(NamedTuple):
+    """The `factors`, and the products that their age has cost. With an infinite `debt`, as at the
+    start, they are replaced before they are used."""
+
+    factors: Any
+    debt: Any
+
+    @staticmethod
+    def none(problem: Problem, y: Vector) -> "Kept":
+        factors = blank(lambda problem, y: problem.factorised(y), *detached((problem, y)))
+        return Kept(factors, np.array(np.inf))
+
+    def stale(self, flag: Any = True) -> "Kept":
+        return self._replace(debt=namespace(flag, self.debt).where(flag, np.inf, self.debt))
+
+
+class Outcome(NamedTuple):
+    """The last `y`, and its estimated relative `error`. It solves the problem if `reached` is 1,
+    and otherwise continuation came that share of the way."""
+
+    y: Vector
+    kept: Kept
+    error: Any
+    reached: Any
 
 
 class _Iterate(NamedTuple):
-    """The best `u` so far, the `direction` of the next step, and the `length` to try."""
-
-    u: Array
-    residual: Scalar
-    direction: Array
-    length: Scalar
-    steps: Array
-
-
-def _gmres(product: Map, b: Array, tolerance: float) -> Array:
-    """`b` is scaled, because JAX's GMRES takes a small vector for 0."""
-    size = abs(b).max() + 1e-300
-    options = {"restart": _RESTART, "maxiter": _CYCLES, "solve_method": "incremental"}
-    return size * jax.scipy.sparse.linalg.gmres(product, b / size, tol=tolerance, **options)[0]
+    y: Vector
+    residual: Vector
+    kept: Kept
+    error: Any
+    steps: Any
+    stalled: Any
 
 
-def _newton(residual: Map, guess: Array, tolerance: float, max_steps: int) -> tuple[Array, Flag]:
-    def converged(state: _Iterate) -> Flag:
-        return state.residual <= tolerance * jnp.linalg.norm(state.u)
+class _Trial(NamedTuple):
+    """The step of this `length`: the residual there, P⁻¹ of it, and the length to try next."""
 
-    def going(state: _Iterate) -> Flag:
-        return ~converged(state) & (state.steps <= max_steps) & (state.length >= _SHORTEST)
-
-    def attempt(state: _Iterate) -> _Iterate:
-        u = state.u + state.length * state.direction
-        value, jacobian = jax.linearize(residual, u)
-        size = jnp.linalg.norm(value)
-
-        def accept() -> _Iterate:
-            direction = _gmres(jacobian, -value, _STEP_RESIDUAL)
-            return _Iterate(u, size, direction, jnp.ones(()), state.steps + 1)
-
-        shorter = state._replace(length=state.length / 2)
-        return lax.cond(size < (1 - 1e-4 * state.length) * state.residual, accept, lambda: shorter)
-
-    start = _Iterate(guess, jnp.array(jnp.inf), 0 * guess, jnp.ones(()), jnp.zeros((), int))
-    found = lax.while_loop(going, attempt, start)
-    return found.u + found.direction, converged(found)
+    length: Any
+    residual: Vector
+    correction: Vector
+    following: Any
 
 
+def _rms(x: Vector) -> Any:
+    return namespace(x).linalg.norm(x) / len(x) ** 0.5
+
+
+def _line_search(at: Callable, direction: Vector, size: Any, shortest: Any) -> _Trial:
+    """at(change) gives the residual and P⁻¹ of it. A length that passes has no `following`."""
+    xp = namespace(direction, size)
+
+    def attempt(trial: _Trial) -> _Trial:
+        length = trial.following
+        residual, correction = at(length * direction)
+        ratio = _rms(correction) / size
+        # The minimum of the model (1 − length) + curvature length², or for NaN a quarter.
+        best = xp.nan_to_num(length**2 / (2 * abs(ratio - 1 + length)), nan=length / 4)
+        shorter = xp.clip(best, length / 4, length / 2)
+        return _Trial(length, residual, correction, xp.where(ratio < 1 - length / 4, 0, shorter))
+
+    start = _Trial(np.ones(()), direction, direction, np.ones(()))
+    return loop(lambda trial: trial.following >= shortest, attempt, start)
+
+
+def _step(problem: Problem, offset: Vector, tolerance: Any, state: _Iterate) -> _Iterate:
+    y, is_new = state.y, state.kept.debt > _FACTORISATION
+    factors = branch(is_new, lambda: problem.factorised(y), lambda: state.kept.factors)
+    correction = factors(state.residual)
+    xp = namespace(y, correction)
+    scales = xp.maximum(problem.scales(y, factors), problem.scales(y - correction, factors))
+    size = _rms(correction / scales)
+    solved = gmres(
+        lambda x: factors(problem.product(y, x * scales)) / scales,
+        -correction / scales,
+        xp.minimum(xp.maximum(size, 0.3 * tolerance / (size + 1e-300)), _FORCING),
+        *problem.patience,
+    )
+
+    def at(change: Vector) -> tuple[Vector, Vector]:
+        residual = problem.residual(y + change * scales) - offset
+        return residual, factors(residual) / scales
+
+    step, is_useful = _rms(solved.x), _rms(solved.residual) <= _USELESS * size
+    # Rounding may keep the residual from falling after a step that is within the tolerance.
+    is_last = is_useful & (step <= tolerance)
+    trial = _line_search(at, solved.x, size, xp.where(is_last, 1.0, _SHORTEST))
+    passed = (is_useful & (trial.following == 0)) | is_last
+    left = xp.maximum(step / (size + 1e-300), 1) * _rms(trial.correction)
+    error = xp.where(is_last, step, xp.where(passed & (trial.length == 1), left, np.inf))
+    debt = xp.where(is_new, 0, state.kept.debt) + xp.maximum(solved.products - _WITH_NEW_FACTORS, 0)
+    moved_far = ~passed | (trial.length < 1) | ((step > _LARGE_STEP) & (error > tolerance))
+    return _Iterate(
+        xp.where(passed, y + trial.length * solved.x * scales, y),
+        xp.where(passed, trial.residual, state.residual),
+        Kept(factors, debt).stale(moved_far),
+        error,
+        state.steps + 1,
+        ~passed & (is_new | is_useful),
+    )
+
+
+def _iterated(problem: Problem, start: _Iterate, offset: Vector, tolerance: Any, steps: int) -> Any:
+    """For R(y) = offset."""
+    return loop(
+        lambda state: ~(state.error <= tolerance) & ~state.stalled & (state.steps < steps),
+        partial(_step, problem, offset, tolerance),
+        start,
+    )
+
+
+def _start(y: Vector, residual: Vector, kept: Kept) -> _Iterate:
+    return _Iterate(y, residual, kept, np.array(np.inf), np.zeros((), int), np.array(False))
+
+
+@iteration
+def newton(problem: Problem, guess: Vector, kept: Kept, tolerance: Any, steps: int) -> Outcome:
+    """It gives up where it stalls."""
+    start = _start(guess, problem.residual(guess), kept)
+    found = _iterated(problem, start, np.zeros(()), tolerance, steps)
+    return Outcome(found.y, found.kept, found.error, 1.0 * (found.error <= tolerance))
+
+
+class _Path(NamedTuple):
+    found: Outcome
+    residual: Vector
+    stride: Any
+    attempts: Any
+
+
+@iteration
+def continued(problem: Problem, guess: Vector, kept: Kept, tolerance: Any, steps: int) -> Outcome:
+    """Where Newton's method stalls, follow R(y) = (1 − s) R(guess) from s = 0 to 1.
+
+    From a guess of 0 that raises the loads and the boundary data, and so a flow's Reynolds number.
+    """
+    first = problem.residual(guess)
+
+    def advance(path: _Path) -> _Path:
+        (y, kept, _, reached), xp = path.found, namespace(path, first)
+        goal = xp.minimum(reached + path.stride, 1)
+        offset, allowed = (1 - goal) * first, xp.where(goal < 1, _ON_THE_WAY, tolerance)
+        found = _iterated(problem, _start(y, path.residual - offset, kept), offset, allowed, steps)
+        passed = found.error <= allowed
+        return _Path(
+            Outcome(
+                xp.where(passed, found.y, y),
+                found.kept.stale(~passed),
+                found.error,
+                xp.where(passed, goal, reached),
+            ),
+            xp.where(passed, found.residual + offset, path.residual),
+            (goal - reached) * xp.where(passed, 3, 1 / 4),
+            path.attempts + 1,
+        )
+
+    def going(path: _Path) -> Any:
+        return (
+            (path.found.reached < 1) & (path.stride >= _LEAST_STRIDE) & (path.attempts < _ATTEMPTS)
+        )
+
+    start = Outcome(guess, kept, np.array(np.inf), np.zeros(()))
+    return loop(going, advance, _Path(start, first, np.ones(()), np.zeros((), int))).found
+
+
+@iteration
+def _inverse(
+    problem: Problem, y: Vector, factors: Any, trans: str, b: Vector
+) -> tuple[Vector, Any]:
+    """J⁻¹ b ("N") or J⁻ᵀ b ("T"), and whether it converged."""
+    scales, product = problem.scales(y, factors), partial(problem.product, y)
+    scales = scales / scales.max()
+    if trans == "N":
+        operator, b = lambda x: factors(product(x * scales)) / scales, factors(b) / scales
+    else:
+        transposed, b = jax.linear_transpose(product, y), b * scales
+        operator = lambda x: transposed(factors.transposed(x / scales))[0] * scales  # noqa: E731
+    unit = abs(b).max() + 1e-300
+    x, residual, _ = gmres(operator, b / unit, _DERIVATIVE, *_THOROUGH)
+    found = x * scales if trans == "N" else factors.transposed(x / scales)
+    return unit * found, _rms(residual) <= _ACCEPTED * _rms(b / unit)
+
+
+@program
 @in_float64
-def _checked_solve(throw: bool, product: Map, b: Array) -> Array:
-    u = _gmres(product, b, _DERIVATIVE_RESIDUAL)
-    solved = jnp.linalg.norm(product(u) - b) <= _ACCEPTED * jnp.linalg.norm(b)
-    message = (
-        "The derivative of the nonlinear solution did not converge: the problem is near a fold or "
-        "a bifurcation, or `f` is stiff. Move the parameters, or put a linear part of `f` into "
-        "`equation`."
+def _tangent(problem: Problem, changes: Any, y: Vector, factors: Any, throw: bool) -> Vector:
+    """J dy = −∂R/∂θ dθ, for the changes dθ of the problem's leaves."""
+    moved = eqx.filter_jvp(lambda problem: problem.residual(y), (problem,), (changes,))[1]
+    fixed = detached((problem, y, factors))
+
+    @in_float64
+    def solve(trans: str, _: Any, b: Vector) -> Vector:
+        x, converged = _inverse(*fixed, trans, b)
+        message = (
+            "The derivative of the solution did not converge: the problem is near a fold or a "
+            "bifurcation, or a term has no derivative there. Move the parameters."
+        )
+        return raise_if(x, ~converged, message, throw=throw)
+
+    if moved is None:
+        return jnp.zeros_like(y)
+    solves = partial(solve, "N"), partial(solve, "T")
+    return lax.custom_linear_solve(partial(problem.product, y), -moved, *solves)
+
+
+@eqx.filter_custom_jvp
+def _implicit(problem: Problem, y: Vector, factors: Any, *, throw: bool) -> Vector:
+    return y
+
+
+@_implicit.def_jvp
+def _(primals: tuple, tangents: tuple, *, throw: bool) -> tuple[Vector, Vector]:
+    problem, _, factors = primals
+    y = _implicit(*primals, throw=throw)
+    return y, _tangent(problem, tangents[0], y, factors, throw)
+
+
+def root(
+    method: Callable[..., Outcome],
+    problem: Problem,
+    guess: Vector,
+    kept: Kept | None,
+    tolerance: Any,
+    steps: int,
+    throw: bool,
+) -> Outcome:
+    """By `newton` or `continued`, with derivatives by the implicit rule."""
+    fixed, guess, tolerance = detached((problem, guess, tolerance))
+    kept, tolerance = kept or Kept.none(fixed, guess), namespace(tolerance).asarray(tolerance)
+    found = method(fixed, guess, kept, tolerance, steps)
+    if not is_traced(problem):
+        return found
+    return found._replace(y=_implicit(problem, found.y, found.kept.factors, throw=throw))
+
+
+def _failure(reached: float) -> SolveError:
+    if reached == 0:
+        return SolveError(
+            "Newton's method did not converge, and came 0% of the way from `guess` to a solution: "
+            "the Jacobian is singular there, or a term gives NaN. Pass a `guess` that is nearer, "
+            "and check that the conditions fix the solution."
+        )
+    return SolveError(
+        f"Newton's method did not converge. Continuation came {np.floor(100 * reached):.0f}% of "
+        "the way from `guess` to a solution, and the problem may have none beyond a fold there, or "
+        "need more nodes. Start from the solution for nearby parameters, or raise `max_steps`."
     )
-    return raise_if(u, ~solved, message, throw=throw)
 
 
-def fixed_point(step: Map, guess: Array, tolerance: float, max_steps: int, throw: bool) -> Array:
-    """`step` may return NaN for a u that is out of its range."""
-
-    def solve(residual: Map, start: Array) -> tuple[Array, Array]:
-        u, converged = _newton(residual, start, tolerance, max_steps)
-        return u, 1.0 * converged
-
-    def tangent_solve(jacobian: Map, b: Array) -> Array:
-        checked = partial(_checked_solve, throw)
-        return lax.custom_linear_solve(jacobian, b, checked, checked)
-
-    u, converged = lax.custom_root(lambda u: u - step(u), guess, solve, tangent_solve, has_aux=True)
-    return raise_if(
-        u,
-        lax.stop_gradient(converged) < 1,
-        "Newton's method did not converge: the problem may have no solution near `guess`. Start "
-        "from the solution for nearby parameters, or raise `max_steps` or `tolerance`.",
-        throw=throw,
-    )
+def required(outcome: Outcome, throw: bool) -> Vector:
+    """The solution, unless `continued` failed."""
+    return raise_described(outcome.y, outcome.reached < 1, _failure, outcome.reached, throw=throw)

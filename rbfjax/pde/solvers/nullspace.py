@@ -18,12 +18,12 @@ from .discretised import Gauge
 from .elimination import Elimination
 
 # The incompatibility allowed, as a share of the data.
-_MISMATCH = 0.05
-_NET_SOURCE = (
+MISMATCH = 0.05
+NET_SOURCE = (
     "This pure Neumann problem has no solution: the integral of `f` must equal the flux "
     "through the boundary. Correct the data, or use more nodes if they are coarse."
 )
-_NET_INFLOW = (
+NET_INFLOW = (
     "This flow has no solution: as much must leave the domain as enters it. Correct the "
     "velocities, or give the outlet rj.Traction."
 )
@@ -50,7 +50,7 @@ class NullspaceConstraint(eqx.Module):
         known[place, 1] = 1
         solutions = pinned.solve(sources, known)
         residuals, scales = pinned.residual(sources, solutions), [1 / gauge.unit, gauge.flux_scale]
-        allowance = _MISMATCH * namespace(scales).stack(scales)
+        allowance = MISMATCH * namespace(scales).stack(scales)
         return NullspaceConstraint(
             mean, gauge.averaging, allowance, solutions, residuals, place, gauge.is_pressure
         )
@@ -86,5 +86,5 @@ class NullspaceConstraint(eqx.Module):
         if sizes is None:
             return u
         return raise_if(
-            u, incompatible, _NET_INFLOW if self.is_pressure else _NET_SOURCE, throw=throw
+            u, incompatible, NET_INFLOW if self.is_pressure else NET_SOURCE, throw=throw
         )

@@ -1,7 +1,7 @@
 """The terms and the conditions that users write a boundary-value problem with."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from ...operators.base import Operator
 from ...runtime.arrays import ArrayLike, Input, brief
@@ -31,7 +31,8 @@ class Dirichlet(Description):
 class Neumann(Description):
     """∂u/∂n = g, along the outward normal.
 
-    For `Diffusion` with a tensor a, ∂u/∂n stands for n·a∇u / n·a n, so that 0 means insulated.
+    For `Diffusion` with a tensor a, ∂u/∂n stands for n·a∇u / n·a n, so that 0 means insulated, and
+    likewise for a `Divergence`. On a flow it is ∂u/∂n − p n / viscosity, so that 0 is a free outflow.
     """
 
     g: Datum
@@ -48,7 +49,7 @@ class Robin(Description):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Traction(Description):
-    """σ n = g, the force per area on the boundary of an `Elasticity` or `Stokes` problem."""
+    """σ n = g, the force per area on a solid or a flow. For a `Divergence` it is flux·n = g."""
 
     g: Datum
 
@@ -153,8 +154,37 @@ class Diffusion(Term):
     a: Datum
 
 
+@dataclasses.dataclass(frozen=True, repr=False)
+class Divergence(Term):
+    """The term div flux(x, u, grad_u), for a JAX function of one point.
+
+    For one field u is a scalar, and grad_u and the flux have shape (dim,). In a system u has an
+    entry for each column of the solution, and grad_u and the flux have a row for each. In
+    `rj.evolve` the function may take the time as a fourth argument.
+
+    Example:
+        area = rj.Divergence(lambda x, u, grad_u: grad_u / jnp.sqrt(1 + grad_u @ grad_u))
+        wire = rj.Dirichlet(lambda x: x[:, 0] * x[:, 1])
+        soap_film = rj.solve_bvp(node_set, -area, 0, wire, rj.Gaussian(0))
+    """
+
+    flux: Callable
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Pointwise(Term):
+    """The term value(x, u, grad_u), with the arguments of a `Divergence`. It has the shape of u.
+
+    Example:
+        bratu = -rj.Laplacian() - rj.Pointwise(lambda x, u, grad_u: 3 * jnp.exp(u))
+        u = rj.solve_bvp(node_set, bratu, 0, rj.Dirichlet(0), rj.Gaussian(0))
+    """
+
+    value: Callable
+
+
 Condition = Dirichlet | Neumann | Robin | Traction | Pressure | Sliding | Periodic
 # For a system, a part has one condition on all components, or a list with one for each.
 Conditions = Condition | list[Condition] | Mapping[str, Condition | list[Condition]]
 Summand = Operator | Term | tuple[Datum, Operator]
-Equation = Summand | list[Summand] | list[list[Summand | list[Summand] | None]]
+Equation = Summand | list[Summand] | list[Summand | list[Summand | list[Summand] | None]]

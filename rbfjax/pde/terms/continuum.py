@@ -16,6 +16,9 @@ NEARLY_INCOMPRESSIBLE = 0.45
 
 
 class Continuum(Term):
+    # Whether the term includes (u·∇) u.
+    has_inertia = False
+
     def materials(self) -> dict[str, Datum]:
         raise NotImplementedError
 

@@ -4,6 +4,7 @@ A datum is a number, an array over all nodes, a function of (m, dim) points, or 
 region.
 """
 
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -33,6 +34,32 @@ def may_be_nonzero(values: Input) -> bool:
 def is_constant(datum: Datum, tensor: bool = False) -> bool:
     """A number, or where a `tensor` is allowed one matrix."""
     return not (callable(datum) or isinstance(datum, Mapping)) and np.ndim(datum) in (0, 2 * tensor)
+
+
+def takes_time(function: Callable, others: int = 1) -> bool:
+    """Whether it has an argument for the time, after so many others."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    further = [p for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD][others:]
+    return bool(further) and (further[0].default is further[0].empty or further[0].name == "t")
+
+
+def components_in(datum: Any, nodes: AnyArray) -> int | None:
+    """The number of components, if a datum or some conditions tell it."""
+    if isinstance(datum, list | tuple) and len(datum) != len(nodes):
+        return len(datum)
+    if isinstance(datum, dict):
+        return next(filter(None, (components_in(each, nodes) for each in datum.values())), None)
+    if hasattr(datum, "g"):
+        return components_in(datum.g, nodes)
+    if callable(datum):
+        with np.errstate(all="ignore"):
+            values = datum(nodes)
+        return len(values) if isinstance(values, tuple) else components_in(values, nodes)
+    shape = np.shape(datum) if is_traced(datum) else np.asarray(datum, object).shape
+    return shape[-1] if len(shape) == 2 or shape not in ((), (len(nodes),)) else None
 
 
 def component_of(name: str, datum: Input, component: int, count: int) -> Input:

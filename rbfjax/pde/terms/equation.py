@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...operators.base import Derivative, Operator, derivatives_in
+from ...operators.base import Derivative, Operator
 from ...operators.cartesian import Identity, Laplacian, Partial
 from ...operators.surface import SurfaceGradient
 from ...runtime.arrays import Input, namespace, on_host
-from .base import Diffusion, Term
+from .base import Diffusion
 from .continuum import Continuum
 from .data import Datum, is_constant, may_be_nonzero
+from .nonlinear import NonlinearTerm
 from .physics import LEADING, Conduction, Derivatives, Number, PointTerm
 
 
@@ -98,79 +99,29 @@ class Entry(NamedTuple):
         return Derivatives(c, slope, zeroth, first, second, self.row, self.column)
 
 
-def _summands(equation: Input, dim: int) -> list[tuple[Datum, Any]]:
-    found = []
-    for term in equation if isinstance(equation, list) else [equation]:
-        factor, term = term if isinstance(term, tuple) and len(term) == 2 else (None, term)
-        if isinstance(term, Term):
-            found += (term if factor is None else term * factor).summands()
-        elif isinstance(term, Operator):
-            found.append((1.0 if factor is None else factor, term))
-        else:
-            raise TypeError(
-                f"`equation` holds {term!r}. Pass a list of operators, (coefficient, operator) "
-                "pairs and terms such as rj.Diffusion(a)."
-            )
-    for op in (term for _, term in found if isinstance(term, Operator)):
-        for derivative in derivatives_in([op]):
-            derivative.check_dimension(dim)
-        if max(derivative.order for _, derivative in op.terms()) > 2:
-            raise ValueError("`equation` has order above 2, which is too high. Split it.")
-    if not found:
-        raise ValueError("`equation` is empty. Pass at least one term, such as rj.Laplacian().")
-    return found
-
-
-def _matrix_entries(rows: list, dim: int) -> list[Entry]:
-    if not all(isinstance(row, list) and len(row) == len(rows) for row in rows):
-        raise ValueError(
-            "`equation` must be k lists of k entries, with None where a component does not "
-            "appear in an equation."
-        )
-    entries = [
-        Entry(*summand, i, j)
-        for i, row in enumerate(rows)
-        for j, block in enumerate(row)
-        if not (block is None or (isinstance(block, int) and block == 0))
-        for summand in _summands(block, dim)
-    ]
-    if not entries or any(isinstance(entry.term, Continuum) for entry in entries):
-        raise TypeError(
-            "`equation` is a matrix, which must hold operators and rj.Diffusion. Pass "
-            "rj.Elasticity or rj.Stokes by itself."
-        )
-    return entries
-
-
 class ParsedEquation(NamedTuple):
-    """`loaded` fields have a source and conditions, and `shown` ones a column in the solution.
+    """The linear `entries`, of which a solid or a flow is the first, and the `nonlinear` terms.
 
-    A flow shows its pressure too. A solid may have one that is among the `fields` alone.
+    `loaded` fields have a source and conditions. `columns` gives the field in each column of the
+    solution. A pressure is the last of the `fields`: a flow shows it, and a solid may hide one.
     """
 
     entries: list[Entry]
+    nonlinear: list[NonlinearTerm]
     loaded: int
-    shown: int
+    columns: tuple[int, ...]
     fields: int
-    is_scalar: bool = False
+    is_scalar: bool
 
-    @staticmethod
-    def of(equation: Input, dim: int) -> "ParsedEquation":
-        if isinstance(equation, list) and any(isinstance(row, list) for row in equation):
-            count = len(equation)
-            return ParsedEquation(_matrix_entries(equation, dim), count, count, count)
-        entries = [Entry(*summand) for summand in _summands(equation, dim)]
-        first, *others = sorted(entries, key=lambda entry: not isinstance(entry.term, Continuum))
-        if not isinstance(first.term, Continuum):
-            return ParsedEquation(entries, 1, 1, 1, is_scalar=True)
-        if any(entry.has_order(2) for entry in others):
-            raise ValueError(
-                f"`equation` has second derivatives beside {first.term!r}. Keep to terms of order "
-                "0 and 1, or write the system as a matrix of terms."
-            )
-        each = [entry._replace(row=i, column=i) for entry in others for i in range(dim)]
-        shown = first.term.components(dim)
-        return ParsedEquation([first, *each], dim, shown, shown)
+    def vector(self, dim: int) -> int:
+        """How many of the first fields are a solid's displacement or a flow's velocity."""
+        return dim * bool(self.continuum)
+
+    def traction_factor(self, field: int, dim: int) -> Any:
+        """That of the term whose flux a traction gives, or None if the field takes no traction."""
+        if field < self.vector(dim):
+            return self.entries[0].factor
+        return next((-t.factor for t in self.nonlinear if t.is_flux and field in t.rows), None)
 
     @property
     def continuum(self) -> Continuum | None:
@@ -179,7 +130,7 @@ class ParsedEquation(NamedTuple):
 
     @property
     def is_flow(self) -> bool:
-        return self.shown > self.loaded
+        return len(self.columns) > self.loaded
 
     @property
     def is_cartesian(self) -> bool:
@@ -198,7 +149,7 @@ class ParsedEquation(NamedTuple):
         return [(name, datum) for name, datum in data if isinstance(datum, Mapping)]
 
     def has_order(self, order: int) -> bool:
-        return any(entry.has_order(order) for entry in self.entries)
+        return any(entry.has_order(order) for entry in (*self.entries, *self.nonlinear))
 
     def own_factors(self, sample: Sampler, dim: int, field: int) -> OperatorFactors:
         """The factors on a field in its own equation, at the sampler's points."""

@@ -14,6 +14,7 @@ from ...runtime.programs import numpy_or_jit
 from ...runtime.threads import Places
 from .base import Condition, Dirichlet, Neumann, Periodic, Pressure, Robin, Sliding, Traction
 from .data import component_of, values_at
+from .equation import ParsedEquation
 
 Values = Inexact[AnyArray, " nodes"]
 # These belong to all components at once.
@@ -111,31 +112,46 @@ def _of_field(name: str, given: Input, field: int, count: int | None) -> Conditi
     return given[field]
 
 
-def _require_kind(condition: Condition, continuum: bool) -> None:
-    if continuum and isinstance(condition, Neumann | Robin):
+def _of_block(name: str, given: Input, field: int, equation: ParsedEquation, dim: int) -> Condition:
+    """Beside further fields, a solid or a flow may have one entry of a list for all its own."""
+    count, vector = None if equation.is_scalar else equation.loaded, equation.vector(dim)
+    blocks = equation.loaded - vector + 1
+    if not (1 < vector < equation.loaded and isinstance(given, list) and len(given) == blocks):
+        return _of_field(name, given, field, count)
+    if field < vector:
+        return _of_field(name, given[0], field, vector)
+    return _of_field(name, given[1:], field - vector, blocks - 1)
+
+
+def _require_kind(condition: Condition, field: int, equation: ParsedEquation, dim: int) -> None:
+    in_vector, kind = field < equation.vector(dim), type(condition).__name__
+    if in_vector and isinstance(condition, Robin if equation.is_flow else Neumann | Robin):
         raise TypeError(
             f"`conditions` holds {condition!r}. Give a solid or a flow rj.Dirichlet, rj.Traction, "
-            "rj.Pressure or rj.Sliding."
+            "rj.Pressure or rj.Sliding, and a flow's outlet rj.Neumann."
         )
-    if not continuum and isinstance(condition, Traction | Pressure | Sliding):
+    has_flux = equation.traction_factor(field, dim) is not None
+    is_vector = in_vector or (has_flux and equation.loaded == dim and not equation.continuum)
+    if not (has_flux if isinstance(condition, Traction) else is_vector) and isinstance(
+        condition, Traction | Pressure | Sliding
+    ):
         raise TypeError(
-            f"rj.{type(condition).__name__} needs rj.Elasticity or rj.Stokes. Use rj.Neumann."
+            f"rj.{kind} needs rj.Elasticity, a flow or the rj.Divergence of a stress. Use "
+            "rj.Neumann."
         )
 
 
-def parts_by_field(
-    conditions: Input, node_set: NodeSet, count: int | None, continuum: bool
-) -> list[Parts]:
+def parts_by_field(conditions: Input, node_set: NodeSet, equation: ParsedEquation) -> list[Parts]:
     """Each in the order in which they win: Dirichlet groups, Dirichlet parts as they are listed,
     and then the others as the node set has them, since a shared node has the first one's normal."""
-    named, found = _by_name(conditions, node_set), []
-    for field in range(count or 1):
-        own = {name: _of_field(name, given, field, count) for name, given in named.items()}
+    named, found, dim = _by_name(conditions, node_set), [], node_set.nodes.shape[1]
+    for field in range(equation.loaded):
+        own = {name: _of_block(name, given, field, equation, dim) for name, given in named.items()}
         fixed = [name for name in own if isinstance(own[name], Dirichlet)]
         fixed.sort(key=lambda name: name not in node_set.groups)
         taken, parts = np.zeros(len(node_set.nodes), bool), {}
         for name in fixed + [k for k in node_set.parts if k in own and k not in fixed]:
-            _require_kind(own[name], continuum)
+            _require_kind(own[name], field, equation, dim)
             parts[name] = Part(own[name], node_set.parts[name], node_set.parts[name] & ~taken)
             taken = taken | node_set.parts[name]
         found.append(parts)

@@ -103,7 +103,7 @@ def stress_of(gradient: AnyArray, pressure: AnyArray, lam: AnyArray, mu: AnyArra
 
 
 class Stress(PointTerm):
-    """`factor` times −div σ.
+    """`factor` times −div σ, for the first fields.
 
     With a `compliance`, the last field is the pressure p, and −div u − compliance p = 0. The jet's
     extra value is a field's rough part, which vanishes on polynomials. A penalty on that of p stops
@@ -117,14 +117,15 @@ class Stress(PointTerm):
 
     def __call__(self, u: FieldJet) -> FieldJet:
         dim = u.gradient.shape[1]
-        gradient, pressure = u.gradient[:dim], u.value[dim:]
-        stress = stress_of(gradient, pressure.sum(), self.lam, self.mu)
+        gradient, count = u.gradient[:dim], len(u.value)
+        pressure, others = u.value[-1] * (self.compliance is not None), ((0, count - dim), (0, 0))
+        stress = jnp.pad(self.factor * stress_of(gradient, pressure, self.lam, self.mu), others)
         if self.compliance is None:
-            return FieldJet(0 * u.value, self.factor * stress, 0 * u.extra)
-        last = self.factor * np.eye(dim + 1)[dim]
+            return FieldJet(0 * u.value, stress, 0 * u.extra)
+        last = self.factor * np.eye(count)[-1]
         return FieldJet(
             -last * (jnp.trace(gradient) + self.compliance * pressure),
-            jnp.pad(self.factor * stress, ((0, 1), (0, 0))),
+            stress,
             -last[:, None] * _STABILISATION / self.mu * u.extra,
         )
 

@@ -24,9 +24,10 @@ from ...runtime.arrays import AnyArray, ArrayLike, Input
 from ...runtime.inputs import as_integer, as_moved
 from ...runtime.sharding import DeviceLayout
 from ...stencils.discretize import row_weights
-from .base import Diffusion, Dirichlet, Neumann, Periodic
-from .data import may_be_nonzero, values_at
+from .base import Diffusion, Dirichlet, Neumann, Periodic, Sliding
+from .data import components_in, may_be_nonzero, values_at
 from .equation import ParsedEquation
+from .parsing import parsed
 from .parts import Parts, given_in, parts_by_field, with_groups
 
 
@@ -34,7 +35,8 @@ from .parts import Parts, given_in, parts_by_field, with_groups
 class BoundaryValueProblem:
     """`domain` is the user's node set, and `node_set` has its groups with a condition as parts.
 
-    `positions` are the node set's own array unless they have moved, and `normals` None.
+    `positions` are the node set's own array unless they have moved, and `normals` None. If it
+    `evolves`, a derivative in time is to be added.
     """
 
     domain: NodeSet
@@ -43,24 +45,31 @@ class BoundaryValueProblem:
     parts: list[Parts]
     positions: Input
     normals: Input
+    evolves: bool = False
 
     @staticmethod
     def of(
-        node_set: NodeSet, equation: Input, conditions: Input, positions: Input, normals: Input
+        node_set: NodeSet,
+        equation: Input,
+        conditions: Input,
+        positions: Input,
+        normals: Input,
+        *data: Input,
     ) -> "BoundaryValueProblem":
+        """Further `data`, such as the source, may tell the number of fields."""
         named = with_groups(as_node_set(node_set), conditions)
         x = as_moved("positions", positions, named.nodes)
-        parsed = ParsedEquation.of(equation, x.shape[1])
-        if parsed.shown > 1 and named.surface:
+        given = dict(enumerate((conditions, *data)))
+        fields = parsed(equation, x.shape[1], lambda: components_in(given, named.nodes))
+        if fields.fields > 1 and named.surface:
             raise ValueError(
                 "`equation` is a system, which needs a domain. On a surface solve one equation."
             )
-        if normals is not None and parsed.continuum:
+        if normals is not None and fields.continuum:
             raise ValueError("A traction's normals follow `positions`. Leave `normals` out.")
-        count = None if parsed.is_scalar else parsed.loaded
-        parts = parts_by_field(conditions, named, count, parsed.continuum is not None)
+        parts = parts_by_field(conditions, named, fields)
         outward = None if normals is None else as_moved("normals", normals, named.normals)
-        return BoundaryValueProblem(node_set, named, parsed, parts, x, outward)
+        return BoundaryValueProblem(node_set, named, fields, parts, x, outward)
 
     @property
     def given(self) -> Flags:
@@ -100,13 +109,16 @@ class BoundaryValueProblem:
         for part in self.parts[field].values():
             rows = np.flatnonzero(part.governed)
             if len(rows) and (
-                part.is_dirichlet or may_be_nonzero(part.robin(self.positions, rows)[0])
+                isinstance(part.condition, Dirichlet | Sliding)
+                or may_be_nonzero(part.robin(self.positions, rows)[0])
             ):
                 return False
         return not self.reacts_to(field)
 
     def reacts_to(self, field: int) -> bool:
         """Whether some term may be in that field's value itself."""
+        if self.evolves or any(term.has_order(0) for term in self.equation.nonlinear):
+            return True
         factors = (e.factor for e in self.equation.entries if e.column == field and e.has_order(0))
         free = np.flatnonzero(~self.all_given)
         return any(
@@ -116,8 +128,9 @@ class BoundaryValueProblem:
         )
 
     def require_unique(self, mean: ArrayLike | None) -> bool:
-        """For an equation that is no solid or flow. Returns whether `mean` must fix u."""
-        floating = [field for field in range(self.equation.loaded) if self.has_nullspace(field)]
+        """For the fields that are no solid's or flow's. Returns whether `mean` must fix u."""
+        scalars = range(self.equation.vector(self.positions.shape[1]), self.equation.loaded)
+        floating = [field for field in scalars if self.has_nullspace(field)]
         if floating and self.equation.loaded > 1:
             raise ValueError(
                 f"`conditions` fix component {floating[0]} only up to a constant. Give it a "

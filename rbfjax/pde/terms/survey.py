@@ -99,6 +99,8 @@ class Survey:
         """Why Galerkin's method does not apply to the equation and its conditions."""
         if self.problem.node_set.surface or not self.equation.is_cartesian:
             return "needs a domain, and Cartesian operators"
+        if self.problem.normals is not None and any(t.is_flux for t in self.equation.nonlinear):
+            return "takes no `normals` beside rj.Divergence. Leave them out"
         for entry in self.equation.entries:
             outside = isinstance(entry.term, Operator) and entry.has_order(2)
             if outside and has_jump("coefficient", entry.factor, self.x, self.free):

@@ -77,10 +77,10 @@ def _gauge(problem: BoundaryValueProblem, layout: StencilLayout) -> Gauge:
 
 def _require_suitable(problem: BoundaryValueProblem, survey: Survey) -> None:
     equation = problem.equation
-    if equation.continuum or equation.by_region or problem.periodic:
+    if equation.continuum or equation.nonlinear or equation.by_region or problem.periodic:
         raise ValueError(
-            "`scheme` is rj.Collocation(), which takes no solid or flow, no values by region and "
-            "no rj.Periodic. Leave `scheme` out."
+            "`scheme` is rj.Collocation(), which takes no solid or flow, no nonlinear term, no "
+            "values by region and no rj.Periodic. Leave `scheme` out."
         )
     if not problem.node_set.surface and (name := survey.jumping_material):
         warn(f"`{name}` jumps, and collocation then gives a wrong solution. {_REMEDY}")

@@ -8,22 +8,36 @@ import numpy as np
 from ....domains.nodeset import NodeSet
 from ....geometry.search import closest
 from ....geometry.selection.supports import StencilRequest
-from ....runtime.arrays import AnyArray, ArrayLike, cache_for, detached, namespace
+from ....runtime.arrays import (
+    AnyArray,
+    ArrayLike,
+    cache_for,
+    detached,
+    namespace,
+    on_host,
+    summed,
+    total,
+)
 from ....runtime.programs import numpy_or_jit
-from ...solvers.discretised import Discretised, Gauge, SparseRows
+from ...solvers.discretised import Discretised, Gauge
+from ...solvers.residual import Entries
 from ...terms.base import Dirichlet
+from ...terms.equation import Entry
 from ...terms.physics import LEADING, Conduction, PointTerm, jacobians, weak_form
 from ...terms.problem import BoundaryValueProblem, LocalBasis
 from .boundary import WeakBoundary
-from .equations import GalerkinEquations, GalerkinField, Rim
+from .equations import GalerkinEquations, Rim
 from .extrapolation import Extrapolation
+from .fields import GalerkinField, GalerkinFields
 from .form import Kind
-from .layout import layout_of
+from .layout import SiteLayout, layout_of
 from .materials import materials_of, simplices_of
+from .residual import Cells, GalerkinResidual
 from .sampling import CellSampler
 from .solvability import checked_positions, has_nullspace, warn_if_locking
 from .sources import ReactionTerm
 from .space import Space
+from .tables import Tables, tables_of
 from .unknowns import Unknowns
 from .weak_form import Coefficients, WeakForm
 
@@ -33,6 +47,14 @@ def _mixing(stiffness: Any, cells: Any, across: Any) -> AnyArray:
     """The stiffer side sets the value on an interface, which gives the flux its harmonic mean."""
     own, other = stiffness[cells][..., None], stiffness[across]
     return (across != cells[..., None]) * (other + 1e-300) / (own + other + 2e-300)
+
+
+def _volumes(tables: Tables, layout: SiteLayout) -> AnyArray:
+    """The integral of each site's function over one group of cells."""
+    inner = layout.rule.inner
+    measure = tables.frames.volume[:, None, :inner] * layout.rule.inside.weights
+    by_cell = namespace(tables).matmul(measure, tables.values[:, :inner])
+    return summed(by_cell, tables.columns, layout.count + 1)[:-1]
 
 
 def _without_outline(domain: NodeSet) -> NodeSet:
@@ -64,15 +86,16 @@ class Assembler:
         self.problem = dataclasses.replace(problem, equation=equation, positions=self.x)
         self.boundary = WeakBoundary(self.problem, self.layout, places[-1])
 
-    def _terms(self, sample: CellSampler) -> list[PointTerm]:
-        entries = self.problem.equation.entries
+    def _terms(self, sample: CellSampler, entries: list[Entry]) -> list[PointTerm]:
         return [
             entry.at_points(sample, self.dim, self.has_pressure, self.throw) for entry in entries
         ]
 
     def _terms_at(self, sites: np.ndarray) -> list[PointTerm]:
-        node_set = self.problem.node_set
-        return self._terms(CellSampler.at_sites(node_set, self.layout, self.unread, self.x, sites))
+        sample = CellSampler.at_sites(
+            self.problem.node_set, self.layout, self.unread, self.x, sites
+        )
+        return self._terms(sample, self.problem.equation.entries)
 
     def _jacobians(self, terms: list[PointTerm]) -> Any:
         shape = self.problem.equation.fields, 1 + self.dim + self.has_pressure
@@ -87,25 +110,35 @@ class Assembler:
         places[cells] = np.arange(cells.size).reshape(cells.shape)
         return _mixing(stiffness, places[cells], places[layout.across[cells]])
 
-    def _form(self) -> WeakForm:
-        equation, terms = self.problem.equation, [*map(self._terms, self.samplers)]
+    def _coefficients(self, terms: list[list[PointTerm]]) -> list[Coefficients]:
         coefficients = [Coefficients(self._jacobians(own)) for own in terms]
         if self.layout.groups[-1].partners is not None:
             at_rim = coefficients[-1].jacobians
             coefficients[-1] = Coefficients(at_rim, self._mixing(at_rim))
+        return coefficients
+
+    def coefficients(self, entries: list[Entry]) -> list[Coefficients]:
+        """For other entries of the same kinds, such as those at a later time."""
+        return self._coefficients([self._terms(sample, entries) for sample in self.samplers])
+
+    def _form(self) -> WeakForm:
+        equation = self.problem.equation
+        terms = [self._terms(sample, equation.entries) for sample in self.samplers]
+        own = [entry for entry in equation.entries if entry.row == entry.column]
         conductions = [term for own in terms for term in own if isinstance(term, Conduction)]
         tensors = {t.row for t in conductions if t.row == t.column and t.a.ndim > LEADING}
         kind = Kind(
             loaded=equation.loaded,
-            convects=any(e.row == e.column and e.has_order(1) for e in equation.entries),
-            continuum=bool(equation.continuum),
+            convects=any(term.has_order(1) for term in (*own, *equation.nonlinear)),
+            vector=equation.vector(self.dim),
             conormal=tuple(field in tensors for field in range(equation.fields)),
         )
-        return WeakForm(kind, self.space, self.boundary.facets, coefficients)
+        return WeakForm(kind, self.space, self.boundary.facets, self._coefficients(terms))
 
     def _reaction(self, field: int) -> ReactionTerm | None:
         equation, nodes = self.problem.equation, np.flatnonzero(self.problem.given[field])
-        if equation.continuum or not (len(nodes) and equation.has_order(0)):
+        has_own = equation.continuum or equation.nonlinear or self.problem.evolves
+        if has_own or not (len(nodes) and equation.has_order(0)):
             return None
         x, at_nodes = self.problem.node_set.nodes, self._jacobians(self._terms_at(nodes))
         depth = closest(x[nodes], x)[0].max()
@@ -132,52 +165,90 @@ class Assembler:
             loose[c, facets[self.boundary.covered(c, Dirichlet)]] = True
         return Unknowns.of(self.layout, self.problem.equation.fields, given, loose & given)
 
-    def _gauge(self, equations: GalerkinEquations, units: Any) -> Gauge:
-        unknowns, form, node_set = equations.unknowns, equations.form, self.problem.node_set
-        at_nodes, volumes = unknowns.at_nodes[-1], equations.masses[:, 0].sum(axis=1)
-        by_site = np.eye(len(unknowns.numbers))[:, -1:] * volumes * form.facets.factor
+    def _gauge(self, fields: GalerkinFields, volumes: AnyArray, units: Any) -> Gauge:
+        """With the source in all rows, for the integrals of the sites' functions."""
+        unknowns, form, node_set = fields.unknowns, fields.form, self.problem.node_set
+        at_nodes, factor = unknowns.at_nodes[-1], form.facets.factors[0]
+        by_site = np.eye(len(unknowns.numbers))[:, -1:] * volumes * factor
         averaging = np.bincount(at_nodes, minlength=len(unknowns.known)) / len(at_nodes)
         # On a square of side L, a flux g balances a source of 4 g / L.
         flux_scale, unit = 4 / np.ptp(node_set.nodes, axis=0).max(), 1.0
         if self.has_pressure:  # A force f makes a velocity gradient of f / unit over one spacing.
-            unit = units[at_nodes].min() * abs(detached(form.facets.factor))
+            unit = units[at_nodes].min() * abs(detached(factor))
         else:
             flux_scale *= abs(detached(form.coefficients[-1].jacobians)[..., 0, 1:, 0, 1:]).max()
         pin = int(at_nodes[np.argmin(node_set.on_boundary)])
-        source = unknowns.gathered(by_site)[~unknowns.known]
-        return Gauge(pin, source, averaging, flux_scale, unit, self.has_pressure)
+        return Gauge(
+            pin, unknowns.gathered(by_site), averaging, flux_scale, unit, self.has_pressure
+        )
 
     def _units(self, material: Any) -> Any:
         """A pressure counts in viscosity over the spacing."""
         if not self.has_pressure:
             return None
         pressure = abs(detached(material.mu)).ravel() / self.layout.stars.radius
-        return namespace(pressure).concatenate([np.ones(self.dim * len(pressure)), pressure])
+        others = np.ones(self.problem.equation.loaded * len(pressure))
+        return namespace(pressure).concatenate([others, pressure])
 
-    def discretised(self, mean: ArrayLike | None) -> Discretised:
-        equation, layout, rim = self.problem.equation, self.layout, self.layout.groups[-1]
-        form, has_gauge = self._form(), has_nullspace(self.problem, self.boundary, mean)
+    def _fields(self) -> GalerkinFields:
+        equation, layout, form = self.problem.equation, self.layout, self._form()
         if equation.continuum:
             warn_if_locking(layout)
-        sums, unknowns = form.matrices(), self._unknowns(form.kind.convects)
-        rows = unknowns.rows(sums["matrix"].reshape(layout.count, *[equation.fields] * 2, -1))
-        shown = unknowns.at_nodes[: equation.shown].T
-        held = unknowns.at_nodes[: equation.loaded][unknowns.given & ~unknowns.loose]
-        of_facets = np.unravel_index(layout.facet_cells, rim.cells.shape)
-        outer: Any = rim.outer
+        unknowns = self._unknowns(form.kind.convects)
+        shown = unknowns.at_nodes[list(equation.columns)].T
         material: Any = self._terms_at(np.arange(layout.count))[0] if equation.continuum else None
-        equations = GalerkinEquations(
+        return GalerkinFields(
             shown=shown[:, 0] if equation.is_scalar else shown,
             node_set=_without_outline(self.problem.domain),
             unknowns=unknowns,
             form=form,
             fields=tuple(map(self._field, range(equation.loaded))),
+            material=material,
+        )
+
+    def discretised(self, mean: ArrayLike | None) -> Discretised:
+        """For a linear problem."""
+        equation, layout, rim = self.problem.equation, self.layout, self.layout.groups[-1]
+        has_gauge, fields = has_nullspace(self.problem, self.boundary, mean), self._fields()
+        sums, unknowns = fields.form.matrices(), fields.unknowns
+        rows = unknowns.rows(sums["matrix"].reshape(layout.count, *[equation.fields] * 2, -1))
+        held = unknowns.at_nodes[: equation.loaded][unknowns.given & ~unknowns.loose]
+        of_facets = np.unravel_index(layout.facet_cells, rim.cells.shape)
+        outer: Any = rim.outer
+        equations = GalerkinEquations(
+            **vars(fields),
             rim=Rim(rim.columns[of_facets], outer[of_facets], sums["loads"], sums["fluxes"]),
             masses=sums["mass"],
             by_node=layout.nodes[unknowns.columns].astype(np.int32),
-            held=SparseRows(*(x[held] for x in rows)),
-            material=material,
+            held=rows.take(held),
         )
-        free, units = SparseRows(*(x[~unknowns.known] for x in rows)), self._units(material)
-        gauge = self._gauge(equations, units) if has_gauge else None
-        return Discretised(equations, free, unknowns.known, gauge, units=units)
+        units, gauge, free = self._units(fields.material), None, ~unknowns.known
+        if has_gauge:
+            gauge = self._gauge(fields, sums["mass"][:, 0].sum(axis=1), units)
+            gauge = gauge._replace(source=gauge.source[free])
+        return Discretised(equations, rows.take(free), unknowns.known, gauge, units=units)
+
+    def residual(self, mean: ArrayLike | None) -> GalerkinResidual:
+        """For any problem."""
+        equation, layout, gauge = self.problem.equation, self.layout, None
+        has_gauge, fields = has_nullspace(self.problem, self.boundary, mean), self._fields()
+        kind, unknowns = fields.form.kind, fields.unknowns
+        tables = tables_of(
+            self.space, [sample.points for sample in self.samplers], self.has_pressure
+        )
+        if has_gauge:
+            volumes = total(_volumes(own, layout) for own in on_host(tables))
+            gauge = self._gauge(fields, volumes, self._units(fields.material))
+        return GalerkinResidual(
+            fields,
+            Entries.of(unknowns.known, fields.shown, equation.fields, kind.loaded, kind.vector),
+            gauge,
+            Cells(
+                kind,
+                layout.degree,
+                tables,
+                fields.form.facets,
+                equation.nonlinear,
+                unknowns.numbers,
+            ),
+        )

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Inexact, Int
 from ....domains.integrals.curved import Wish, among, with_own_normal
 from ....domains.integrals.sides import Pool
 from ....runtime.arrays import AnyArray, namespace, summed
-from ...terms.base import Dirichlet, Periodic, Pressure, Robin, Sliding
+from ...terms.base import Dirichlet, Neumann, Periodic, Pressure, Robin, Sliding, Traction
 from ...terms.equation import constant
 from ...terms.parts import BoundaryData, Part, Parts, warn_of_idle_parts
 from ...terms.problem import BoundaryValueProblem
@@ -23,16 +23,18 @@ _WHOLE = 0.9
 class Facets(NamedTuple):
     """The conditions on each facet, and on a last one that has none.
 
-    Along the range of `fixed`, u is replaced by the datum. A `natural` field has the datum for its
-    traction, or for direction·∇u + absorption u. The direction is the normal unless it is given.
-    Tractions get the `factor` of their solid or flow.
+    Along the range of `fixed`, u is replaced by the datum. A `natural` field has the datum for
+    direction·∇u + absorption u, where the direction is the normal unless it is given. Others have it
+    for their `traction`, which gets the `factors` of their terms, or are a flow's at an `outlet`.
     """
 
     fixed: Float[AnyArray, "facets points fields fields"]
     natural: Float[AnyArray, "facets fields"]
     absorption: Inexact[AnyArray, "facets points fields"]
     direction: Float[AnyArray, "facets points dim"] | None
-    factor: Inexact[AnyArray, ""]
+    traction: Float[AnyArray, "facets fields"]
+    factors: Inexact[AnyArray, " fields"]
+    outlet: Float[AnyArray, "facets fields"] | None
 
 
 class Spread(NamedTuple):
@@ -96,26 +98,28 @@ class WeakBoundary:
         present = simplices.corners + count * materials[:, None]
         return np.isin(pool.nodes + count * own[:, None], present)
 
-    def _wishes(self, part: Part) -> list[Wish]:
+    def _wishes(self, part: Part, field: int) -> list[Wish]:
         """Any datum may have a kink at an interface. A flux may jump there and at a crease, and is
         not read where another condition wins. A flow's velocity may jump at a crease too, as at
         the ends of a lid, and must not make the walls leak."""
         equation, sides = self.problem.equation, self.layout.simplices.region.boundary.sides
         wishes = [among(part.mask), self._in_material]
+        in_vector = field < equation.vector(self.normals.shape[2])
         if part.is_dirichlet:
-            return wishes + [among(~sides.on_creases)] * equation.is_flow
+            return wishes + [among(~sides.on_creases)] * (equation.is_flow and in_vector)
         wishes += [with_own_normal, among(np.bincount(self.layout.nodes) == 1)]
-        return wishes + [among(part.governed)] * (not equation.continuum)
+        return wishes + [among(part.governed)] * (not in_vector)
 
-    def _trace(self, part: Part, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        nodes, values = self.layout.simplices.region.boundary.values_at(self.at, self._wishes(part))
+    def _trace(self, part: Part, field: int, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        wishes = self._wishes(part, field)
+        nodes, values = self.layout.simplices.region.boundary.values_at(self.at, wishes)
         nodes, values = nodes[rows], values[rows]
         return np.where(values.any(axis=1), nodes, nodes[:, :1]), values
 
     def _field(self, field: int) -> tuple[BoundaryData, Spread, Any]:
         x, parts, shares = self.problem.positions, self.problem.parts[field], self.shares[field]
         rows = {name: np.flatnonzero(share) for name, share in shares.items()}
-        traces = {name: self._trace(parts[name], rows[name]) for name in parts}
+        traces = {name: self._trace(parts[name], field, rows[name]) for name in parts}
         idle = [
             k
             for k, p in parts.items()
@@ -155,12 +159,19 @@ class WeakBoundary:
         equation, loaded = self.problem.equation, range(len(absorption))
         xp, hidden = namespace(self.normals, absorption), equation.fields - len(absorption)
         given = np.stack([self.covered(c, Dirichlet) for c in loaded], axis=1)
-        natural = ~given & ~np.stack([self.covered(c, Sliding | Periodic) for c in loaded], axis=1)
+        free = ~given & ~np.stack([self.covered(c, Sliding | Periodic) for c in loaded], axis=1)
+        pulled = free & np.stack([self.covered(c, Traction | Pressure) for c in loaded], axis=1)
+        dim = self.normals.shape[2]
+        in_vector = np.array(loaded) < equation.vector(dim)
+        outlet = in_vector & np.stack([self.covered(c, Neumann) for c in loaded], axis=1)
+        pulled |= free & in_vector & ~outlet
+        factors = (equation.traction_factor(c, dim) for c in loaded)
+        factors = [constant(1.0 if factor is None else factor)[0, 0] for factor in factors]
         axes = np.broadcast_to(np.eye(len(loaded)), (*self.at.shape[:2], len(loaded), len(loaded)))
         fixed = given[:, None, :, None] * axes
-        if equation.continuum:
-            slides = np.all([self.covered(c, Sliding) for c in loaded], axis=0)
+        if (slides := self.covered(0, Sliding)).any():
             across = self.normals[..., None] * self.normals[:, :, None]
+            across = xp.pad(across, [(0, 0)] * 2 + [(0, len(loaded) - dim)] * 2)
             fixed = fixed + slides[:, None, None, None] * across
 
         def padded(x: AnyArray, axes: int) -> AnyArray:
@@ -170,10 +181,12 @@ class WeakBoundary:
         direction = self._direction()
         return Facets(
             padded(fixed, 2),
-            padded(1.0 * natural, 1),
+            padded(1.0 * (free & ~pulled & ~outlet), 1),
             padded(xp.stack(absorption, axis=2), 1),
             None if direction is None else padded(direction, 0),
-            constant(equation.entries[0].factor if equation.continuum else 1.0)[0, 0, 0],
+            padded(1.0 * pulled, 1),
+            namespace(factors).concatenate([*factors, np.zeros(hidden)]),
+            padded(1.0 * outlet, 1) if outlet.any() else None,
         )
 
 

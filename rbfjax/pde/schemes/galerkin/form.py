@@ -10,29 +10,20 @@ from jaxtyping import Float, Inexact
 
 from ....runtime.arrays import AnyArray, summed, updated
 from .space import CellFunctions
+from .upwinding import Transport, divergence, own_jacobians, streamlines
 
 Jacobians = Inexact[AnyArray, "c points i a j b"]
 Blocks = Inexact[AnyArray, "c i v j u"]
 
-# C in the inverse estimate ‖Δv‖² ≤ C ‖∇v‖² / h², which limits the stabilisation of convection.
-_INVERSE_ESTIMATE = 30.0
-
 
 class Kind(NamedTuple):
-    """What is static in a form. `conormal` says for each field whether it diffuses by a tensor."""
+    """What is static in a form. The first fields, as many as `vector`, are a solid's or a flow's.
+    `conormal` says for each field whether it diffuses by a tensor."""
 
     loaded: int
     convects: bool
-    continuum: bool
+    vector: int
     conormal: tuple[bool, ...]
-
-
-class Transport(NamedTuple):
-    """Each loaded field's own equation, as sign (b·∇u − div(κ ∇u))."""
-
-    sign: Float[AnyArray, "c points i"]
-    b: Float[AnyArray, "c points i dim"]
-    kappa: Float[AnyArray, "c points i dim dim"]
 
 
 class Form:
@@ -40,30 +31,15 @@ class Form:
 
     def __init__(self, kind: Kind, functions: CellFunctions, jacobians: Jacobians):
         self.kind, self.functions, self.xp = kind, functions, functions.xp
-        self.inner, self.dim = functions.rule.inner, functions.places.points.shape[-1]
+        self.inner, self.dim = functions.rule.inner, functions.dim
         self.inside, self.fields = jacobians[:, : self.inner], jacobians.shape[2]
         self.jets, self.measure = functions.jets(), functions.measure[..., None, None]
-
-    def transport(self, jacobians: Jacobians) -> Transport:
-        xp, axes = self.xp, slice(1, 1 + self.dim)
-        own = xp.stack([jacobians[:, :, i, :, i] for i in range(self.kind.loaded)], axis=2).real
-        sign = xp.where(xp.trace(own[..., axes, axes], axis1=3, axis2=4) < 0, -1.0, 1.0)
-        own = sign[..., None, None] * own
-        return Transport(sign, own[..., 0, axes], own[..., axes, axes])
+        self.transport = Transport.of(own_jacobians(jacobians, kind.loaded, self.dim))
 
     def _upwinding(self) -> Float[AnyArray, "c q i u"]:
-        """τ b·∇v, which the test functions gain: the method of Brooks and Hughes (1982).
-
-        τ is h / 2|b| where convection dominates, and h² / Cκ where diffusion does.
-        """
-        xp, (_, b, kappa) = self.xp, self.transport(self.inside)
-        inverse = self.functions.frames.inverse[:, : self.inner]
-        hat_gradients = xp.concatenate([-inverse.sum(axis=3, keepdims=True), inverse], axis=3)
-        convection = 2 * (xp.matmul(b, hat_gradients) ** 2).sum(axis=3)
-        metric = xp.matmul(hat_gradients, hat_gradients.mT)[:, :, None] / 2
-        diffusion = _INVERSE_ESTIMATE * (kappa * metric).sum(axis=(3, 4))
-        tau = (convection + diffusion**2 + 1e-200) ** -0.5
-        return xp.matmul(tau[..., None] * b, self.jets[:, : self.inner, 1 : 1 + self.dim])
+        """τ b·∇v, which the test functions gain."""
+        along = streamlines(self.transport, self.functions)
+        return self.xp.matmul(along, self.jets[:, : self.inner, 1 : 1 + self.dim])
 
     def tests(self) -> Float[AnyArray, "c q i u"]:
         """What f is integrated against, with the measure. Without convection fields share it."""
@@ -87,11 +63,8 @@ class Form:
         xp, loaded, dim = self.xp, self.kind.loaded, self.dim
         balances = self._balances(self.jets[:, : self.inner])[:, :, :, :loaded]
         points = balances.shape[:2]
-        slopes = self.functions.fitted_gradient(balances[:, :, 1 : 1 + dim].reshape(*points, -1))
-        divergence = xp.trace(slopes.reshape(*points, dim, dim, -1), axis1=2, axis2=3)
-        residual = (balances[:, :, 0].reshape(*points, -1) - divergence).reshape(
-            *points, loaded, -1
-        )
+        outflow = divergence(balances[:, :, 1 : 1 + dim], self.functions)
+        residual = (balances[:, :, 0].reshape(*points, -1) - outflow).reshape(*points, loaded, -1)
         tests = (self.measure * self._upwinding()).transpose(0, 2, 3, 1)
         found = xp.matmul(tests, residual.swapaxes(1, 2)).reshape(*tests.shape[:3], self.fields, -1)
         return xp.pad(found, [(0, 0), (0, self.fields - loaded)] + [(0, 0)] * 3)

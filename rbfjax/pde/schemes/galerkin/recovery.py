@@ -1,22 +1,25 @@
 """What a solution at the nodes does not show: hidden unknowns, and the load that it carries.
 
 The rows of the nodes with a known value need both. The free rows give them, because the solution
-satisfies those: K z − M f = the loads of the boundary data, with f extrapolated to Dirichlet nodes.
+satisfies those: R(z) − M f = 0, with f extrapolated to the Dirichlet nodes. For a snapshot of a
+motion, the load that is found is f − ∂u/∂t.
 """
 
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
-from ....runtime.arrays import AnyArray, namespace, on_host, summed, updated
+from ....linalg.gmres import Vector
+from ....runtime.arrays import AnyArray, cache_for, namespace, on_host, summed, updated
 from ...solvers.discretised import SparseRows
 from ...solvers.elimination import Elimination
+from ...solvers.factors import Factors, LinearSolver
+from ...solvers.newton import Problem
+from ...solvers.residual import Inputs, by_entry
 from .extrapolation import Extrapolation
+from .residual import GalerkinResidual
 from .unknowns import Unknowns
-
-
-def _times(rows: SparseRows, z: AnyArray) -> AnyArray:
-    return (rows.weights * namespace(rows, z).asarray(z)[rows.indices]).sum(axis=1)
 
 
 def _extrapolating(unknowns: Unknowns, field: int, fill: Extrapolation) -> SparseRows:
@@ -37,48 +40,100 @@ def _stacked(parts: list[SparseRows], order: np.ndarray) -> SparseRows:
     )
 
 
-def recovered(
-    unknowns: Unknowns,
-    elimination: Elimination,
-    held: SparseRows,
-    masses: SparseRows,
-    u: AnyArray,
-    loads: AnyArray,
-) -> tuple[Any, Any]:
-    """All of z, and the residual of each of its rows, which is 0 unless the row is `held`."""
-    count, loaded = unknowns.numbers.size, len(unknowns.given)
-    free = np.flatnonzero(~unknowns.known)
-    columns, at_nodes = u.reshape(len(u), -1).T, unknowns.at_nodes
-    shown = np.pad(~unknowns.loose, ((0, len(columns) - loaded), (0, 0)), constant_values=True)
-    zeros = np.zeros(count, np.result_type(u.dtype, loads.dtype))
-    z = updated(zeros, at_nodes[: len(columns)][shown], columns[shown])
-    hidden, sourced = ~unknowns.known, np.zeros(count, bool)
-    hidden[at_nodes[: len(columns)][shown]], sourced[at_nodes[:loaded]] = False, True
-    given = at_nodes[:loaded][unknowns.given]
-    fixed = at_nodes[:loaded][unknowns.given & ~unknowns.loose]
-    if not (hidden.any() or len(given)):
-        return z, 0 * z
+class Recovery:
+    """The unknowns are those `wanted` among the entries of f and then of the change in z.
 
-    # The unknowns are the entries of f, and then the hidden ones of z.
-    weights, indices = on_host(elimination.rows)[0], masses.indices[free]
-    rows = np.flatnonzero((hidden | sourced)[free])
-    both = [weights[rows] * hidden[indices[rows]], -masses.weights[free[rows]]]
-    balances = SparseRows(
-        namespace(both).concatenate(both, axis=1), np.c_[count + indices[rows], indices[rows]]
-    )
-    fills = [
-        _extrapolating(unknowns, c, Extrapolation.of(unknowns.layout, own))
-        for c, own in enumerate(unknowns.given)
-    ]
-    order = np.argsort(np.r_[free[rows] + count * hidden[free[rows]], given])
-    rhs = (loads[free] - _times(SparseRows(weights, indices), z))[rows]
-    rhs, known = namespace(rhs).pad(rhs, (0, len(given)))[order, None], ~np.r_[sourced, hidden]
-    system = Elimination.of(
-        *_stacked([balances, *fills], order),
-        known,
-        elimination.matrix.solver,
-        throw=elimination.matrix.throw,
-    )
-    found = system.solve(rhs, np.zeros((known.sum(), 1)))[:, 0]
-    z, source = z + found[count:], _times(SparseRows(*(x[fixed] for x in masses)), found[:count])
-    return z, summed(_times(held, z) - source - loads[fixed], fixed, count)
+    Their equations are some `rows` of the weak form and the `fills`, which `order` merges.
+    """
+
+    def __init__(self, unknowns: Unknowns, shown: int):
+        loaded, at_nodes = len(unknowns.given), unknowns.at_nodes
+        self.count, self.known = len(unknowns.known), unknowns.known
+        self.hidden, sourced = ~unknowns.known, np.zeros(self.count, bool)
+        self.hidden[at_nodes.ravel()[:shown]], sourced[at_nodes[:loaded]] = False, True
+        self.hidden[at_nodes[:loaded][unknowns.loose]] = True
+        given = at_nodes[:loaded][unknowns.given]
+        self.held = at_nodes[:loaded][unknowns.given & ~unknowns.loose]
+        self.is_needed, self.wanted = self.hidden.any() or len(given), np.r_[sourced, self.hidden]
+        self.rows = np.flatnonzero((self.hidden | sourced) & ~unknowns.known)
+        self.order = np.argsort(np.r_[self.rows + self.count * self.hidden[self.rows], given])
+        self.fills = [
+            _extrapolating(unknowns, c, Extrapolation.of(unknowns.layout, own))
+            for c, own in enumerate(unknowns.given)
+        ]
+
+    @staticmethod
+    def of(unknowns: Unknowns, shown: int) -> "Recovery":
+        """For a solution of so many values. It is the same object each time."""
+        if shown not in (notes := cache_for(unknowns)):
+            notes[shown] = Recovery(unknowns, shown)
+        return notes[shown]
+
+    def matrix(self, weights: AnyArray, masses: SparseRows) -> SparseRows:
+        """From the `rows` of K and of M, which share their pattern."""
+        indices = masses.indices
+        on_z = SparseRows(weights * self.hidden[indices], self.count + indices)
+        balances = SparseRows.sum_of(on_z, SparseRows(-masses.weights, indices))
+        return _stacked([balances, *self.fills], self.order)
+
+    def of_linear(
+        self, elimination: Elimination, held: SparseRows, masses: SparseRows, z: Any, loads: Any
+    ) -> tuple[Any, Any]:
+        """All of z, and the residual of each of its rows, which is 0 unless the row is `held`."""
+        if not self.is_needed:
+            return z, 0 * z
+        places = by_entry(np.flatnonzero(~self.known), self.count)[self.rows]
+        weights, own = on_host(elimination.rows)[0][places], masses.take(self.rows)
+        rhs = loads[self.rows] - own._replace(weights=weights).times(z)
+        rhs = namespace(rhs).pad(rhs, (0, len(self.order) - len(rhs)))[self.order, None]
+        matrix = elimination.matrix
+        system = Elimination.of(
+            *self.matrix(weights, own), ~self.wanted, matrix.solver, throw=matrix.throw
+        )
+        f, change = system.solve(rhs, np.zeros((np.sum(~self.wanted), 1))).reshape(2, -1)
+        residuals = held.times(z + change) - masses.take(self.held).times(f) - loads[self.held]
+        return z + change, summed(residuals, self.held, self.count)
+
+
+class NonlinearRecovery(Problem):
+    """The same equations for Newton's method, from the entries of z that are `shown`."""
+
+    form: GalerkinResidual
+    inputs: Inputs
+    shown: Vector
+    recovery: Recovery = eqx.field(static=True)
+    linear: LinearSolver = eqx.field(static=True)
+
+    def _parts(self, y: Vector) -> AnyArray:
+        """f, and the change in z."""
+        wanted = self.recovery.wanted
+        return updated(np.zeros(len(wanted)), np.flatnonzero(wanted), y).reshape(2, -1)
+
+    def arguments(self, y: Vector) -> tuple[Vector, Vector, Inputs]:
+        f, change = self._parts(y)
+        return self.shown + change, -f, self.inputs
+
+    def _rows(self, rows: Vector, y: Vector) -> Vector:
+        recovery, f = self.recovery, self._parts(y)[0]
+        parts = [rows[recovery.rows], *(fill.times(f) for fill in recovery.fills)]
+        return namespace(parts).concatenate(parts)[recovery.order]
+
+    def residual(self, y: Vector) -> Vector:
+        return self._rows(self.form(*self.arguments(y)), y)
+
+    def product(self, y: Vector, change: Vector) -> Vector:
+        f, moved = self._parts(change)
+        return self._rows(self.form.product(*self.arguments(y), moved, -f), change)
+
+    def factorised(self, y: Vector) -> Factors:
+        """f counts by the change in z that it would make."""
+        recovery, (stiffness, masses) = self.recovery, self.form.matrices(*self.arguments(y))
+        rows = recovery.matrix(stiffness.weights[recovery.rows], masses.take(recovery.rows))
+        own, mass = (abs(x.weights).sum(axis=1) for x in (stiffness, masses))
+        units = namespace(own).pad(own / (mass + (mass == 0)), (0, len(own)), constant_values=1)
+        places = np.maximum(np.cumsum(recovery.wanted, dtype=np.int32) - 1, 0)
+        rows = rows._replace(indices=places[rows.indices])
+        return Factors.of(rows, units[recovery.wanted], self.linear)
+
+    def scales(self, y: Vector, factors: Factors) -> Vector:
+        return factors.units * (abs(self.shown).max() + abs(y / factors.units).max() + 1e-100)

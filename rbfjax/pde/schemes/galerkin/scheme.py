@@ -58,10 +58,9 @@ class Galerkin:
         one_material = assembler.layout.count == len(problem.positions)
         return discretised._replace(model=model if problem.is_diffusion and one_material else None)
 
-    def discretise(
+    def checked_request(
         self, problem: BoundaryValueProblem, survey: Survey, basis: LocalBasis, options: Options
-    ) -> tuple[Discretised, Callable[..., tuple]]:
-        """The equations, and a function that examines their factors, which need none."""
+    ) -> StencilRequest:
         if options.oversample not in (None, 1):
             raise ValueError("`oversample` is for a single equation by collocation. Leave it out.")
         if obstacle := survey.obstacle():
@@ -77,5 +76,11 @@ class Galerkin:
                     f"`{name}` jumps between nodes, and an array does not say where, so the error "
                     "is of the order of the spacing. Pass a function, or a value for each region."
                 )
-        request = self.request(problem, basis, options.size)
+        return self.request(problem, basis, options.size)
+
+    def discretise(
+        self, problem: BoundaryValueProblem, survey: Survey, basis: LocalBasis, options: Options
+    ) -> tuple[Discretised, Callable[..., tuple]]:
+        """The equations, and a function that examines their factors, which need none."""
+        request = self.checked_request(problem, survey, basis, options)
         return self.equations(problem, request, basis, options.mean), lambda _, z: (z, None)

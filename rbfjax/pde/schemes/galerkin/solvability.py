@@ -8,7 +8,7 @@ from ....domains.cells.simplex import determinant, edges
 from ....geometry.unisolvence import polynomial_count
 from ....runtime.alarms import raise_if, warn
 from ....runtime.arrays import AnyArray, ArrayLike, detached
-from ...terms.base import Pressure, Sliding, Traction
+from ...terms.base import Neumann, Pressure, Sliding, Traction
 from ...terms.problem import BoundaryValueProblem
 from .boundary import WeakBoundary
 from .layout import SiteLayout
@@ -64,7 +64,9 @@ def _require_support(problem: BoundaryValueProblem, boundary: WeakBoundary) -> N
     def resisted(motion: np.ndarray) -> np.ndarray:
         jumps = [np.diff(motion[pair], axis=1).ravel() for pair in simplices.pairs]
         return np.r_[
-            motion.T[problem.given], (motion[facets].mean(axis=1) * normals).sum(axis=1), *jumps
+            motion.T[problem.given[: len(axes)]],
+            (motion[facets].mean(axis=1) * normals).sum(axis=1),
+            *jumps,
         ]
 
     motions = np.array([resisted(0 * y + motion) for motion in (*axes, *turns)])
@@ -84,7 +86,9 @@ def has_nullspace(
     if not equation.continuum:
         return problem.require_unique(mean)
     _require_support(problem, boundary)
-    pulled = np.array([boundary.covered(c, Traction | Pressure) for c in range(equation.loaded)])
+    problem.require_unique(None)
+    vector = range(normals.shape[1])
+    pulled = np.array([boundary.covered(c, Traction | Pressure | Neumann) for c in vector])
     closed = equation.is_flow and abs(normals.T * pulled).max() <= 1e-6
     if mean is not None and not closed:
         raise ValueError(

@@ -63,6 +63,13 @@ class Unknowns:
             merged.reshape(count, width),
         )
 
+    def mass_rows(self, masses: np.ndarray) -> SparseRows:
+        """The same for (sites, loaded or 1, width) weights of each loaded field on itself."""
+        xp, (sites, _, width), fields = namespace(masses), masses.shape, len(self.numbers)
+        by_field = xp.broadcast_to(masses, (sites, len(self.given), width))
+        padded = xp.pad(by_field, ((0, 0), (0, fields - len(self.given)), (0, 0)))
+        return self.rows(padded[:, :, None] * np.eye(fields)[..., None])
+
     def gathered(self, by_site: np.ndarray) -> np.ndarray:
         """The sums for each entry of z, of (first fields, sites) values."""
         return summed(

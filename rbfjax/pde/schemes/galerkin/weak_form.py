@@ -19,12 +19,13 @@ class Coefficients(NamedTuple):
 
     jacobians: Jacobians
     mixing: Float[AnyArray, "chunks cells corners"] | None = None
+    given: Inexact[AnyArray, "chunks cells f i j b"] | None = None
 
 
 def _form(kind: Kind, functions: CellFunctions, facets: Facets, own: Coefficients) -> Form:
     if functions.chunk.outer is None:
         return Form(kind, functions, own.jacobians)
-    return RimForm(kind, functions, own.jacobians, facets, own.mixing)
+    return RimForm(kind, functions, own.jacobians, facets, own.mixing, own.given)
 
 
 def _matrices(kind: Kind, functions: CellFunctions, shared: tuple, own: Coefficients) -> dict:

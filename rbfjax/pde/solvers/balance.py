@@ -1,0 +1,105 @@
+"""A steady problem or the stage of a time step, as equations for Newton's method."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from ...linalg.gmres import Vector
+from ...runtime.arrays import AnyArray, detached, namespace, on_host
+from .factors import Factors, LinearSolver, with_unit_rows
+from .newton import Problem
+from .nullspace import MISMATCH
+from .residual import Inputs, Residual
+
+# A field's errors count next to its size, but that as no less than this share of the largest.
+_SMALLEST = 1e-4
+
+
+class Balance(Problem):
+    """R(z, shift y) = 0 for z = base + y, with the known entries among the unknowns.
+
+    So the first step spreads their values smoothly, and continuation raises them with the loads.
+
+    With a gauge, the last field is shifted to its `mean`, and a constant source takes up the sum of
+    its rows. One of those is then redundant, and pins an entry of y instead. `peaks` are the least
+    sizes of the groups of entries.
+    """
+
+    form: Residual
+    inputs: Inputs
+    base: Vector
+    shift: AnyArray
+    mean: AnyArray
+    peaks: Float[AnyArray, " groups"]
+    linear: LinearSolver = eqx.field(static=True)
+
+    @property
+    def _pinned(self) -> Any:
+        gauge = self.form.gauge
+        return gauge is not None and np.arange(len(self.base)) == gauge.pin
+
+    @property
+    def _floating(self) -> AnyArray:
+        """The entries that a gauge shifts."""
+        entries = self.form.entries
+        return (entries.pressure | ~entries.pressure.any()) & ~entries.known
+
+    def _centred(self, z: Vector, mean: Any) -> Vector:
+        gauge = self.form.gauge
+        return z if gauge is None else z + self._floating * (mean - gauge.averaging @ z)
+
+    def z(self, y: Vector) -> Vector:
+        return self._centred(self.base + y, self.mean)
+
+    def _arguments(self, y: Vector) -> tuple[Vector, Vector, Inputs]:
+        return self.z(y), self.shift * y, self.inputs
+
+    def _source(self, rows: Vector) -> Any:
+        gauge: Any = self.form.gauge
+        return (self._floating * rows).sum() / gauge.source.sum()
+
+    def _rows(self, rows: Vector, y: Vector, gaps: Any = 0) -> Vector:
+        if (gauge := self.form.gauge) is not None:
+            rows = rows - self._source(rows) * gauge.source
+        known = self.form.entries.known
+        return namespace(rows, y, gaps).where(known | self._pinned, y + known * gaps, rows)
+
+    def residual(self, y: Vector) -> Vector:
+        return self._rows(self.form(*self._arguments(y)), y, self.base - self.inputs.known)
+
+    def product(self, y: Vector, change: Vector) -> Vector:
+        along = self._centred(change, 0), self.shift * change
+        return self._rows(self.form.product(*self._arguments(y), *along), change)
+
+    def of_rate(self, y: Vector, change: Vector) -> Vector:
+        """The part of that product which comes from the rate."""
+        along = 0 * change, self.shift * change
+        return self._rows(self.form.product(*self._arguments(y), *along), 0 * change)
+
+    def is_incompatible(self, y: Vector) -> Any:
+        """Whether the gauge's source is more than the discretisation's error accounts for."""
+        if (gauge := self.form.gauge) is None:
+            return np.array(False)
+        fixed, y = on_host(detached((self, y)))
+        source = abs(fixed._source(fixed.form(*fixed._arguments(y))))
+        if gauge.is_pressure:
+            scale = fixed.inputs.sizes[0] / gauge.unit + fixed.inputs.sizes[1] * gauge.flux_scale
+        else:  # At a constant u the residual is the loads.
+            scale = abs(fixed._source(abs(fixed.form(*fixed._arguments(-fixed.base)))))
+        return source > MISMATCH * detached(scale)
+
+    def factorised(self, y: Vector) -> Factors:
+        """A pressure counts in the unit with which it weighs as much as the other fields do."""
+        entries, rows = self.form.entries, self.form.jacobian(*self._arguments(y), self.shift)
+        xp, momentum = namespace(rows), entries.groups[0] & entries.loaded
+        sizes = rows._replace(weights=abs(rows.weights))
+        own, other = (momentum @ sizes.times(1.0 * x) for x in (momentum, entries.pressure))
+        units = xp.where(entries.pressure, own / (other + (other == 0)), 1)
+        return Factors.of(with_unit_rows(rows, entries.known | self._pinned), units, self.linear)
+
+    def scales(self, y: Vector, factors: Factors) -> Vector:
+        xp, entries = namespace(self, y, factors), self.form.entries
+        sizes = xp.maximum(entries.sizes((self.base + y) / factors.units), self.peaks)
+        return factors.units * ((sizes + _SMALLEST * sizes.max() + 1e-100) @ entries.groups)

@@ -1,0 +1,118 @@
+"""Discrete equations R(z, rate) = 0, in the form that Newton's method and time steps need.
+
+The rate is ∂u/∂t at the nodes, or any other nodal field that enters the equation as it does.
+"""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ...linalg.gmres import Vector
+from ...runtime.arrays import AnyArray, Input, namespace, on_host, updated
+from ..terms.data import Datum
+from .discretised import Discretised, Equations, Fields, Gauge, SparseRows
+
+
+class Entries(NamedTuple):
+    """What each entry of z is: `known`, a `loaded` field's value at a node, or a `pressure`.
+
+    The entries of one of the `groups` count next to its largest. A vector and its pressure are one.
+    """
+
+    known: Bool[AnyArray, " z"]
+    loaded: Bool[AnyArray, " z"]
+    pressure: Bool[AnyArray, " z"]
+    groups: Bool[AnyArray, "groups z"]
+
+    @staticmethod
+    def of(
+        known: np.ndarray, shown: np.ndarray, fields: int, loaded: int, vector: int
+    ) -> "Entries":
+        field = np.arange(len(known)) * fields // len(known)
+        group = np.where(field < loaded, np.maximum(field - max(vector - 1, 0), 0), 0)
+        at_nodes = np.isin(np.arange(len(known)), shown) & (field < loaded)
+        return Entries(known, at_nodes, field >= loaded, group == np.unique(group)[:, None])
+
+    def sizes(self, z: Vector) -> Float[AnyArray, " groups"]:
+        return (self.groups * abs(z)).max(axis=1)
+
+
+class Inputs(NamedTuple):
+    """A problem's data at one time: the values of the `known` entries of z, the `sizes` and `given`
+    values of a `RightHandSide`, and whatever else the scheme has `sampled`.
+
+    `inertia` is 1 / step for the tiny steps that start a flow, and otherwise 0.
+    """
+
+    known: Vector
+    sizes: Float[AnyArray, " 2"]
+    given: Any
+    sampled: Any
+    time: AnyArray = np.zeros(())
+    inertia: AnyArray = np.zeros(())
+
+
+class Residual(eqx.Module):
+    """R has a row for each entry of z. A `gauge` has its source in all of them."""
+
+    fields: eqx.AbstractVar[Fields]
+    entries: eqx.AbstractVar[Entries]
+    gauge: eqx.AbstractVar[Gauge | None]
+
+    @abc.abstractmethod
+    def inputs(self, f: Datum, g: Input) -> Inputs: ...
+
+    @abc.abstractmethod
+    def __call__(self, z: Vector, rate: Vector, inputs: Inputs) -> Vector: ...
+
+    @abc.abstractmethod
+    def product(self, z: Vector, rate: Vector, inputs: Inputs, dz: Vector, drate: Vector) -> Vector:
+        """The derivative along (dz, drate)."""
+
+    @abc.abstractmethod
+    def jacobian(self, z: Vector, rate: Vector, inputs: Inputs, shift: Any) -> SparseRows:
+        """∂R/∂z + shift ∂R/∂rate."""
+
+
+def by_entry(free: AnyArray, count: int) -> AnyArray:
+    """For each entry of z its row among those of the `free` ones, or any if it has none."""
+    return updated(np.zeros(count, int), free, np.arange(len(free)))
+
+
+class LinearResidual(Residual):
+    """K z + M rate − loads, for any scheme."""
+
+    fields: Equations
+    entries: Entries
+    stiffness: SparseRows
+    mass: SparseRows
+    gauge: None = None
+
+    @staticmethod
+    def of(discretised: Discretised, count: int, vector: int) -> "LinearResidual":
+        """For `count` fields, none of which is a pressure."""
+        equations, rows, known = discretised[:3]
+        places = by_entry(np.flatnonzero(~known), len(known))
+        entries = Entries.of(known, on_host(equations.shown), count, count, vector)
+        return LinearResidual(equations, entries, rows.take(places), equations.mass().take(places))
+
+    def inputs(self, f: Datum, g: Input) -> Inputs:
+        placed, known = self.fields.placed(f, g), on_host(self.entries.known)
+        values = updated(np.zeros(len(known), placed.known.dtype), known, placed.known[:, 0])
+        loads = placed.rhs[by_entry(np.flatnonzero(~known), len(known)), 0]
+        return Inputs(values, placed.sizes, placed.given, loads)
+
+    def __call__(self, z: Vector, rate: Vector, inputs: Inputs) -> Vector:
+        return self.product(z, rate, inputs, z, rate) - inputs.sampled
+
+    def product(self, z: Vector, rate: Vector, inputs: Inputs, dz: Vector, drate: Vector) -> Vector:
+        return self.stiffness.times(dz) + self.mass.times(drate)
+
+    def jacobian(self, z: Vector, rate: Vector, inputs: Inputs, shift: Any) -> SparseRows:
+        weights = namespace(self.mass, shift).multiply(shift, self.mass.weights)
+        if weights.shape == self.stiffness.weights.shape:  # Galerkin's share their pattern.
+            return self.stiffness._replace(weights=self.stiffness.weights + weights)
+        return SparseRows.sum_of(self.stiffness, self.mass._replace(weights=weights))
