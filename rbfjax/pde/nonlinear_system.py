@@ -23,7 +23,7 @@ from .terms.data import Datum
 from .terms.nonlinear import NonlinearTerm
 
 # The error of a solution next to its largest value, and the most steps for a stride towards it.
-_TOLERANCE, _STEPS = 1e-11, 25
+_TOLERANCE, _STEPS = 1e-10, 25
 
 
 class NonlinearSystem(System):

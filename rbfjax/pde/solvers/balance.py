@@ -46,12 +46,9 @@ class Balance(Problem):
         entries = self.form.entries
         return (entries.pressure | ~entries.pressure.any()) & ~entries.known
 
-    def _centred(self, z: Vector, mean: Any) -> Vector:
-        gauge = self.form.gauge
-        return z if gauge is None else z + self._floating * (mean - gauge.averaging @ z)
-
     def z(self, y: Vector) -> Vector:
-        return self._centred(self.base + y, self.mean)
+        z, gauge = self.base + y, self.form.gauge
+        return z if gauge is None else z + self._floating * (self.mean - gauge.averaging @ z)
 
     def _arguments(self, y: Vector) -> tuple[Vector, Vector, Inputs]:
         return self.z(y), self.shift * y, self.inputs
@@ -60,23 +57,21 @@ class Balance(Problem):
         gauge: Any = self.form.gauge
         return (self._floating * rows).sum() / gauge.source.sum()
 
-    def _rows(self, rows: Vector, y: Vector, gaps: Any = 0) -> Vector:
+    def residual(self, y: Vector, added: Any = 0) -> Vector:
+        """`added` counts with y in the rate alone."""
+        rows, known = (
+            self.form(self.z(y), self.shift * (y + added), self.inputs),
+            self.form.entries.known,
+        )
         if (gauge := self.form.gauge) is not None:
             rows = rows - self._source(rows) * gauge.source
-        known = self.form.entries.known
-        return namespace(rows, y, gaps).where(known | self._pinned, y + known * gaps, rows)
+        gaps = y + known * (self.base - self.inputs.known)
+        return namespace(rows, gaps).where(known | self._pinned, gaps, rows)
 
-    def residual(self, y: Vector) -> Vector:
-        return self._rows(self.form(*self._arguments(y)), y, self.base - self.inputs.known)
-
-    def product(self, y: Vector, change: Vector) -> Vector:
-        along = self._centred(change, 0), self.shift * change
-        return self._rows(self.form.product(*self._arguments(y), *along), change)
-
-    def of_rate(self, y: Vector, change: Vector) -> Vector:
-        """The part of that product which comes from the rate."""
-        along = 0 * change, self.shift * change
-        return self._rows(self.form.product(*self._arguments(y), *along), 0 * change)
+    def product(self, y: Vector, residual: Vector, change: Vector) -> Vector:
+        if self.form.is_linear:
+            return self.residual(y + change) - residual
+        return super().product(y, residual, change)
 
     def is_incompatible(self, y: Vector) -> Any:
         """Whether the gauge's source is more than the discretisation's error accounts for."""

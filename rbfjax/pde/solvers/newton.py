@@ -1,8 +1,9 @@
 """Newton's method with a line search and continuation, and its implicit derivatives.
 
-Each step solves J d = −R by GMRES, with exact products from autodiff. The preconditioner P is the
-factorised sparse Jacobian, from this step or an earlier one. Progress is measured by ‖P⁻¹ R‖, the
-change that the residual asks for, which no scaling of the equations affects (Deuflhard 2004).
+Each step solves J d = −R by GMRES. The preconditioner P is the factorised sparse Jacobian, so that
+one product suffices where P is new, and a few more let it serve for further steps. Progress is
+measured by ‖P⁻¹ R‖, the change that the residual asks for, which no scaling of the equations affects
+(Deuflhard 2004).
 """
 
 import abc
@@ -31,6 +32,8 @@ _FACTORISATION, _WITH_NEW_FACTORS = 40, 2
 _LARGE_STEP = 0.3
 # A step is solved to at most this share of the residual, and is of no use above the second.
 _FORCING, _USELESS = 0.03, 0.5
+# The length of a difference, and the least share of the residual that its products can reach.
+_DIFFERENCE, _LEAST_FORCING = 1e-7, 1e-4
 # Newton's method has stalled if a step must be shortened below this.
 _SHORTEST = 0.05
 # Continuation's tolerance on the way, its shortest stride, and its most attempts.
@@ -53,9 +56,13 @@ class Problem(eqx.Module):
     @abc.abstractmethod
     def residual(self, y: Vector) -> Vector: ...
 
-    @abc.abstractmethod
-    def product(self, y: Vector, change: Vector) -> Vector:
-        """The Jacobian at y, times a change."""
+    def product(self, y: Vector, residual: Vector, change: Vector) -> Vector:
+        """The Jacobian at y, times a change of the size of the `scales`.
+
+        A difference from the `residual` there will do for a step (Knoll and Keyes 2004). It takes
+        half the time of autodiff, and compiles nothing more.
+        """
+        return (self.residual(y + _DIFFERENCE * change) - residual) / _DIFFERENCE
 
     @abc.abstractmethod
     def factorised(self, y: Vector) -> Preconditioner:
@@ -143,10 +150,14 @@ def _step(problem: Problem, offset: Vector, tolerance: Any, state: _Iterate) -> 
     xp = namespace(y, correction)
     scales = xp.maximum(problem.scales(y, factors), problem.scales(y - correction, factors))
     size = _rms(correction / scales)
+    unit, forcing = len(y) ** 0.5, xp.maximum(size, 0.3 * tolerance / (size + 1e-300))
     solved = gmres(
-        lambda x: factors(problem.product(y, x * scales)) / scales,
+        lambda x: (
+            factors(problem.product(y, state.residual + offset, unit * x * scales))
+            / (unit * scales)
+        ),
         -correction / scales,
-        xp.minimum(xp.maximum(size, 0.3 * tolerance / (size + 1e-300)), _FORCING),
+        xp.clip(forcing, _LEAST_FORCING, _FORCING),
         *problem.patience,
     )
 
@@ -241,7 +252,7 @@ def _inverse(
     problem: Problem, y: Vector, factors: Any, trans: str, b: Vector
 ) -> tuple[Vector, Any]:
     """J⁻¹ b ("N") or J⁻ᵀ b ("T"), and whether it converged."""
-    scales, product = problem.scales(y, factors), partial(problem.product, y)
+    scales, product = problem.scales(y, factors), jax.linearize(problem.residual, y)[1]
     scales = scales / scales.max()
     if trans == "N":
         operator, b = lambda x: factors(product(x * scales)) / scales, factors(b) / scales
@@ -273,7 +284,9 @@ def _tangent(problem: Problem, changes: Any, y: Vector, factors: Any, throw: boo
     if moved is None:
         return jnp.zeros_like(y)
     solves = partial(solve, "N"), partial(solve, "T")
-    return lax.custom_linear_solve(partial(problem.product, y), -moved, *solves)
+    return lax.custom_linear_solve(
+        lambda x: jax.jvp(problem.residual, (y,), (x,))[1], -moved, *solves
+    )
 
 
 @eqx.filter_custom_jvp

@@ -68,9 +68,9 @@ class Residual(eqx.Module):
     @abc.abstractmethod
     def __call__(self, z: Vector, rate: Vector, inputs: Inputs) -> Vector: ...
 
-    @abc.abstractmethod
-    def product(self, z: Vector, rate: Vector, inputs: Inputs, dz: Vector, drate: Vector) -> Vector:
-        """The derivative along (dz, drate)."""
+    @property
+    def is_linear(self) -> bool:
+        return True
 
     @abc.abstractmethod
     def jacobian(self, z: Vector, rate: Vector, inputs: Inputs, shift: Any) -> SparseRows:
@@ -106,10 +106,7 @@ class LinearResidual(Residual):
         return Inputs(values, placed.sizes, placed.given, loads)
 
     def __call__(self, z: Vector, rate: Vector, inputs: Inputs) -> Vector:
-        return self.product(z, rate, inputs, z, rate) - inputs.sampled
-
-    def product(self, z: Vector, rate: Vector, inputs: Inputs, dz: Vector, drate: Vector) -> Vector:
-        return self.stiffness.times(dz) + self.mass.times(drate)
+        return self.stiffness.times(z) + self.mass.times(rate) - inputs.sampled
 
     def jacobian(self, z: Vector, rate: Vector, inputs: Inputs, shift: Any) -> SparseRows:
         weights = namespace(self.mass, shift).multiply(shift, self.mass.weights)

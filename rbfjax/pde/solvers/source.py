@@ -80,7 +80,8 @@ class SourceProblem(Problem):
     def residual(self, y: Vector) -> Vector:
         return on_host(_residual(self, y))
 
-    def product(self, y: Vector, change: Vector) -> Vector:
+    def product(self, y: Vector, residual: Vector, change: Vector) -> Vector:
+        """By autodiff, since GMRES may need hundreds, and a difference may leave the range of f."""
         return on_host(_product(self, y, change))
 
     def factorised(self, y: Vector) -> _Correction:

@@ -1,44 +1,71 @@
 """The terms `Divergence` and `Pointwise`, traced for the fields that they act on."""
 
+import abc
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
-from ...runtime.arrays import AnyArray, Input, Point, Scalar, dot, total
+from ...runtime.arrays import AnyArray, Input, Point, Scalar, total
 from ...runtime.inputs import as_array
 from ...runtime.programs import program
 from ...runtime.staging import Staged
 from .base import Divergence, Pointwise
 from .data import takes_time
 from .jumps import concrete_values
-from .physics import FieldJet
 
+T = TypeVar("T")
 # Fields by their numbers. A single number stands for a scalar.
 Fields = int | tuple[int, ...]
+# Entry [field, a] is the value (a = 0), a derivative or the rough part at some points, or a term's
+# source (a = 0) or flux. XLA fuses such arrays into one loop, where it would copy one with all axes.
+Jets = dict[tuple[int, int], Float[Array, "cells points"]]
 
 
 class ShapeMismatch(ValueError):
     """A function does not suit the fields that it was offered."""
 
 
-def _taken(x: AnyArray, fields: Fields) -> AnyArray:
-    return x[fields] if isinstance(fields, int) else jnp.stack([x[k] for k in fields])
-
-
 class NonlinearTerm(eqx.Module):
-    """`factor` times a function of x, the fields that it `reads`, their gradient and the time.
-
-    Its result is the source, or the flux under a divergence, in the equations that it `writes`.
-    """
+    """`factor` times a source, or a flux under a divergence, in the equations that it `writes`."""
 
     factor: AnyArray
-    function: Staged
-    reads: Fields = eqx.field(static=True)
     writes: Fields = eqx.field(static=True)
     is_flux: bool = eqx.field(static=True)
+
+    @property
+    def rows(self) -> tuple[int, ...]:
+        return (self.writes,) if isinstance(self.writes, int) else self.writes
+
+    @abc.abstractmethod
+    def has_order(self, order: int) -> bool: ...
+
+    @abc.abstractmethod
+    def __call__(self, x: Float[Array, "cells points dim"], t: Scalar, jets: Jets) -> Jets: ...
+
+
+class Inertia(NonlinearTerm):
+    """(u·∇) u."""
+
+    def has_order(self, order: int) -> bool:
+        return order == 1
+
+    def __call__(self, x: Float[Array, "cells points dim"], t: Scalar, jets: Jets) -> Jets:
+        axes = self.rows
+        return {
+            (i, 0): self.factor * total(jets[j, 0] * jets[i, 1 + j] for j in axes) for i in axes
+        }
+
+
+class PointFunction(NonlinearTerm):
+    """A user's function of x, the fields that it `reads`, their gradient and the time."""
+
+    function: Staged
+    reads: Fields = eqx.field(static=True)
 
     @staticmethod
     def of(
@@ -46,7 +73,7 @@ class NonlinearTerm(eqx.Module):
         term: Divergence | Pointwise,
         dim: int,
         offers: Sequence[tuple[Fields, Fields]],
-    ) -> "NonlinearTerm":
+    ) -> "PointFunction":
         """With the first of the pairs (reads, writes) whose shapes the function has."""
         is_flux, name = isinstance(term, Divergence), f"rj.{type(term).__name__}"
         function, errors = term.flux if is_flux else term.value, []
@@ -69,25 +96,45 @@ class NonlinearTerm(eqx.Module):
             if np.iscomplexobj(factor) or staged.results[0].dtype.kind == "c":
                 raise TypeError(f"{name} is complex. Write its two parts as a real system instead.")
             if (shape := staged.results[0].shape) == wanted:
-                return NonlinearTerm(as_array("factor", factor), staged, reads, writes, is_flux)
+                return PointFunction(as_array("factor", factor), writes, is_flux, staged, reads)
             errors.append(ShapeMismatch(f"{given} gives shape {shape}. Return shape {wanted}."))
         raise errors[0]
-
-    @property
-    def rows(self) -> tuple[int, ...]:
-        return (self.writes,) if isinstance(self.writes, int) else self.writes
 
     def has_order(self, order: int) -> bool:
         """A divergence adds one to the orders of the function's arguments u and ∇u."""
         return order - self.is_flux in (0, 1) and self.function.reads(1 + order - self.is_flux)
 
-    def __call__(self, x: Point, t: Scalar, u: FieldJet) -> FieldJet:
-        found = self.function(x, _taken(u.value, self.reads), _taken(u.gradient, self.reads), t)
-        found = found[None] if isinstance(self.writes, int) else found
-        own = dict(zip(self.rows, self.factor * found, strict=True))
-        whole = jnp.stack([own.get(k, jnp.zeros(found.shape[1:])) for k in range(len(u.value))])
-        zero = jax.tree.map(jnp.zeros_like, u)
-        return zero._replace(gradient=-whole) if self.is_flux else zero._replace(value=whole)
+    def _at_point(self, x: Point, t: Scalar, jet: Jets) -> Jets:
+        fields, axes = np.ravel(self.reads).tolist(), range(1, 1 + len(x))
+        u = jnp.stack([jet[k, 0] for k in fields])
+        gradient = jnp.stack([jnp.stack([jet[k, a] for a in axes]) for k in fields])
+        u, gradient = (u[0], gradient[0]) if isinstance(self.reads, int) else (u, gradient)
+        found = self.function(x, u, gradient, t).reshape(len(self.rows), -1)
+        factor = -self.factor if self.is_flux else self.factor
+        return {
+            (self.rows[k], a + self.is_flux): factor * found[k, a]
+            for k, a in np.ndindex(found.shape)
+        }
+
+    def __call__(self, x: Float[Array, "cells points dim"], t: Scalar, jets: Jets) -> Jets:
+        return jax.vmap(jax.vmap(self._at_point, (0, None, 0)), (0, None, 0))(x, t, jets)
+
+
+def added(*parts: Jets) -> Jets:
+    """An entry that is missing is 0."""
+    places = sorted({place for part in parts for place in part})
+    return {place: total(part[place] for part in parts if place in part) for place in places}
+
+
+def slopes(function: Callable[[Jets], T], jets: Jets, places: Sequence[tuple[int, int]]) -> T:
+    """The derivatives of a function of each point's jet in some entries, on a first axis."""
+    own = {place: jets[place] for place in places}
+
+    def along(unit: Array) -> T:
+        change = {place: unit[k] + jnp.zeros_like(own[place]) for k, place in enumerate(places)}
+        return jax.jvp(lambda own: function(jets | own), (own,), (change,))[1]
+
+    return jax.vmap(along)(np.eye(len(places)))
 
 
 def _staged(function: Callable, u: tuple[int, ...], dim: int) -> Staged:
@@ -99,19 +146,14 @@ def _staged(function: Callable, u: tuple[int, ...], dim: int) -> Staged:
     return Staged.of(at_point, np.zeros(dim), np.zeros(u), np.zeros((*u, dim)), np.zeros(()))
 
 
-def convection(x: Point, u: AnyArray, grad_u: AnyArray) -> AnyArray:
-    """(u·∇) u."""
-    return dot(grad_u, u)
-
-
 @program
 def _has_jacobian(terms: list[NonlinearTerm], x: AnyArray, fields: int, diffuses: bool) -> AnyArray:
-    def at(jet: AnyArray) -> AnyArray:
-        return total(term(x, jnp.zeros(()), FieldJet.of(jet, len(x))).columns() for term in terms)
-
-    slopes = jax.jacfwd(at)(jnp.zeros((fields, 1 + len(x))))
-    rates = [jnp.trace(slopes[i, 1:, i, 1:]) for t in terms if t.has_order(2) for i in t.rows]
-    return jnp.isfinite(slopes).all() & (diffuses | jnp.array(rates).all())
+    jets = dict.fromkeys(np.ndindex(fields, 1 + len(x)), jnp.zeros((1, 1)))
+    at = x[None, None], jnp.zeros(())
+    found = slopes(lambda jets: added(*(term(*at, jets) for term in terms)), jets, list(jets))
+    rows, axes = {i for t in terms if t.has_order(2) for i in t.rows}, range(1, 1 + len(x))
+    rates = [total(found[i, a][list(jets).index((i, a))] for a in axes) for i in rows]
+    return jnp.isfinite(jnp.stack(list(found.values()))).all() & (diffuses | jnp.array(rates).all())
 
 
 def stand_ins(
@@ -123,4 +165,4 @@ def stand_ins(
         return None
     gradient = Divergence(lambda x, u, grad_u: grad_u)
     fluxes = (term for term in terms if term.has_order(2))
-    return [NonlinearTerm.of(t.factor, gradient, len(x), [(t.writes, t.writes)]) for t in fluxes]
+    return [PointFunction.of(t.factor, gradient, len(x), [(t.writes, t.writes)]) for t in fluxes]

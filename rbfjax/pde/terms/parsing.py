@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 from ...operators.base import Operator, derivatives_in
 from ...operators.cartesian import Identity
 from ...runtime.arrays import Input
+from ...runtime.inputs import as_array
 from .base import Divergence, Pointwise, Term
 from .continuum import Continuum
 from .data import Datum
 from .equation import Entry, ParsedEquation
-from .nonlinear import Fields, NonlinearTerm, ShapeMismatch, convection
+from .nonlinear import Fields, Inertia, PointFunction, ShapeMismatch
 
 # If no datum tells the number of fields, the nonlinear terms are tried with up to so many.
 _MOST_FIELDS = 12
@@ -84,9 +85,7 @@ def _parsed(summands: list[_Summand], dim: int, further: int, is_scalar: bool) -
     blocks: list[Fields] = [*[vector] * bool(vector), *scalars]
     entries, nonlinear = [Entry(*first[:2])] if continuum else [], []
     if continuum and continuum.has_inertia:
-        nonlinear.append(
-            NonlinearTerm.of(first.factor, Pointwise(convection), dim, [(vector, vector)])
-        )
+        nonlinear.append(Inertia(as_array("factor", first.factor), vector, False))
     for factor, term, place in summands[bool(continuum) :]:
         row, column = (blocks[k] for k in place) if place else (vector or tuple(scalars),) * 2
         if isinstance(term, Divergence | Pointwise):
@@ -94,7 +93,7 @@ def _parsed(summands: list[_Summand], dim: int, further: int, is_scalar: bool) -
             # A force acts on the vector alone, and a scalar function on the field of its column.
             offers += [(columns, vector)] * (bool(vector) and not place)
             offers += [(column, row)] * isinstance(column, int)
-            nonlinear.append(NonlinearTerm.of(factor, term, dim, offers))
+            nonlinear.append(PointFunction.of(factor, term, dim, offers))
         elif isinstance(row, int) and isinstance(column, int):
             entries.append(Entry(factor, term, row, column))
         elif row != column:

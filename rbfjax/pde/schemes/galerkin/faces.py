@@ -10,9 +10,10 @@ from jaxtyping import Float, Inexact
 
 from ....runtime.arrays import AnyArray, namespace
 from .boundary import Facets, unit
+from .cell_map import Frames
 from .form import Jacobians, Kind
-from .space import PointValues
-from .upwinding import Transport
+from .rule import CellRule
+from .upwinding import Transport, inner
 
 # From about this cell Péclet number on, an outflow's layer has died away at the first node inside.
 _THIN_LAYER = 1.5
@@ -23,16 +24,35 @@ class Faces:
     fields, but for the share of an outflow that is `released`."""
 
     def __init__(
-        self, kind: Kind, functions: PointValues, facets: Facets, outer: Any, transport: Transport
+        self,
+        kind: Kind,
+        rule: CellRule,
+        frames: Frames,
+        facets: Facets,
+        outer: Any,
+        transports: list[Transport],
     ):
-        self.kind, self.functions, self.facets, self.outer = kind, functions, facets, outer
-        self.xp, self.inner = namespace(functions.values, facets), functions.rule.inner
-        self.areas, self.fields = functions.frames.areas(functions.rule), len(kind.conormal)
+        self.kind, self.rule, self.frames, self.facets, self.outer = (
+            kind,
+            rule,
+            frames,
+            facets,
+            outer,
+        )
+        self.xp, self.inner, self.dim = namespace(frames, facets), rule.inner, outer.shape[1] - 1
+        self.areas, self.fields = frames.areas(rule), len(kind.conormal)
         self.normals, self.fixed = unit(self.areas), self.at_points(facets.fixed)
         self.natural = self.per_point(facets.natural[outer])
         self.outflow, self.released = None, np.zeros(1)
         if kind.convects:
-            self.outflow, self.released = self._outflow(transport.at(slice(self.inner, None)))
+            found = (self._outflow(own.at(slice(self.inner, None))) for own in transports)
+            hidden = (0, 0), (0, 0), (0, self.fields - kind.loaded)
+            outflow, released = (
+                self.xp.pad(self.xp.stack(x, 2), hidden) for x in zip(*found, strict=True)
+            )
+            fixed = self.xp.diagonal(self.fixed, axis1=2, axis2=3) > 0
+            self.outflow = outflow * fixed
+            self.released = released * fixed * (np.arange(self.fields) >= kind.vector)
         self.projector = self.fixed * (1 - self.released[..., None])
 
     def at_points(self, by_facet: Any) -> AnyArray:
@@ -41,9 +61,9 @@ class Faces:
         return own.reshape(len(own), -1, *own.shape[3:])
 
     def per_point(self, by_face: Any) -> AnyArray:
-        return self.xp.repeat(by_face, len(self.functions.rule.facet.weights), axis=1)
+        return self.xp.repeat(by_face, len(self.rule.facet.weights), axis=1)
 
-    def _outflow(self, transport: Transport) -> tuple[Float[AnyArray, "c f i"], ...]:
+    def _outflow(self, transport: Transport) -> tuple[Float[AnyArray, "c f"], ...]:
         """On a Dirichlet facet: the factor of the gap in the convective flux, and how far g is
         released.
 
@@ -51,20 +71,15 @@ class Faces:
         through its gradient. Diffusion lets go of it once the layer is thinner than the cell, since
         the functions could only oscillate about such a layer.
         """
-        xp, (sign, b, in_source, kappa), rule = self.xp, transport, self.functions.rule
-        outward = rule.areas / np.tile(rule.facet.weights, self.functions.dim + 1)[:, None]
+        xp, rule = self.xp, self.rule
+        outward = rule.areas / np.tile(rule.facet.weights, self.dim + 1)[:, None]
         # The normal over the cell's height
-        n = (self.functions.frames.inverse[:, self.inner :] * outward[:, None]).sum(axis=3)
-        speed = xp.maximum((b * n[:, :, None]).sum(axis=3), 0)
-        diffusion = (kappa * (n[..., None] * n[:, :, None])[:, :, None]).sum(axis=(3, 4))
-        share = speed / (speed + 2 * _THIN_LAYER * diffusion + 1e-100)
-        is_scalar = np.arange(self.kind.loaded) >= self.kind.vector
-        released = share**4 / (share**4 + (1 - share) ** 4) * is_scalar
-        whole, taken = ((x * self.areas[:, :, None]).sum(axis=3) for x in (b, in_source))
-        fixed = xp.diagonal(self.fixed, axis1=2, axis2=3) > 0
-        hidden = (0, 0), (0, 0), (0, self.fields - self.kind.loaded)
-        outflow = sign * (taken - xp.minimum(whole, 0))
-        return xp.pad(outflow, hidden) * fixed, xp.pad(released, hidden) * fixed
+        n = (self.frames.inverse[:, self.inner :] * outward[:, None]).sum(axis=3)
+        n, area = (list(xp.moveaxis(x, 2, 0)) for x in (n, self.areas))
+        speed = xp.maximum(inner(transport.b, n), 0)
+        share = speed / (speed + 2 * _THIN_LAYER * transport.diffusion(n) + 1e-100)
+        outflow = inner(transport.in_source, area) - xp.minimum(inner(transport.b, area), 0)
+        return transport.sign * outflow, share**4 / (share**4 + (1 - share) ** 4)
 
     def _directions(self, flux: Any, across: Any) -> Float[AnyArray, "c f j dim"]:
         """The directions along which each field's flux condition takes the derivative."""
@@ -74,9 +89,7 @@ class Faces:
                 found.append(self.at_points(self.facets.direction))
             elif conormal:
                 own = across[:, :, j, j, None]
-                found.append(
-                    flux[:, :, j, j, 1 : 1 + self.functions.dim] / xp.where(own == 0, 1, own)
-                )
+                found.append(flux[:, :, j, j, 1 : 1 + self.dim] / xp.where(own == 0, 1, own))
             else:
                 found.append(self.normals)
         return xp.stack(found, axis=2)
@@ -84,7 +97,7 @@ class Faces:
     def _of_derivatives(self, jacobians: Jacobians) -> tuple[Any, Any]:
         """For a flux condition it is the flux of a gradient whose part along the normal is changed
         to obey the condition. All else cancels, unless the flux is oblique or couples the fields."""
-        xp, natural, axes = self.xp, self.natural, slice(1, 1 + self.functions.dim)
+        xp, natural, axes = self.xp, self.natural, slice(1, 1 + self.dim)
         flux = (jacobians[:, :, :, axes] * self.areas[:, :, None, :, None, None]).sum(axis=3)
         across = (flux[..., axes] * self.normals[:, :, None, None]).sum(axis=4)
         directions = self._directions(flux, across)
@@ -102,7 +115,7 @@ class Faces:
 
         The last term vanishes, but cancels the derivatives along n, which keeps the form coercive.
         """
-        xp, dim, others = self.xp, self.functions.dim, self.fields - self.functions.dim
+        xp, dim, others = self.xp, self.dim, self.fields - self.dim
         mu = jacobians[:, :, 0, dim, 0, dim] / (2 if dim == 1 else 1)
         mu = mu[..., None] * self.per_point(self.facets.outlet[self.outer])
         turned = self.areas[:, :, None, :, None] * np.eye(dim)[:, None]

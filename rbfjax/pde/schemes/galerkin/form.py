@@ -10,7 +10,7 @@ from jaxtyping import Float, Inexact
 
 from ....runtime.arrays import AnyArray, summed, updated
 from .space import CellFunctions
-from .upwinding import Transport, divergence, own_jacobians, streamlines
+from .upwinding import Transport
 
 Jacobians = Inexact[AnyArray, "c points i a j b"]
 Blocks = Inexact[AnyArray, "c i v j u"]
@@ -31,14 +31,18 @@ class Form:
 
     def __init__(self, kind: Kind, functions: CellFunctions, jacobians: Jacobians):
         self.kind, self.functions, self.xp = kind, functions, functions.xp
-        self.inner, self.dim = functions.rule.inner, functions.dim
+        self.inner, self.dim = functions.rule.inner, functions.places.points.shape[-1]
         self.inside, self.fields = jacobians[:, : self.inner], jacobians.shape[2]
         self.jets, self.measure = functions.jets(), functions.measure[..., None, None]
-        self.transport = Transport.of(own_jacobians(jacobians, kind.loaded, self.dim))
+        self.transports = [
+            Transport.of(lambda a, b, i=i: jacobians[:, :, i, a, i, b], self.dim)
+            for i in range(kind.loaded * kind.convects)
+        ]
 
     def _upwinding(self) -> Float[AnyArray, "c q i u"]:
         """τ b·∇v, which the test functions gain."""
-        along = streamlines(self.transport, self.functions)
+        inverse = self.functions.frames.inverse[:, : self.inner]
+        along = self.xp.stack([self.xp.stack(x.streamline(inverse), 2) for x in self.transports], 2)
         return self.xp.matmul(along, self.jets[:, : self.inner, 1 : 1 + self.dim])
 
     def tests(self) -> Float[AnyArray, "c q i u"]:
@@ -63,8 +67,11 @@ class Form:
         xp, loaded, dim = self.xp, self.kind.loaded, self.dim
         balances = self._balances(self.jets[:, : self.inner])[:, :, :, :loaded]
         points = balances.shape[:2]
-        outflow = divergence(balances[:, :, 1 : 1 + dim], self.functions)
-        residual = (balances[:, :, 0].reshape(*points, -1) - outflow).reshape(*points, loaded, -1)
+        slopes = self.functions.fitted_gradient(balances[:, :, 1 : 1 + dim].reshape(*points, -1))
+        divergence = xp.trace(slopes.reshape(*points, dim, dim, -1), axis1=2, axis2=3)
+        residual = (balances[:, :, 0].reshape(*points, -1) - divergence).reshape(
+            *points, loaded, -1
+        )
         tests = (self.measure * self._upwinding()).transpose(0, 2, 3, 1)
         found = xp.matmul(tests, residual.swapaxes(1, 2)).reshape(*tests.shape[:3], self.fields, -1)
         return xp.pad(found, [(0, 0), (0, self.fields - loaded)] + [(0, 0)] * 3)

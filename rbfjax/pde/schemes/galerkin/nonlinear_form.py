@@ -2,11 +2,12 @@
 
 Those files give the matrix for the derivatives at each point, which come from here too.
 
-Axes: those of `form.py`, and f for the points on the faces. A jet has its fields last.
+Axes: those of `form.py`, and f for the points on the faces.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,18 +15,14 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from ....runtime.arrays import dot, total
-from ...terms.nonlinear import NonlinearTerm
-from ...terms.physics import FieldJet
+from ...terms.nonlinear import Jets, NonlinearTerm, added, slopes
 from .boundary import Facets
 from .faces import Faces
 from .form import Kind
 from .rule import CellRule
-from .space import PointValues
 from .tables import Tables
-from .upwinding import Transport, divergence, own_jacobians, streamlines
+from .upwinding import Transport, inner
 from .weak_form import Coefficients
-
-Jets = Inexact[Array, "c points a i"]
 
 # This share of a gradient stands in for none, where a flux such as |∇u| ∇u has no derivative.
 _NEARLY_NONE = 1e-40
@@ -41,25 +38,12 @@ class Sampled(NamedTuple):
     inertia: Array
 
 
-class _Condition(NamedTuple):
-    """What `Faces` has at one point, and the datum there."""
-
-    area: Array
-    normal: Array
-    natural: Array
-    released: Array
-    absorption: Array
-    datum: Array
+def _by_field(x: Array) -> list[Array]:
+    return [x[..., i] for i in range(x.shape[-1])]
 
 
-def _at_points(function: Callable, *arguments: Any) -> Any:
-    return jax.vmap(jax.vmap(function))(*arguments)
-
-
-def _applied(jacobians: Array, jets: Jets) -> Jets:
-    if jacobians.shape[:2] == (1, 1):
-        return jnp.einsum("iajb,cqbj->cqai", jacobians[0, 0], jets)
-    return (jacobians * jets.mT[:, :, None, None]).sum(axis=(4, 5)).mT
+def _at(jets: Jets, points: slice) -> Jets:
+    return {place: x[:, points] for place, x in jets.items()}
 
 
 class NonlinearForm:
@@ -76,128 +60,150 @@ class NonlinearForm:
         u: Inexact[Array, "sites+1 fields+loaded"],
     ):
         self.kind, self.rule, self.terms, self.tables = kind, rule, terms, tables
-        self.sampled, self.inner, self.dim = sampled, rule.inner, tables.x.shape[2]
-        self.linear, fields = sampled.coefficients.jacobians, len(kind.conormal)
-        columns = u[tables.columns]
-        values, rates = jnp.split(tables.values @ columns, [fields], axis=2)
-        self.load = rates[:, : self.inner] - sampled.f
-        rough = None if tables.rough is None else tables.rough @ columns[..., :fields]
-        self.functions = PointValues(rule, tables.frames, tables.outer is not None, values, rough)
-        self.jets = self.functions.jets()
-        self.transport, self.lifted, self.faces = self._transport(), self.jets, None
+        self.sampled, self.dim, self.linear = (
+            sampled,
+            tables.x.shape[2],
+            sampled.coefficients.jacobians,
+        )
+        self.inside, self.outside = slice(rule.inner), slice(rule.inner, None)
+        columns, fields = u[tables.columns], len(kind.conormal)
+        both = tables.values @ columns
+        self.values, self.load = (
+            _by_field(both[..., :fields]),
+            both[:, self.inside, fields:] - sampled.f,
+        )
+        self.rough = None if tables.rough is None else _by_field(tables.rough @ columns)[fields - 1]
+        self.jets = self._jets(self.values, self.rough, tables.x.shape[1])
+        self.transports = [*map(self._transport, range(kind.loaded))]
+        self.lifted, self.faces = self.jets, None
         if tables.outer is None:
             return
-        self.faces = faces = Faces(kind, self.functions, facets, tables.outer, self.transport)
-        self.data, on_faces = faces.at_points(sampled.data), values[:, self.inner :]
-        self.missed = self.data - on_faces
+        self.faces = faces = Faces(kind, rule, tables.frames, facets, tables.outer, self.transports)
+        self.data, own = faces.at_points(sampled.data), both[:, self.outside, :fields]
+        self.missed = self.data - own
         self.gaps = dot(faces.projector, self.missed[:, :, None])
         if tables.beyond is not None:
             self.mixing = faces.per_point(sampled.coefficients.mixing)[..., None]
-            self.gaps += self.mixing * (tables.beyond @ columns[..., :fields] - on_faces)
-        self.lifted = self._jets_inside(values.at[:, self.inner :].add(self.gaps), rough)
+            self.gaps += self.mixing * (tables.beyond @ columns[..., :fields] - own)
+        values = jnp.concatenate([both[:, self.inside, :fields], own + self.gaps], axis=1)
+        self.lifted = self._jets(_by_field(values), self.rough, rule.inner)
 
-    def _jets_inside(self, values: Array, rough: Array | None) -> Jets:
-        return PointValues(self.rule, self.tables.frames, False, values, rough).jets()
+    def _gradient(self, derivative: np.ndarray, values: Array) -> list[Array]:
+        """By a rule's derivatives along the edges."""
+        inverse, along = (
+            self.tables.frames.inverse[:, : derivative.shape[1]],
+            [values @ x.T for x in derivative],
+        )
+        return [inner(_by_field(inverse[:, :, d]), along) for d in range(self.dim)]
 
-    def _nonlinear(self, x: Array, jet: Inexact[Array, "i a"]) -> Inexact[Array, "i a"]:
-        u = FieldJet.of(jet, self.dim)
-        return total([0 * jet, *(term(x, self.sampled.time, u).columns() for term in self.terms)])
+    def _jets(self, values: list[Array], rough: Array | None, count: int) -> Jets:
+        """At the first points. Only the last field, a pressure, has a `rough` part."""
+        weak = self.rule.weak[:, :count]
+        rows = [[own[:, :count], *self._gradient(weak, own)] for own in values]
+        rows[-1] += [] if rough is None else [rough @ self.rule.points[:count].T]
+        return {(i, a): x for i, row in enumerate(rows) for a, x in enumerate(row)}
 
-    def _transport(self) -> Transport:
-        own, axes = own_jacobians(self.linear, self.kind.loaded, self.dim), slice(1 + self.dim)
+    def _nonlinear(self, jets: Jets, start: int = 0) -> Jets:
+        """The source and the flux of those terms, at the points from `start` on."""
+        x = self.tables.x[:, start : start + jets[0, 0].shape[1]]
+        return added(*(term(x, self.sampled.time, jets) for term in self.terms))
 
-        def at_point(x: Array, jet: Array) -> Array:
-            def of_field(i: int, own: Array) -> Array:
-                rows = [
-                    jnp.r_[own, row[axes.stop :]] if k == i else row for k, row in enumerate(jet)
-                ]
-                return self._nonlinear(x, jnp.stack(rows))[i, axes]
+    def _transport(self, i: int) -> Transport:
+        own = [(i, b) for b in range(1 + self.dim)]
+        found = slopes(self._nonlinear, self.jets, own) if self.terms and self.kind.convects else {}
+        none = np.zeros(len(own))
+        return Transport.of(
+            lambda a, b: self.linear[:, :, i, a, i, b] + found.get((i, a), none)[b], self.dim
+        )
 
-            fields = range(self.kind.loaded)
-            return jnp.stack([jax.jacfwd(of_field, 1)(i, jet[i, axes]) for i in fields])
-
-        if self.terms and self.kind.convects:
-            own = own + _at_points(at_point, self.tables.x, self.jets.mT)
-        return Transport.of(own)
-
-    def _penalty(self, count: int) -> Array:
-        """A factor on the jet. The penalty on a rough pressure is over μ in a slow flow, and over
-        |b| h or h² / step where those are larger."""
-        if self.tables.rough is None:
-            return jnp.ones((1, 1, 1, 1))
-        _, b, _, kappa = (x[:, :, 0] for x in self.transport.at(slice(count)))
-        h = (abs(self.tables.frames.volume[:, :count]) + 1e-100) ** (1 / self.dim)
-        others = dot(b, b) * h**2 + (self.sampled.inertia * h**2) ** 2
-        share = (1 + others / kappa[..., -1, -1] ** 2) ** -0.5
-        return jnp.where(np.arange(2 + self.dim)[:, None] > self.dim, share[..., None, None], 1)
+    def _penalty(self, points: slice) -> Inexact[Array, "c points"]:
+        """A factor on that of a rough pressure, which is over μ in a slow flow, and over |b| h or
+        h² / step where those are larger."""
+        flow, area = (
+            self.transports[0].at(points),
+            abs(self.tables.frames.volume[:, points]) ** (2 / self.dim),
+        )
+        others = inner(flow.b, flow.b) * area + (self.sampled.inertia * area) ** 2
+        return 1 / jnp.sqrt(1 + others / flow.kappa[-1][-1] ** 2)
 
     def _balances(self, jets: Jets) -> Jets:
         """The source and the flux inside."""
-        x, jets = self.tables.x[:, : self.inner], jets[:, : self.inner]
-        found = _applied(self.linear[:, : self.inner], jets) * self._penalty(self.inner)
-        found = found + _at_points(self._nonlinear, x, jets.mT).mT
-        return found.at[:, :, 0, : self.kind.loaded].add(self.load)
+        jets, linear = _at(jets, self.inside), self.linear[:, self.inside]
+        found = {
+            (i, a): total(linear[:, :, i, a, j, b] * x for (j, b), x in jets.items())
+            for i, a in jets
+        }
+        if self.rough is not None:
+            found[max(jets)] *= self._penalty(self.inside)
+        loads = {(i, 0): x for i, x in enumerate(_by_field(self.load))}
+        return added(found, loads, self._nonlinear(jets))
 
-    def _tested(self, balances: Jets) -> tuple[Array, Array | None]:
+    def _tested(self, balances: Jets) -> tuple[list[Array], Array | None]:
         """Σ w jet(v)·balances, as factors of v's values and of its rough part."""
-        functions = self.functions
-        transposed = jax.linear_transpose(self._jets_inside, functions.values, functions.rough)
-        return transposed(functions.measure[..., None, None] * balances)
+        measure = self.tables.frames.volume[:, self.inside] * self.rule.inside.weights
+        jets = jax.linear_transpose(
+            partial(self._jets, count=self.rule.inner), self.values, self.rough
+        )
+        return jets({place: measure * x for place, x in balances.items()})
 
     def _upwinding(self, balances: Jets) -> Jets:
-        """τ b (source − div flux), which adds to the flux."""
-        own, widths = balances[..., : self.kind.loaded], np.array(balances.shape[2:])
-        residual = own[:, :, 0] - divergence(own[:, :, 1 : 1 + self.dim], self.functions)
-        added = streamlines(self.transport, self.functions).mT * residual[:, :, None]
-        after = widths - (1 + self.dim, self.kind.loaded)
-        return jnp.pad(added, ((0, 0), (0, 0), (1, after[0]), (0, after[1])))
+        """τ b (source − div flux), which adds to the flux. The divergence is that of the polynomial
+        which fits the flux in each cell."""
+        fitted, found = self.rule.fitted[:, self.inside], {}
+        for i, transport in enumerate(self.transports):
+            outflows = (self._gradient(fitted, balances[i, 1 + d])[d] for d in range(self.dim))
+            residual = balances[i, 0] - total(outflows)
+            along = transport.streamline(self.tables.frames.inverse[:, self.inside])
+            found |= {(i, 1 + d): x * residual for d, x in enumerate(along)}
+        return found
 
-    def _given_at(self, x: Array, jet: Array, at: _Condition) -> Inexact[Array, " i"]:
+    def _given_by_terms(self, faces: Faces, jets: Jets) -> Inexact[Array, "c f i"]:
         """flux·n dS of the nonlinear terms where the gaps do not make it.
 
-        For ∂u/∂n = g it is the flux that a gradient g along the normal adds, and the flux that needs
-        no gradient. So 0 insulates however oblique the flux is, but lets convection pass.
+        For ∂u/∂n = g it is the flux that a gradient g along the normal adds, and the flux that
+        needs no gradient. So 0 insulates however oblique the flux is, but lets convection pass.
         """
-        u, natural = FieldJet.of(jet, self.dim), at.natural[:, None]
+        if not any(term.is_flux for term in self.terms):
+            return 0 * self.data
+        whole, axes = self._stacked(jets), slice(1, 1 + self.dim)
 
         def flux(gradient: Array) -> Array:
-            found = self._nonlinear(x, u._replace(gradient=gradient).columns())
-            return dot(found[:, 1 : 1 + self.dim], at.area)
+            own = {(i, 1 + d): gradient[..., i, d] for i, d in np.ndindex(gradient.shape[2:])}
+            found = self._stacked(self._nonlinear(jets | own, self.rule.inner))
+            return dot(found[..., axes], faces.areas[:, :, None])
 
-        removed = natural * (1 - _NEARLY_NONE)
-        across = dot(u.gradient, at.normal)[:, None] * at.normal
-        along = u.gradient - removed * across + _NEARLY_NONE * u.gradient
-        given = natural * (at.datum - at.absorption * u.value)[:, None] * at.normal
-        none = u.gradient * (1 - natural + _NEARLY_NONE)
-        whole, tangential, still, own = jax.vmap(flux)(
-            jnp.stack([along + given, along, none, u.gradient])
+        own, natural, normal = whole[..., axes], faces.natural[..., None], faces.normals[:, :, None]
+        along = own - natural * dot(own, normal)[..., None] * normal + _NEARLY_NONE * own
+        slope = self.data - faces.at_points(faces.facets.absorption) * whole[..., 0]
+        given, none = (
+            along + natural * slope[..., None] * normal,
+            own * (1 - natural + _NEARLY_NONE),
         )
-        return at.natural * (whole - tangential + still) + at.released * own
+        given, along, none, own = jax.vmap(flux)(jnp.stack([given, along, none, own]))
+        return faces.natural * (given - along + none) + faces.released * own
 
-    def _on_faces(self, function: Callable, faces: Faces) -> Any:
-        if not any(term.is_flux for term in self.terms):
-            return 0.0
-        released = jnp.broadcast_to(faces.released, self.data.shape)
-        absorption = faces.at_points(faces.facets.absorption)
-        at = _Condition(faces.areas, faces.normals, faces.natural, released, absorption, self.data)
-        return _at_points(
-            function, self.tables.x[:, self.inner :], self.jets[:, self.inner :].mT, at
-        )
+    def _stacked(self, jets: Jets) -> Inexact[Array, "... i a"]:
+        shape, zeros = self.linear.shape[2:4], jnp.zeros_like(next(iter(jets.values())))
+        found = jnp.stack([jets.get(place, zeros) for place in np.ndindex(shape)], axis=-1)
+        return found.reshape(*zeros.shape, *shape)
 
     def _given(self, faces: Faces) -> Inexact[Array, "c f i"]:
-        of_jets, of_data = faces.given_flux(self.linear)
-        found = (of_jets * self.jets[:, self.inner :, None].mT).sum(axis=(3, 4))
-        return found + dot(of_data, self.data[:, :, None]) + self._on_faces(self._given_at, faces)
+        (of_jets, of_data), jets = faces.given_flux(self.linear), _at(self.jets, self.outside)
+        found = total(of_jets[..., j, b] * x[..., None] for (j, b), x in jets.items())
+        return found + dot(of_data, self.data[:, :, None]) + self._given_by_terms(faces, jets)
 
     def residuals(self) -> tuple[Inexact[Array, "c i u"], Inexact[Array, "c f i"] | None]:
         """Those of each cell's test functions, and at the rim flux·n dS."""
         tables, faces, balances = self.tables, self.faces, self._balances(self.lifted)
         tested, flux, parts = balances, None, []
         if self.kind.convects:
-            tested = tested + self._upwinding(self._balances(self.jets) if faces else balances)
-        of_values, of_rough = self._tested(tested)
+            tested = added(
+                tested, self._upwinding(self._balances(self.jets) if faces else balances)
+            )
+        by_field, of_rough = self._tested(tested)
+        of_values = jnp.stack(by_field, axis=1)
         if faces is not None:
-            of_gaps = self._tested(balances)[0][:, self.inner :]
+            of_gaps = jnp.stack(self._tested(balances)[0], axis=2)[:, self.outside]
             flux = taken = self._given(faces) + dot(faces.projector, of_gaps[:, :, None])
             if tables.beyond is not None:
                 flux = taken = flux + self.mixing * of_gaps
@@ -205,17 +211,30 @@ class NonlinearForm:
             if faces.outflow is not None:
                 taken = flux + faces.outflow * self.gaps
                 flux = flux + faces.outflow * dot(faces.fixed, self.missed[:, :, None])
-            of_values = of_values.at[:, self.inner :].add(-taken)
-        parts += [] if of_rough is None else [of_rough.mT @ tables.rough]
-        return total([of_values.mT @ tables.values, *parts]), flux
+            of_values = of_values.at[..., self.outside].add(-taken.mT)
+        if of_rough is not None:
+            parts.append(np.eye(len(by_field))[:, -1:] * (of_rough[:, None] @ tables.rough))
+        return total([of_values @ tables.values, *parts]), flux
 
     def coefficients(self) -> Coefficients:
         """Those of the linear problem that touches this one at the state."""
-        jets = jnp.concatenate([self.lifted, self.jets[:, self.lifted.shape[1] :]], axis=1)
-        slopes = _at_points(jax.jacfwd(self._nonlinear, 1), self.tables.x, jets.mT)
-        linear = self.linear * self._penalty(jets.shape[1]).mT[..., None, None]
-        given = None
+        shape, given = self.linear.shape[2:4], None
+        jets = {
+            place: x.at[:, self.inside].set(self.lifted[place]) for place, x in self.jets.items()
+        }
+        jets = dict.fromkeys(np.ndindex(shape), 0 * jets[0, 0]) | jets
+
+        def last(found: Array) -> Array:
+            return jnp.moveaxis(found, 0, -1).reshape(*found.shape[1:], *shape)
+
+        found = jnp.broadcast_to(self.linear, jets[0, 0].shape + 2 * shape)
+        if self.rough is not None:
+            found = found.at[:, :, -1, -1, -1, -1].multiply(self._penalty(slice(found.shape[1])))
+        if self.terms:
+            found = found + last(self._stacked(slopes(self._nonlinear, jets, list(jets))))
         if (faces := self.faces) is not None:
-            given = faces.given_flux(self.linear)[0]
-            given = given + self._on_faces(jax.jacfwd(self._given_at, 1), faces)
-        return self.sampled.coefficients._replace(jacobians=linear + slopes, given=given)
+            given = slopes(
+                partial(self._given_by_terms, faces), _at(jets, self.outside), list(jets)
+            )
+            given = last(given) + faces.given_flux(self.linear)[0]
+        return self.sampled.coefficients._replace(jacobians=found, given=given)

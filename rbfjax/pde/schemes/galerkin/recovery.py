@@ -113,17 +113,11 @@ class NonlinearRecovery(Problem):
         f, change = self._parts(y)
         return self.shown + change, -f, self.inputs
 
-    def _rows(self, rows: Vector, y: Vector) -> Vector:
-        recovery, f = self.recovery, self._parts(y)[0]
-        parts = [rows[recovery.rows], *(fill.times(f) for fill in recovery.fills)]
-        return namespace(parts).concatenate(parts)[recovery.order]
-
     def residual(self, y: Vector) -> Vector:
-        return self._rows(self.form(*self.arguments(y)), y)
-
-    def product(self, y: Vector, change: Vector) -> Vector:
-        f, moved = self._parts(change)
-        return self._rows(self.form.product(*self.arguments(y), moved, -f), change)
+        recovery, (z, rate, inputs) = self.recovery, self.arguments(y)
+        rows = self.form(z, rate, inputs)[recovery.rows]
+        parts = [rows, *(fill.times(-rate) for fill in recovery.fills)]
+        return namespace(parts).concatenate(parts)[recovery.order]
 
     def factorised(self, y: Vector) -> Factors:
         """f counts by the change in z that it would make."""

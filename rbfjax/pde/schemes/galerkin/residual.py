@@ -86,19 +86,13 @@ def _residuals(cells: Cells, z: Array, rate: Array, inputs: Inputs) -> tuple[Arr
 
 @program
 @in_float64
-def _product(cells: Cells, z: Array, rate: Array, inputs: Inputs, dz: Array, drate: Array) -> Array:
-    return jax.jvp(lambda *state: _residuals(cells, *state, inputs)[0], (z, rate), (dz, drate))[1]
-
-
-@program
-@in_float64
 def _coefficients(cells: Cells, z: Array, rate: Array, inputs: Inputs) -> list[Coefficients]:
     return [form.coefficients() for form in cells.forms(z, rate, inputs)]
 
 
 class GalerkinResidual(Residual):
     """The matrices leave out the derivative of the upwinding, which is as small as the residual
-    that it multiplies. `product` has it."""
+    that it multiplies."""
 
     fields: GalerkinFields
     entries: Entries
@@ -142,8 +136,9 @@ class GalerkinResidual(Residual):
     def __call__(self, z: Vector, rate: Vector, inputs: Inputs) -> Vector:
         return on_host(_residuals(self.cells, z, rate, inputs)[0])
 
-    def product(self, z: Vector, rate: Vector, inputs: Inputs, dz: Vector, drate: Vector) -> Vector:
-        return on_host(_product(self.cells, z, rate, inputs, dz, drate))
+    @property
+    def is_linear(self) -> bool:
+        return not self.cells.terms
 
     def with_fluxes(self, z: Vector, rate: Vector, inputs: Inputs) -> tuple[Vector, AnyArray]:
         return on_host(_residuals(self.cells, z, rate, inputs))

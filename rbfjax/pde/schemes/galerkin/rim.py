@@ -37,7 +37,9 @@ class RimForm(Form):
     ):
         super().__init__(kind, functions, jacobians)
         self.values = functions.values[:, self.inner :]
-        self.faces = Faces(kind, functions, facets, functions.chunk.outer, self.transport)
+        self.faces = Faces(
+            kind, functions.rule, functions.frames, facets, functions.chunk.outer, self.transports
+        )
         self.mixing = None if mixing is None else self.faces.per_point(mixing)
         self.of_jets, self.of_data = self.faces.given_flux(jacobians)
         self.of_jets = self.of_jets if given is None else given

@@ -37,64 +37,19 @@ class Places(NamedTuple):
     points: Float[AnyArray, "... points dim"]
 
 
-class PointValues:
-    """Some functions on a last axis, by their `values` at the rule's points of some cells, and
-    perhaps their `rough` parts at the corners.
+class CellFunctions:
+    """The functions of one chunk of cells, as weights on each cell's `columns`.
 
-    Their jets are known at `count` points of each cell: those inside, and at the rim all.
+    They are known at `count` points of each cell: those inside, and at the rim those on the facets.
     """
 
-    def __init__(self, rule: CellRule, frames: Frames, at_rim: bool, values: Weights, rough: Any):
-        self.rule, self.frames, self.values, self.rough = rule, frames, values, rough
-        self.xp, self.dim = namespace(frames, values), frames.inverse.shape[-1]
-        self.count = len(rule.points) if at_rim else rule.inner
-        self.measure = frames.volume[:, : rule.inner] * rule.inside.weights
-
-    def gradient(self, along: Float[AnyArray, "... points dim k"]) -> Float[AnyArray, "..."]:
-        """From derivatives along the reference cell's edges, at the first points."""
-        return self.xp.matmul(self.frames.inverse[:, : along.shape[-3]], along)
-
-    def _applied(
-        self, derivative: np.ndarray, values: AnyArray
-    ) -> Float[AnyArray, "cells points dim k"]:
-        dim, count, _ = derivative.shape
-        along = self.xp.matmul(derivative.swapaxes(0, 1).reshape(count * dim, -1), values)
-        return self.gradient(along.reshape(len(values), count, dim, -1))
-
-    def fitted_gradient(self, values: AnyArray) -> Float[AnyArray, "cells inside dim k"]:
-        """For (cells, inside, k) values that are smooth in each cell."""
-        return self._applied(self.rule.fitted[:, : self.rule.inner], values)
-
-    def jets(self) -> Float[AnyArray, "cells points jet columns"]:
-        """The value, the weak gradient, and if it is wanted the rough part."""
-        xp, count = self.xp, self.count
-        parts = [
-            self.values[:, :count, None],
-            self._applied(self.rule.weak[:, :count], self.values),
-        ]
-        if self.rough is not None:
-            parts.append(xp.matmul(self.rule.points[:count], self.rough)[:, :, None])
-        return xp.concatenate(parts, axis=2)
-
-    def lifts(self) -> Float[AnyArray, "cells inside jet on_facets"]:
-        """What a change of the value on the facets adds to the jets inside."""
-        inner, rough = self.rule.inner, self.rough is not None
-        gradient = self.gradient(self.rule.weak[:, :inner, inner:].swapaxes(0, 1))
-        return self.xp.pad(gradient, ((0, 0), (0, 0), (1, int(rough)), (0, 0)))
-
-
-class CellFunctions(PointValues):
-    """The functions of one chunk of cells, as weights on each cell's `columns`."""
-
     def __init__(self, rule: CellRule, sites: Sites, chunk: Chunks, places: Places, xp: ModuleType):
-        self.sites, self.chunk, self.places, self.xp = sites, chunk, places, xp
+        self.rule, self.sites, self.chunk, self.places, self.xp = rule, sites, chunk, places, xp
+        self.count = rule.inner if chunk.outer is None else len(rule.points)
         offsets = places.points[:, None] - places.corners[:, :, None]
-        values, rough = self._blended(chunk.corners, rule.points, offsets, chunk.columns), None
-        if sites.roughness is not None:
-            own = sites.roughness[chunk.corners][:, :, None]
-            rough = xp.matmul(own, self._marks(chunk.corners, chunk.columns))[:, :, 0]
-        frames = Frames.of(rule, places.points, chunk.signs)
-        super().__init__(rule, frames, chunk.outer is not None, values, rough)
+        self.values = self._blended(chunk.corners, rule.points, offsets, chunk.columns)
+        self.frames = Frames.of(rule, places.points, chunk.signs)
+        self.measure = self.frames.volume[:, : rule.inner] * rule.inside.weights
 
     def _marks(
         self, corners: AnyArray, columns: AnyArray
@@ -111,6 +66,45 @@ class CellFunctions(PointValues):
         spread = xp.matmul(coefficients[corners], self._marks(corners, columns))
         terms, spread = (x.reshape(*corners.shape[:-1], -1, x.shape[-1]) for x in (terms, spread))
         return xp.matmul(terms.mT, spread)
+
+    def gradient(self, along: Float[AnyArray, "... points dim k"]) -> Float[AnyArray, "..."]:
+        """From derivatives along the reference cell's edges, at the first points."""
+        return self.xp.matmul(self.frames.inverse[:, : along.shape[-3]], along)
+
+    def _applied(
+        self, derivative: np.ndarray, values: AnyArray
+    ) -> Float[AnyArray, "cells points dim k"]:
+        dim, count, _ = derivative.shape
+        along = self.xp.matmul(derivative.swapaxes(0, 1).reshape(count * dim, -1), values)
+        return self.gradient(along.reshape(len(values), count, dim, -1))
+
+    def fitted_gradient(self, values: AnyArray) -> Float[AnyArray, "cells inside dim k"]:
+        """For (cells, inside, k) values that are smooth in each cell."""
+        return self._applied(self.rule.fitted[:, : self.rule.inner], values)
+
+    def rough(self) -> Float[AnyArray, "cells corners columns"] | None:
+        """The rough part at the corners, if it is wanted."""
+        if self.sites.roughness is None:
+            return None
+        own = self.sites.roughness[self.chunk.corners][:, :, None]
+        return self.xp.matmul(own, self._marks(self.chunk.corners, self.chunk.columns))[:, :, 0]
+
+    def jets(self) -> Float[AnyArray, "cells points jet columns"]:
+        """The value, the weak gradient, and if it is wanted the rough part."""
+        xp, count = self.xp, self.count
+        parts = [
+            self.values[:, :count, None],
+            self._applied(self.rule.weak[:, :count], self.values),
+        ]
+        if (rough := self.rough()) is not None:
+            parts.append(xp.matmul(self.rule.points[:count], rough)[:, :, None])
+        return xp.concatenate(parts, axis=2)
+
+    def lifts(self) -> Float[AnyArray, "cells inside jet on_facets"]:
+        """What a change of the value on the facets adds to the jets inside."""
+        inner, rough = self.rule.inner, self.sites.roughness is not None
+        gradient = self.gradient(self.rule.weak[:, :inner, inner:].swapaxes(0, 1))
+        return self.xp.pad(gradient, ((0, 0), (0, 0), (1, int(rough)), (0, 0)))
 
     def beyond(self) -> Float[AnyArray, "cells on_facets columns"]:
         """The values on the facets as the other sides have them."""

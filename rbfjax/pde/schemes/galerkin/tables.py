@@ -36,7 +36,7 @@ def by_cell(tree: Any) -> Any:
 def _tabulated(functions: CellFunctions, _: None, numbers: AnyArray) -> dict:
     chunk = functions.chunk
     beyond = None if chunk.partners is None else functions.beyond()
-    found = enumerate([*functions.frames, functions.values, functions.rough, beyond])
+    found = enumerate([*functions.frames, functions.values, functions.rough(), beyond])
     return {f"{chunk.outer is None} {k}": (numbers, x) for k, x in found if x is not None}
 
 

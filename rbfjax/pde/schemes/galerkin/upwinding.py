@@ -1,64 +1,66 @@
 """Streamline upwinding, the method of Brooks and Hughes (1982).
 
-Axes: c cells, q points inside, i fields.
+Vectors are lists of arrays over the cells and their points, which XLA fuses into one loop.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxtyping import Float, Inexact
+import jax
+from jaxtyping import Float
 
-from ....runtime.arrays import AnyArray, namespace
-from .space import PointValues
+from ....runtime.arrays import AnyArray, namespace, total
+
+Component = Float[AnyArray, "cells points"]
 
 # C in the inverse estimate ‖Δv‖² ≤ C ‖∇v‖² / h², which limits the stabilisation of convection.
 _INVERSE_ESTIMATE = 30.0
 
 
+def inner(first: Any, second: Any) -> Component:
+    return total(x * y for x, y in zip(first, second, strict=True))
+
+
 class Transport(NamedTuple):
-    """Each loaded field's own equation, as sign (b·∇u − div(κ ∇u)).
+    """One field's own equation, as sign (b·∇u − div(κ ∇u)).
 
     `in_source` is the part of b that does not stand under the divergence.
     """
 
-    sign: Float[AnyArray, "c points i"]
-    b: Float[AnyArray, "c points i dim"]
-    in_source: Float[AnyArray, "c points i dim"]
-    kappa: Float[AnyArray, "c points i dim dim"]
+    sign: Component
+    b: list[Component]
+    in_source: list[Component]
+    kappa: list[list[Component]]
 
     @staticmethod
-    def of(own: Inexact[AnyArray, "c points i a b"]) -> "Transport":
-        """From the derivatives of each equation's source and flux in its field's value and gradient."""
-        xp, own = namespace(own), own.real
-        sign = xp.where(xp.trace(own[..., 1:, 1:], axis1=3, axis2=4) < 0, -1.0, 1.0)
-        own = sign[..., None, None] * own
-        return Transport(sign, own[..., 0, 1:] - own[..., 1:, 0], own[..., 0, 1:], own[..., 1:, 1:])
+    def of(slope: Callable[[int, int], Component], dim: int) -> "Transport":
+        """slope(a, b) is the derivative of the source (a = 0) or the flux in the jet's entry b."""
+        axes = range(1, 1 + dim)
+        trace = total(slope(k, k).real for k in axes)
+        sign = namespace(trace).where(trace < 0, -1.0, 1.0)
+        in_source = [sign * slope(0, k).real for k in axes]
+        b = [x - sign * slope(k, 0).real for k, x in zip(axes, in_source, strict=True)]
+        return Transport(
+            sign, b, in_source, [[sign * slope(j, k).real for k in axes] for j in axes]
+        )
 
     def at(self, points: slice) -> "Transport":
         """A single point stands for all."""
-        return Transport(*(x if x.shape[1] == 1 else x[:, points] for x in self))
+        return jax.tree.map(lambda x: x if x.shape[1] == 1 else x[:, points], self)
 
+    def diffusion(self, n: list[Component]) -> Component:
+        """n·κ n."""
+        return inner(n, [inner(row, n) for row in self.kappa])
 
-def own_jacobians(jacobians: Any, loaded: int, dim: int) -> Inexact[AnyArray, "c points i a b"]:
-    own = [jacobians[:, :, i, : 1 + dim, i, : 1 + dim] for i in range(loaded)]
-    return namespace(jacobians).stack(own, axis=2)
+    def streamline(self, inverse: Float[AnyArray, "cells inside dim dim"]) -> list[Component]:
+        """τ b, so that a test function v gains τ b·∇v. `inverse` is that of the cells' `Frames`.
 
-
-def streamlines(transport: Transport, functions: PointValues) -> Float[AnyArray, "c q i dim"]:
-    """τ b, so that a test function v gains τ b·∇v.
-
-    τ is h / 2|b| where convection dominates, and h² / Cκ where diffusion does.
-    """
-    xp, inner = namespace(transport, functions.frames), functions.rule.inner
-    (_, b, _, kappa), inverse = transport.at(slice(inner)), functions.frames.inverse[:, :inner]
-    hat_gradients = xp.concatenate([-inverse.sum(axis=3, keepdims=True), inverse], axis=3)
-    convection = 2 * (xp.matmul(b, hat_gradients) ** 2).sum(axis=3)
-    metric = xp.matmul(hat_gradients, hat_gradients.mT)[:, :, None] / 2
-    diffusion = _INVERSE_ESTIMATE * (kappa * metric).sum(axis=(3, 4))
-    return ((convection + diffusion**2 + 1e-100) ** -0.5)[..., None] * b
-
-
-def divergence(flux: Inexact[AnyArray, "c q dim k"], functions: PointValues) -> AnyArray:
-    """That of the polynomial which fits the flux in each cell, of shape (c, q, k)."""
-    points, dim = flux.shape[:2], functions.dim
-    slopes = functions.fitted_gradient(flux.reshape(*points, -1))
-    return namespace(slopes).trace(slopes.reshape(*points, dim, dim, -1), axis1=2, axis2=3)
+        τ is h / 2|b| where convection dominates, and h² / Cκ where diffusion does.
+        """
+        own, axes = self.at(slice(inverse.shape[1])), range(len(self.b))
+        hat_gradients = [[inverse[..., d, e] for d in axes] for e in axes]
+        hat_gradients.append([*map(total, zip(*hat_gradients, strict=True))])
+        convection = 2 * total(inner(own.b, hat) ** 2 for hat in hat_gradients)
+        diffusion = _INVERSE_ESTIMATE * total(map(own.diffusion, hat_gradients)) / 2
+        rate = convection + diffusion**2 + 1e-100
+        return [x / namespace(rate).sqrt(rate) for x in own.b]
