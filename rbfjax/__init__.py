@@ -38,6 +38,7 @@ from .pde.evolution.equispaced import (
     barycentric_matrix,
     stable_nodes,
 )
+from .pde.evolution.evolve import evolve
 from .pde.evolution.least_squares import arnoldi_matrix, least_squares_matrix
 from .pde.poisson import solve_poisson
 from .pde.schemes.collocation.scheme import Collocation
@@ -129,6 +130,7 @@ __all__ = [
     "discretize",
     "estimate_error",
     "estimate_shape",
+    "evolve",
     "expansions",
     "generate_nodes",
     "hyperviscosity",

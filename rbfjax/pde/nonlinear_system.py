@@ -57,7 +57,7 @@ class NonlinearSystem(System):
         if mean is not None and form.gauge is None:
             raise ValueError("`mean` is for pure Neumann problems, and this is none. Leave it out.")
         inputs, zeros = form.inputs(f, g), np.zeros(len(form.entries.known))
-        _require_real(form, inputs)
+        require_real(form, inputs)
         mean = on_host(self._mean) if mean is None else as_array("mean", mean)
         peaks = np.zeros(len(form.entries.groups))
         problem = Balance(form, inputs, zeros, np.zeros(()), mean, peaks, self._linear)
@@ -101,7 +101,7 @@ class NonlinearSystem(System):
         return self._form.fields.stress_of(self._state(u, g)[0], region)
 
 
-def _require_real(*trees: Any) -> None:
+def require_real(*trees: Any) -> None:
     if any(map(np.iscomplexobj, jax.tree.leaves(trees))):
         raise TypeError(
             "A nonlinear problem has complex data. Write its two parts as a real system instead."

@@ -31,12 +31,22 @@ def loop(going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
     return state
 
 
-def fold(step: Callable[[T, Any], T], state: T, count: int) -> T:
-    """state = step(state, k) for each k below the count. Reverse mode can differentiate it."""
-    if not is_eager(detached(state)):
+def fold(
+    step: Callable[[T, Any], T],
+    state: T,
+    count: int,
+    is_futile: Callable[[T], Any] = lambda state: False,
+    others: PyTree = None,
+) -> T:
+    """state = step(state, k) for each k below the count, in a way that `grad` can differentiate.
+
+    `others` are what the step closes over. Outside `jit` it stops once the rest `is_futile`.
+    """
+    if not is_eager(detached((state, others))):
         return lax.scan(lambda state, k: (step(state, k), None), state, np.arange(count))[0]
     for k in range(count):
-        state = step(state, k)
+        if is_futile(state := step(state, k)):
+            break
     return state
 
 

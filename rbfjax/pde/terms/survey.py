@@ -45,7 +45,7 @@ class Survey:
         self.free = problem.given.sum(axis=0) == 0
         self.rows = sample_of(np.flatnonzero(self.free))
 
-    def _factors(self, field: int) -> OperatorFactors:
+    def factors(self, field: int) -> OperatorFactors:
         sample = NodeSampler(self.x, self.rows)
         return self.equation.own_factors(sample, self.x.shape[1], field)
 
@@ -63,7 +63,7 @@ class Survey:
         spacing = closest(self.x, self.x[self.rows], min(1 + dim, count))[0][:, -1]
         numbers = []
         for field in range(self.equation.loaded):
-            _, first, second = detached(self._factors(field))
+            _, first, second = detached(self.factors(field))
             xp = namespace(first, second)
             kappa = abs(xp.trace(second, axis1=-2, axis2=-1)) / dim
             speed = xp.linalg.norm(first, axis=-1) * (kappa > 0)
@@ -83,7 +83,7 @@ class Survey:
             own = [e for e in self.equation.entries if e.row == e.column == field]
             if not any(entry.has_order(2) for entry in own):
                 return False
-            second = concrete_values(lambda k=field: self._factors(k).second, stand_ins=False)
+            second = concrete_values(lambda k=field: self.factors(k).second, stand_ins=False)
             if second is None or second.size == 0:
                 continue
             if np.iscomplexobj(second):

@@ -149,7 +149,11 @@ class Space(eqx.Module):
 
     def places(self) -> list[Places]:
         """The places of each group of chunks."""
-        return places_of(self.layout, self.moved)
+        if self.moved is not None:
+            return places_of(self.layout, self.moved)
+        if "places" not in (notes := cache_for(self.layout)):
+            notes["places"] = places_of(self.layout, None)
+        return notes["places"]
 
     def summed(
         self,
