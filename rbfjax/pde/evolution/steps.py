@@ -1,5 +1,6 @@
 """One time step for R(z, ∂ᵏz/∂tᵏ) = 0, and the state from which the first one starts."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -85,14 +86,15 @@ class Stepper(eqx.Module):
 
         def probe(state: tuple, k: Any) -> tuple:
             z, _, kept, failed = state
-            inputs = self.inputs(t + (k + 1) * length * is_first_order)
-            inputs = inputs._replace(inertia=np.array(is_first_order / length))
-            problem = self._problem(inputs, z, length, peaks)
+            before, inputs = (self.inputs(t + j * length * is_first_order) for j in (k, k + 1))
+            problem = self._problem(inputs._replace(inertia=np.array(is_first_order / length)), z, length, peaks)
+            if is_first_order and self.form.has_pressure:  # The second keeps what is left of div u.
+                left = self.form(z, 0 * z, before) * self.form.entries.pressure
+                problem = dataclasses.replace(problem, offset=k * left)
             y, kept, _, reached = root(
                 newton, problem, 0 * z, kept, _FIRST_TOLERANCE, _STEPS, self.throw
             )
             rate = problem.shift * y * self.form.entries.loaded
-            # An impulse's pressure is so large that the next step could not cancel it exactly.
             z = problem.z(y) * ((k > 0) | ~self.form.entries.pressure)
             return z, rate, kept, failed | (reached < 1)
 

@@ -18,7 +18,7 @@ _SMALLEST = 1e-4
 
 
 class Balance(Problem):
-    """R(z, shift y) = 0 for z = base + y, with the known entries among the unknowns.
+    """R(z, shift y) = offset for z = base + y, with the known entries among the unknowns.
 
     So the first step spreads their values smoothly, and continuation raises them with the loads.
 
@@ -34,6 +34,7 @@ class Balance(Problem):
     mean: AnyArray
     peaks: Float[AnyArray, " groups"]
     linear: LinearSolver = eqx.field(static=True)
+    offset: Any = 0.0
 
     @property
     def _pinned(self) -> Any:
@@ -63,6 +64,7 @@ class Balance(Problem):
             self.form(self.z(y), self.shift * (y + added), self.inputs),
             self.form.entries.known,
         )
+        rows = rows - self.offset
         if (gauge := self.form.gauge) is not None:
             rows = rows - self._source(rows) * gauge.source
         gaps = y + known * (self.base - self.inputs.known)

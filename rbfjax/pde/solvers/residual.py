@@ -69,6 +69,10 @@ class Residual(eqx.Module):
     def __call__(self, z: Vector, rate: Vector, inputs: Inputs) -> Vector: ...
 
     @property
+    def has_pressure(self) -> bool:
+        return False
+
+    @property
     def is_linear(self) -> bool:
         return True
 

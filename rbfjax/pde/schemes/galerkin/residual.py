@@ -137,6 +137,10 @@ class GalerkinResidual(Residual):
         return on_host(_residuals(self.cells, z, rate, inputs)[0])
 
     @property
+    def has_pressure(self) -> bool:
+        return self.fields.form.has_pressure
+
+    @property
     def is_linear(self) -> bool:
         return not self.cells.terms
 
