@@ -2,9 +2,9 @@
 
 from . import expansions, plot, reference
 from .domains.generate import generate_nodes
-from .domains.integrals.quadrature import quadrature
 from .domains.nodeset import NodeSet
 from .domains.outlines import Curve, Polygon, SignedDistance
+from .domains.quadrature import quadrature
 from .geometry.nearest import nearest
 from .geometry.neighbors import Stencils
 from .interpolants.interpolant import Interpolant
@@ -27,6 +27,7 @@ from .kernels.smooth import (
 from .operators.cartesian import Identity, Laplacian, Partial
 from .operators.composite import Composite
 from .operators.surface import LaplaceBeltrami, SurfaceGradient
+from .pde.adapt import adapt
 from .pde.bvp import assemble, estimate_error, solve_bvp
 from .pde.continua import Elasticity, NavierStokes, Stokes
 from .pde.evolution.boundary import BoundaryConditions
@@ -57,6 +58,7 @@ from .pde.terms.base import (
     Sliding,
     Traction,
 )
+from .pde.transfer import transfer
 from .rbfqr.methods import Direct, PolarChebyshev, Scattered, SphericalHarmonics, Taylor
 from .runtime.alarms import ConditioningWarning
 from .shape.cross_validation import leave_one_out
@@ -121,6 +123,7 @@ __all__ = [
     "ThinPlate",
     "Traction",
     "Wendland",
+    "adapt",
     "arnoldi_basis",
     "arnoldi_matrix",
     "assemble",
@@ -151,6 +154,7 @@ __all__ = [
     "solve_poisson",
     "spectrum",
     "stable_nodes",
+    "transfer",
     "weights",
     "write_fields",
 ]

@@ -32,11 +32,14 @@ class Filled(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Filling:
-    """How a node set was generated: in `domain`, at `spacing` / 2^`level`."""
+    """How a node set was generated: in `domain`, at `spacing` / 2^`level`.
+
+    After a local refinement it has no `level`.
+    """
 
     domain: Domain
     spacing: Spacing
-    level: int = 0
+    level: int | None = 0
 
     def first_nodes(self) -> Filled:
         domain, spacing = self.domain, self.spacing
@@ -53,9 +56,9 @@ class Filling:
         x = thin(x, boundary.points, 0.55 * spacing(x))
         return Filled.of(np.r_[boundary.points, x], boundary)
 
-    def nodes_between(self, old: HostNodes, on_boundary: Mask) -> Filled:
+    def nodes_between(self, old: HostNodes, on_boundary: Mask, level: int) -> Filled:
         """Add the midpoints of the Delaunay edges to the nodes of the level before."""
-        domain, spacing, level = self.domain, self.spacing, self.level
+        domain, spacing = self.domain, self.spacing
         boundary = domain.boundary(spacing, level, old[on_boundary])
         fixed = np.r_[old, thin(boundary.points, old, 1e-6 * spacing(boundary.points) / 2**level)]
         cells = scipy.spatial.Delaunay(old - old.mean(axis=0)).simplices.astype(np.int64)

@@ -42,7 +42,8 @@ class Mesh(Upgradable):
     """Cells by type, with blocks of facets (`tags`) and of any other cells (`sets`) by name.
 
     `regions` are named sets of the cells themselves. Every point is a corner. `numbers` and
-    `labels` are those of `NodeSet`, and `plane` is where a flat mesh lay in its file.
+    `labels` are those of `NodeSet`, and `plane` is where a flat mesh lay in its file. A mesh
+    `follows_curve` if a refinement has put its new points on the curved boundary.
     """
 
     points: HostNodes
@@ -53,6 +54,7 @@ class Mesh(Upgradable):
     labels: Int[np.ndarray, " n"] | None = None
     plane: Plane | None = None
     regions: dict[str, dict[str, Cells]] = dataclasses.field(default_factory=dict)
+    follows_curve: bool = False
 
     @property
     def dim(self) -> int:
@@ -65,6 +67,13 @@ class Mesh(Upgradable):
     @property
     def is_simplicial(self) -> bool:
         return set(self.cells) <= {"line", "triangle", "tetra"}
+
+    @property
+    def is_polyhedron(self) -> bool:
+        """Whether a file's mesh has been refined along its flat facets."""
+        return (
+            not self.follows_curve and self.numbers is not None and bool((self.numbers < 0).any())
+        )
 
     def members(self, boundary: BoundaryFacets) -> Members:
         """The facets of each part. Those without a tag come last."""

@@ -20,6 +20,7 @@ from .deformation import Deformation, moving_nodes
 from .facets import BoundaryFacets, corner_mask
 from .filling import Filling
 from .mesh import Mesh
+from .refinement import Midpoints
 
 
 def as_mask(name: str, mask: ArrayLike, count: int) -> Mask:
@@ -169,20 +170,52 @@ class NodeSet(Upgradable):
         shifts = shifts if len(shifts) == len(rows) else shifts[rows]
         return as_jax(self.nodes + Deformation.of(self, count)(shifts))
 
-    def refine(self) -> "NodeSet":
-        """A set of half the spacing whose first rows are these nodes."""
-        if self._filling is not None:
-            finer = dataclasses.replace(self._filling, level=self._filling.level + 1)
-            return NodeSet(*finer.nodes_between(self.nodes, self.on_boundary), _filling=finer)
+    def refine(self, mask: ArrayLike | None = None) -> "NodeSet":
+        """A set of half the spacing whose first rows are these nodes.
+
+        With a `mask` over the nodes, the spacing halves round those alone, and changes gradually.
+        New nodes of the boundary then lie on its curve: the outline's, or else the smooth one
+        through the old nodes. `rj.transfer` carries fields to the new set.
+
+        Example:
+            finer = node_set.refine(np.linalg.norm(node_set.nodes, axis=1) < 0.3)
+        """
+        filling, mesh, count = self._filling, self._mesh, len(self.nodes)
         if self.surface:
             raise ValueError("Midpoints would lie off the surface. Sample it more finely instead.")
-        if self._mesh is None or not self._mesh.is_simplicial:
+        if mask is not None or (filling and filling.level is None) or (mesh and mesh.follows_curve):
+            mask = np.ones(count, bool) if mask is None else as_mask("mask", mask, count)
+            return self._refined_near(mask, np.arange(count))
+        if filling is not None and filling.level is not None:
+            nodes = filling.nodes_between(self.nodes, self.on_boundary, filling.level + 1)
+            return NodeSet(*nodes, _filling=dataclasses.replace(filling, level=filling.level + 1))
+        if mesh is None or not mesh.is_simplicial:
             raise ValueError(
                 "This node set does not know its domain: rj.save stores only a mesh, and pickle no "
                 "lambda. Make it with rj.generate_nodes, or with rj.read_nodes from lines, "
-                "triangles or tetrahedra."
+                "triangles or tetrahedra, or pass a `mask`."
             )
-        return node_set_of(self._mesh.refined())
+        return node_set_of(mesh.refined())
+
+    def _refined_near(self, mask: Mask, images: np.ndarray) -> "NodeSet":
+        """Nodes with the same periodic `images` are refined alike."""
+        filling = self._filling and dataclasses.replace(self._filling, level=None)
+        new = Midpoints.of(self, mask, images, filling and filling.domain)
+        if self._mesh is not None:
+            return node_set_of(new.in_mesh(self._mesh))
+        kept = new.spaced()
+        groups, regions = (
+            {name: np.r_[own, own[new.ends[kept]].all(axis=1)] for name, own in masks.items()}
+            for masks in (self.groups, self.regions)
+        )
+        return NodeSet(
+            np.r_[self.nodes, new.points[kept]],
+            {name: np.r_[own, new.parts[name][kept]] for name, own in self.parts.items()},
+            np.r_[self.normals, new.normals[kept]],
+            groups=groups,
+            regions=regions,
+            _filling=filling,
+        )._with(precision=self.precision)
 
     def __repr__(self) -> str:
         n, dim = self.nodes.shape

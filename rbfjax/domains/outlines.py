@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..geometry.search import closest
 from ..runtime.arrays import ArrayLike, HostNodes, Mask
 from ..runtime.inputs import as_array, as_nodes
 from .spacing import Spacing, sample_box, spread, thin
@@ -40,6 +41,11 @@ class Domain(abc.ABC):
     def boundary(self, spacing: Spacing, level: int, coarser: HostNodes) -> BoundaryNodes:
         """Boundary nodes at spacing / 2^level, which include those of the level before."""
 
+    @abc.abstractmethod
+    def snapped(self, near: HostNodes, normals: HostNodes, ends: np.ndarray) -> tuple:
+        """The nearest points of the boundary and their normals, for guesses of both that lie
+        between the (m, 2, dim) `ends` on it."""
+
 
 class _Loop(Domain):
     """A closed chain of smooth pieces on 0 ≤ t ≤ 1, less its holes."""
@@ -71,6 +77,26 @@ class _Loop(Domain):
 
     def contains(self, x: HostNodes) -> Mask:
         return np.all([self._encloses(x), *(~hole.contains(x) for hole in self.holes)], axis=0)
+
+    def _nearest(self, x: HostNodes) -> tuple[HostNodes, HostNodes]:
+        """On a single smooth piece: the points and the unit tangents, by Gauss and Newton's method."""
+        (piece,), t = self.pieces, closest(self.outline, x)[1] / len(self.outline)
+        for _ in range(8):
+            tangents = (piece(t + 1e-6) - piece(t - 1e-6)) / 2e-6
+            t = t + ((x - piece(t)) * tangents).sum(axis=1) / (tangents**2).sum(axis=1)
+        return piece(t), tangents / np.linalg.norm(tangents, axis=1, keepdims=True)  # pyright: ignore
+
+    def snapped(self, near: HostNodes, normals: HostNodes, ends: np.ndarray) -> tuple:
+        """On a polygon the guesses are right."""
+        near, normals, lengths = near.copy(), normals.copy(), np.ptp(ends, axis=1).sum(axis=1)
+        for loop in (x for x in (self, *self.holes) if len(x.pieces) == 1):
+            gaps = abs(loop._nearest(ends[:, 0])[0] - ends[:, 0]).sum(axis=1)
+            if (own := gaps < 1e-3 * lengths).any():
+                near[own], tangents = loop._nearest(near[own])
+                normals[own] = (
+                    (1 if loop is self else -1) * loop.orientation * tangents[:, ::-1] * [1, -1]
+                )
+        return near, normals
 
     def _trace(self, spacing: Spacing, level: int, default: str) -> BoundaryNodes:
         t, points, tangents = np.linspace(0, 1, _OUTLINE_POINTS + 1), [], []
@@ -211,6 +237,9 @@ class SignedDistance(Domain):
             gradient = self._gradient(x)
             x = x - (self._distance(x) / ((gradient**2).sum(axis=1) + 1e-300))[:, None] * gradient
         return x
+
+    def snapped(self, near: HostNodes, normals: HostNodes, ends: np.ndarray) -> tuple:
+        return (x := self._project(near)), self._gradient(x)
 
     def boundary(self, spacing: Spacing, level: int, coarser: HostNodes) -> BoundaryNodes:
         def local(x: HostNodes) -> np.ndarray:

@@ -61,7 +61,14 @@ _RENAMED_FIELDS = {
 }
 _ADDED_FIELDS = {
     Interpolant: {"throw": True},
-    Mesh: {"sets": {}, "numbers": None, "labels": None, "plane": None, "regions": {}},
+    Mesh: {
+        "sets": {},
+        "numbers": None,
+        "labels": None,
+        "plane": None,
+        "regions": {},
+        "follows_curve": False,
+    },
     NodeSet: {"groups": {}, "surface": False, "_filling": None, "_mesh": None, "regions": {}},
     Problem: {"slopes": False, "stretch": None},
     RBFInterpolator: {"subspace": None},

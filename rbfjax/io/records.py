@@ -19,6 +19,7 @@ from ..operators.base import Sum
 from ..operators.cartesian import Identity, Laplacian, Partial
 from ..operators.composite import Composite
 from ..operators.surface import LaplaceBeltrami, SurfaceGradient
+from ..pde.adapt import Adapted, AdaptHistory
 from ..pde.continua import Elasticity, NavierStokes, Stokes
 from ..pde.evolution.boundary import BoundaryConditions
 from ..pde.evolution.eigenvalues import Spectrum
@@ -49,6 +50,7 @@ _GROUPS: list[tuple[type, ...]] = [
     (SinglePoint, Multipoint, Compact),
     (NodeSet, Stencils, SparseOperator, Transpose, BoundaryConditions, Spectrum),
     (Dirichlet, Neumann, Robin, Diffusion, ShapeResult, ShapeHistory, ShapeEstimate),
+    (Adapted, AdaptHistory),
     (Traction, Pressure, Sliding, Periodic, Elasticity, Stokes, NavierStokes, Terms),
     (Interpolant, PatchInterpolant, RBFInterpolator, BarycentricInterpolant),
     # The parts of node sets and of interpolants.

@@ -59,6 +59,12 @@ def as_array(name: str, value: Input, *, complex_ok: bool = False, finite: bool 
     return array
 
 
+def as_positive(name: str, value: Input) -> np.ndarray:
+    if is_traced(value) or np.ndim(value) or not (found := as_array(name, value)) > 0:
+        raise ValueError(f"`{name}` is {value!r}. Pass a positive number that is not traced.")
+    return found
+
+
 def precision_of(nodes: ArrayLike) -> float:
     """The relative rounding that the coordinates carry: coarser if they come as float32."""
     dtype = _raw("nodes", nodes).dtype

@@ -1,1 +1,1 @@
-"""Simplices, and the cells that fill a node set."""
+"""The simplices that fill a node set's domain, and its curved boundary."""

@@ -9,6 +9,7 @@ from ...geometry.search import closest
 from ...geometry.selection.search import BoundedNodes
 from ...runtime.threads import Places
 from ..facets import Cells
+from ..mesh import Mesh
 from ..shells import components, rims
 from .simplex import cross, determinant, edges, positive
 
@@ -28,10 +29,14 @@ _ROUNDS, _GAIN = 100, 1e-3
 
 
 class NodesToFill(BoundedNodes, Protocol):
-    """What a triangulation reads of a `NodeSet`."""
+    """What this folder reads of a `NodeSet`."""
 
     @property
     def cells(self) -> dict[str, Cells]: ...
+    @property
+    def parts(self) -> dict[str, np.ndarray]: ...
+    @property
+    def _mesh(self) -> Mesh | None: ...
     def _with(self, **fields: Any) -> "NodesToFill": ...
 
 

@@ -16,7 +16,7 @@ from ...rbfqr.methods import Method
 from ...runtime.alarms import raise_described
 from ...runtime.arrays import ArrayLike, Input, as_jax, detached, is_traced, namespace, on_host
 from ...runtime.devices import is_eager
-from ...runtime.inputs import as_array, as_integer
+from ...runtime.inputs import as_array, as_integer, as_positive
 from ...runtime.optional import progress_bar
 from ...runtime.placement import following_inputs
 from ...runtime.programs import program
@@ -41,12 +41,6 @@ _TOLERANCE = 1e-5
 _NEWTON_SHARE, _WITH_FIXED_STEP, _CONSERVING = 1e-2, 1e-10, 1e-12
 # The steps that make the first state, and that give the boundary's velocity, next to the first time.
 _PROBE, _DIFFERENCE = 1e-9, 1e-7
-
-
-def _positive(name: str, value: Input) -> np.ndarray:
-    if is_traced(value) or np.ndim(value) or not (found := as_array(name, value)) > 0:
-        raise ValueError(f"`{name}` is {value!r}. Pass a positive number that is not traced.")
-    return found
 
 
 def _checked_times(times: Input, start: Input) -> tuple[np.ndarray, np.ndarray]:
@@ -176,13 +170,13 @@ def evolve(
         require_real(levels)
 
     is_adaptive, most = step is None, as_integer("max_steps", max_steps, 1)
-    allowed = _positive("tolerance", _TOLERANCE if tolerance is None else tolerance)
+    allowed = as_positive("tolerance", _TOLERANCE if tolerance is None else tolerance)
     of_newton = (
         _NEWTON_SHARE * allowed if is_adaptive or tolerance is not None else _WITH_FIXED_STEP
     )
     of_newton = np.array(max(_CONSERVING, of_newton * (order == 1)))
     if not is_adaptive:
-        most = min(most, math.ceil((times[-1] - t) / _positive("step", step)) + len(times))
+        most = min(most, math.ceil((times[-1] - t) / as_positive("step", step)) + len(times))
     mean = as_array("mean", 0.0 if mean is None else mean)
     stepper = Stepper(form, inputs, mean, of_newton, order, LinearSolver.of(solver, None), throw)
     motion, failed = stepper.first(levels, t, _PROBE * interval)
@@ -192,7 +186,7 @@ def evolve(
     with progress_bar(
         shows, initial=float(t), total=times[-1] * (1 + 1e-12), bar_format=bar
     ) as advance:
-        lengths = (allowed, None) if is_adaptive else (None, _positive("step", step))
+        lengths = (allowed, None) if is_adaptive else (None, as_positive("step", step))
         found = march(
             stepper, motion, Schedule(t, later, *lengths, most, advance if shows else None)
         )

@@ -87,7 +87,9 @@ class Stepper(eqx.Module):
         def probe(state: tuple, k: Any) -> tuple:
             z, _, kept, failed = state
             before, inputs = (self.inputs(t + j * length * is_first_order) for j in (k, k + 1))
-            problem = self._problem(inputs._replace(inertia=np.array(is_first_order / length)), z, length, peaks)
+            problem = self._problem(
+                inputs._replace(inertia=np.array(is_first_order / length)), z, length, peaks
+            )
             if is_first_order and self.form.has_pressure:  # The second keeps what is left of div u.
                 left = self.form(z, 0 * z, before) * self.form.entries.pressure
                 problem = dataclasses.replace(problem, offset=k * left)

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
-from ....domains.integrals.curved import Wish, among, with_own_normal
-from ....domains.integrals.sides import Pool
+from ....domains.cells.curved import Wish, among, with_own_normal
+from ....domains.cells.sides import Pool
 from ....runtime.arrays import AnyArray, namespace, summed
 from ...terms.base import Dirichlet, Neumann, Periodic, Pressure, Robin, Sliding, Traction
 from ...terms.equation import constant

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ....domains.integrals.regression import Regression
+from ....domains.cells.regression import Regression
 from ....expansions.monomials import taylor_exponents
 from ....geometry.unisolvence import polynomial_count
 from ....runtime.arrays import AnyArray, Mask, cache_for, namespace, updated

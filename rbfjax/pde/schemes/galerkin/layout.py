@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
-from ....domains.integrals.regression import Regression
+from ....domains.cells.regression import Regression
 from ....domains.nodeset import NodeSet
 from ....geometry.selection.search import Indices
 from ....geometry.selection.supports import SelectionRule, StencilRequest

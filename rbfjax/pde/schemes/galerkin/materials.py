@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
-from ....domains.integrals.region import Region
+from ....domains.cells.region import Region
 from ....domains.nodeset import NodeSet
 from ....domains.shells import components
 from ....runtime.alarms import warn

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
+from ....domains.cells.region import Region
 from ....domains.cells.simplex import determinant, edges
 from ....domains.facets import among, as_sets, keys_of, simplices_of
-from ....domains.integrals.region import Region
 from ....domains.nodeset import NodeSet
 from ....domains.shells import components, twins
 from ....geometry.search import closest

@@ -6,21 +6,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...geometry.neighbors import MAX_STENCIL_SIZE
-from ...geometry.selection.search import VisibleSearch
-from ...geometry.selection.select import select
-from ...geometry.selection.supports import SelectionRule, StencilRequest
-from ...geometry.unisolvence import polynomial_count, vandermonde
-from ...runtime.arrays import AnyArray, ArrayLike, as_jax, namespace, summed
-from ...runtime.inputs import as_integer, as_moved
-from ...runtime.placement import following_inputs
-from ...runtime.programs import numpy_or_jit
-from ...runtime.threads import Places, map_in_parts
-from ..cells.simplex import determinant, edges, gauss_rule
-from ..facets import Cells
-from ..nodeset import NodeSet, as_node_set
-from .region import Region
-from .regression import Regression
+from ..geometry.neighbors import MAX_STENCIL_SIZE
+from ..geometry.selection.search import VisibleSearch
+from ..geometry.selection.select import select
+from ..geometry.selection.supports import SelectionRule, StencilRequest
+from ..geometry.unisolvence import polynomial_count, vandermonde
+from ..runtime.arrays import AnyArray, ArrayLike, as_jax, namespace, summed
+from ..runtime.inputs import as_integer, as_moved
+from ..runtime.placement import following_inputs
+from ..runtime.programs import numpy_or_jit
+from ..runtime.threads import Places, map_in_parts
+from .cells.region import Region
+from .cells.regression import Regression
+from .cells.simplex import determinant, edges, gauss_rule
+from .facets import Cells
+from .nodeset import NodeSet, as_node_set
 
 _DEGREES = {1: 5, 2: 6, 3: 4}
 # The most that Σ |w| may be, next to the volume round a node. Thin layers of nodes would exceed it.

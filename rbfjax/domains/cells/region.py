@@ -7,14 +7,14 @@ import numpy as np
 from jaxtyping import Float
 
 from ...runtime.arrays import AnyArray, cache_for, namespace
-from ..cells.triangulation import triangulation_of
 from ..facets import BoundaryFacets, among, stacked, triangles_of
-from ..nodeset import NodeSet
 from .curved import CurvedBoundary, Trace
+from .delaunay import NodesToFill
+from .triangulation import triangulation_of
 
 
 class Region:
-    def __init__(self, node_set: NodeSet):
+    def __init__(self, node_set: NodesToFill):
         self.nodes, self.parts, self.mesh = node_set.nodes, node_set.parts, node_set._mesh
         self.triangulation = triangulation_of(node_set)
         self.boundary = CurvedBoundary(node_set, self.triangulation)
@@ -22,7 +22,7 @@ class Region:
         self.simplices: dict = {}
 
     @staticmethod
-    def of(node_set: NodeSet) -> "Region":
+    def of(node_set: NodesToFill) -> "Region":
         if "region" not in (cache := cache_for(node_set)):
             cache["region"] = Region(node_set)
         return cache["region"]

@@ -6,11 +6,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ...geometry.search import closest
-from ..cells.simplex import cross, edges
-from ..cells.triangulation import Triangulation
 from ..facets import Cells
-from ..nodeset import NodeSet
 from ..shells import components, twins
+from .delaunay import NodesToFill
+from .simplex import cross, edges
+from .triangulation import Triangulation
 
 # Distances between unit normals. Facets meet at a crease beyond the first, 40°, or in 2-D beyond
 # the second if their neighbours turn much less. They lie in one plane below the third.
@@ -38,7 +38,7 @@ class Pool(NamedTuple):
 class Sides:
     """A site is a node as seen from one side. Rim k of a facet lies opposite its corner k."""
 
-    def __init__(self, node_set: NodeSet, triangulation: Triangulation):
+    def __init__(self, node_set: NodesToFill, triangulation: Triangulation):
         self.x, self.facets = node_set.nodes, triangulation.facets
         (count, dim), areas = self.facets.shape, cross(edges(self.x[self.facets]))
         sizes = np.linalg.norm(areas, axis=1, keepdims=True)
@@ -63,12 +63,11 @@ class Sides:
     def _joined(self, rims: Bool[np.ndarray, "facets dim"]) -> Int[np.ndarray, " facets"]:
         return components(len(rims), np.c_[np.nonzero(rims)[0], self.across[rims]])
 
-    def _creases(self, node_set: NodeSet) -> Bool[np.ndarray, "facets dim"]:
+    def _creases(self, node_set: NodesToFill) -> Bool[np.ndarray, "facets dim"]:
         """Also the rim of a flat face, which shows in a node whose facets lie in one plane."""
         turns = np.linalg.norm(self.normals[self.across] - self.normals[:, None], axis=2)
-        dim, numbers = self.facets.shape[1], node_set.point_numbers
-        level = turns < _COPLANAR
-        if numbers is not None and (numbers < 0).any():  # A refined mesh is a polyhedron.
+        dim, level = self.facets.shape[1], turns < _COPLANAR
+        if node_set._mesh is not None and node_set._mesh.is_polyhedron:
             return ~level
         bent = np.zeros(len(self.x), bool)
         for k in range(dim):

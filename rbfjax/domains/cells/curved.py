@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ...runtime.arrays import Mask
-from ..cells.simplex import Gauss, cross, edges, gauss_rule, lagrange, lagrange_slopes, lattice
-from ..cells.triangulation import Triangulation
-from ..nodeset import NodeSet
+from .delaunay import NodesToFill
 from .regression import Regression
 from .sides import CREASE, Pool, Sides, first_of
+from .simplex import Gauss, cross, edges, gauss_rule, lagrange, lagrange_slopes, lattice
+from .triangulation import Triangulation
 
 Displacements = Float[np.ndarray, "facets lattice dim"]
 # Says which nodes each facet would take its data from.
@@ -117,7 +117,7 @@ class CurvedBoundary:
     """At the Gauss points of `rule` on each facet, its `lift` from the flat facet to the curved
     one, and the `tilt` of that along the facet's edges. The lift is a polynomial of `degree`."""
 
-    def __init__(self, node_set: NodeSet, triangulation: Triangulation):
+    def __init__(self, node_set: NodesToFill, triangulation: Triangulation):
         self.sides, dim = Sides(node_set, triangulation), node_set.nodes.shape[1]
         self.facets, self.signs = triangulation.facets, triangulation.signs
         self.corners = node_set.nodes[self.facets]
