@@ -121,7 +121,7 @@ class Assembler:
         """For other entries of the same kinds, such as those at a later time."""
         return self._coefficients([self._terms(sample, entries) for sample in self.samplers])
 
-    def _form(self) -> WeakForm:
+    def _form(self, damps: bool) -> WeakForm:
         equation = self.problem.equation
         terms = [self._terms(sample, equation.entries) for sample in self.samplers]
         own = [entry for entry in equation.entries if entry.row == entry.column]
@@ -132,6 +132,7 @@ class Assembler:
             convects=any(term.has_order(1) for term in (*own, *equation.nonlinear)),
             vector=equation.vector(self.dim),
             conormal=tuple(field in tensors for field in range(equation.fields)),
+            damped=self.dim * (damps and self.has_pressure),
         )
         return WeakForm(kind, self.space, self.boundary.facets, self._coefficients(terms))
 
@@ -190,8 +191,8 @@ class Assembler:
         others = np.ones(self.problem.equation.loaded * len(pressure))
         return namespace(pressure).concatenate([others, pressure])
 
-    def _fields(self) -> GalerkinFields:
-        equation, layout, form = self.problem.equation, self.layout, self._form()
+    def _fields(self, damps: bool = False) -> GalerkinFields:
+        equation, layout, form = self.problem.equation, self.layout, self._form(damps)
         if equation.continuum:
             warn_if_locking(layout)
         unknowns = self._unknowns(form.kind.convects)
@@ -231,7 +232,10 @@ class Assembler:
     def residual(self, mean: ArrayLike | None) -> GalerkinResidual:
         """For any problem."""
         equation, layout, gauge = self.problem.equation, self.layout, None
-        has_gauge, fields = has_nullspace(self.problem, self.boundary, mean), self._fields()
+        has_gauge, fields = (
+            has_nullspace(self.problem, self.boundary, mean),
+            self._fields(damps=True),
+        )
         kind, unknowns = fields.form.kind, fields.unknowns
         tables = tables_of(
             self.space, [sample.points for sample in self.samplers], self.has_pressure

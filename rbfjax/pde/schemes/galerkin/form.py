@@ -18,12 +18,18 @@ Blocks = Inexact[AnyArray, "c i v j u"]
 
 class Kind(NamedTuple):
     """What is static in a form. The first fields, as many as `vector`, are a solid's or a flow's.
-    `conormal` says for each field whether it diffuses by a tensor."""
+    `conormal` says for each field whether it diffuses by a tensor. The first, as many as `damped`,
+    have a penalty on their rough part in place of upwinding."""
 
     loaded: int
     convects: bool
     vector: int
     conormal: tuple[bool, ...]
+    damped: int = 0
+
+    @property
+    def upwinds(self) -> bool:
+        return self.convects and self.damped < self.loaded
 
 
 class Form:
@@ -43,12 +49,13 @@ class Form:
         """τ b·∇v, which the test functions gain."""
         inverse = self.functions.frames.inverse[:, : self.inner]
         along = self.xp.stack([self.xp.stack(x.streamline(inverse), 2) for x in self.transports], 2)
+        along = along * (np.arange(self.kind.loaded) >= self.kind.damped)[:, None]
         return self.xp.matmul(along, self.jets[:, : self.inner, 1 : 1 + self.dim])
 
     def tests(self) -> Float[AnyArray, "c q i u"]:
         """What f is integrated against, with the measure. Without convection fields share it."""
         values = self.jets[:, : self.inner, :1]
-        return self.measure * (values + self._upwinding() if self.kind.convects else values)
+        return self.measure * (values + self._upwinding() if self.kind.upwinds else values)
 
     def _balances(self, jets: Any) -> Inexact[AnyArray, "c q a i j u"]:
         """The source and the flux of equation i, for each function u of field j."""
@@ -90,7 +97,7 @@ class Form:
         def rows(blocks: list) -> tuple:
             return chunk.nodes, xp.stack([summed(x, places, count**2)[wanted] for x in blocks], 1)
 
-        matrix = matrix + self._stabilisation() if self.kind.convects else matrix
+        matrix = matrix + self._stabilisation() if self.kind.upwinds else matrix
         mass = xp.matmul(self.tests().transpose(2, 0, 3, 1), self.jets[:, : self.inner, 0])
         blocks = [matrix[:, i, :, j] for i in fields for j in fields]
         return {"matrix": rows(blocks), "mass": rows(list(mass))}

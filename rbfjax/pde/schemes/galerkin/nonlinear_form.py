@@ -26,6 +26,9 @@ from .weak_form import Coefficients
 
 # This share of a gradient stands in for none, where a flux such as |∇u| ∇u has no derivative.
 _NEARLY_NONE = 1e-40
+# A flow's velocity loses its rough part at this rate, next to |u| / h. Any from 0.2 to 5 was stable,
+# and the least the most accurate.
+_DAMPING = 0.2
 
 
 class Sampled(NamedTuple):
@@ -72,7 +75,7 @@ class NonlinearForm:
             _by_field(both[..., :fields]),
             both[:, self.inside, fields:] - sampled.f,
         )
-        self.rough = None if tables.rough is None else _by_field(tables.rough @ columns)[fields - 1]
+        self.rough = None if tables.rough is None else _by_field(tables.rough @ columns)[:fields]
         self.jets = self._jets(self.values, self.rough, tables.x.shape[1])
         self.transports = [*map(self._transport, range(kind.loaded))]
         self.lifted, self.faces = self.jets, None
@@ -96,11 +99,12 @@ class NonlinearForm:
         )
         return [inner(_by_field(inverse[:, :, d]), along) for d in range(self.dim)]
 
-    def _jets(self, values: list[Array], rough: Array | None, count: int) -> Jets:
-        """At the first points. Only the last field, a pressure, has a `rough` part."""
+    def _jets(self, values: list[Array], rough: list[Array] | None, count: int) -> Jets:
+        """At the first points."""
         weak = self.rule.weak[:, :count]
         rows = [[own[:, :count], *self._gradient(weak, own)] for own in values]
-        rows[-1] += [] if rough is None else [rough @ self.rule.points[:count].T]
+        for row, own in zip(rows, rough or (), strict=False):
+            row.append(own @ self.rule.points[:count].T)
         return {(i, a): x for i, row in enumerate(rows) for a, x in enumerate(row)}
 
     def _nonlinear(self, jets: Jets, start: int = 0) -> Jets:
@@ -116,15 +120,23 @@ class NonlinearForm:
             lambda a, b: self.linear[:, :, i, a, i, b] + found.get((i, a), none)[b], self.dim
         )
 
-    def _penalty(self, points: slice) -> Inexact[Array, "c points"]:
-        """A factor on that of a rough pressure, which is over μ in a slow flow, and over |b| h or
-        h² / step where those are larger."""
-        flow, area = (
-            self.transports[0].at(points),
-            abs(self.tables.frames.volume[:, points]) ** (2 / self.dim),
-        )
-        others = inner(flow.b, flow.b) * area + (self.sampled.inertia * area) ** 2
-        return 1 / jnp.sqrt(1 + others / flow.kappa[-1][-1] ** 2)
+    def _stabilisation(self, jets: Jets) -> Jets:
+        """Penalties on the rough parts of a flow, which are linear in the jets for the speed at hand.
+
+        With the viscosity μ' = √(μ² + |u|² h²) of upwinding, the velocity's is (μ' − μ) / h², and the
+        pressure's is over μ' in place of μ. Both only take energy away, whereas upwinding along the
+        streamlines lets modes of the pressure grow.
+        """
+        if not self.kind.damped:
+            return {}
+        points, rough, last = slice(jets[0, 0].shape[1]), 1 + self.dim, max(jets)
+        flow, volume = self.transports[0].at(points), self.tables.frames.volume[:, points]
+        area, mu = abs(volume) ** (2 / self.dim) + 1e-100, flow.kappa[-1][-1]
+        squares = mu**2 + inner(flow.b, flow.b) * area
+        rate = _DAMPING * flow.sign * (jnp.sqrt(squares) - mu) / area
+        share = mu / jnp.sqrt(squares + (self.sampled.inertia * area) ** 2)
+        of_pressure = self.linear[:, points, -1, -1, -1, -1] * (share - 1) * jets[last]
+        return {(i, rough): rate * jets[i, rough] for i in range(self.dim)} | {last: of_pressure}
 
     def _balances(self, jets: Jets) -> Jets:
         """The source and the flux inside."""
@@ -133,12 +145,10 @@ class NonlinearForm:
             (i, a): total(linear[:, :, i, a, j, b] * x for (j, b), x in jets.items())
             for i, a in jets
         }
-        if self.rough is not None:
-            found[max(jets)] *= self._penalty(self.inside)
         loads = {(i, 0): x for i, x in enumerate(_by_field(self.load))}
-        return added(found, loads, self._nonlinear(jets))
+        return added(found, loads, self._nonlinear(jets), self._stabilisation(jets))
 
-    def _tested(self, balances: Jets) -> tuple[list[Array], Array | None]:
+    def _tested(self, balances: Jets) -> tuple[list[Array], list[Array] | None]:
         """Σ w jet(v)·balances, as factors of v's values and of its rough part."""
         measure = self.tables.frames.volume[:, self.inside] * self.rule.inside.weights
         jets = jax.linear_transpose(
@@ -150,7 +160,7 @@ class NonlinearForm:
         """τ b (source − div flux), which adds to the flux. The divergence is that of the polynomial
         which fits the flux in each cell."""
         fitted, found = self.rule.fitted[:, self.inside], {}
-        for i, transport in enumerate(self.transports):
+        for i, transport in [*enumerate(self.transports)][self.kind.damped :]:
             outflows = (self._gradient(fitted, balances[i, 1 + d])[d] for d in range(self.dim))
             residual = balances[i, 0] - total(outflows)
             along = transport.streamline(self.tables.frames.inverse[:, self.inside])
@@ -196,7 +206,7 @@ class NonlinearForm:
         """Those of each cell's test functions, and at the rim flux·n dS."""
         tables, faces, balances = self.tables, self.faces, self._balances(self.lifted)
         tested, flux, parts = balances, None, []
-        if self.kind.convects:
+        if self.kind.upwinds:
             tested = added(
                 tested, self._upwinding(self._balances(self.jets) if faces else balances)
             )
@@ -213,7 +223,7 @@ class NonlinearForm:
                 flux = flux + faces.outflow * dot(faces.fixed, self.missed[:, :, None])
             of_values = of_values.at[..., self.outside].add(-taken.mT)
         if of_rough is not None:
-            parts.append(np.eye(len(by_field))[:, -1:] * (of_rough[:, None] @ tables.rough))
+            parts.append(jnp.stack(of_rough, axis=1) @ tables.rough)
         return total([of_values @ tables.values, *parts]), flux
 
     def coefficients(self) -> Coefficients:
@@ -227,11 +237,10 @@ class NonlinearForm:
         def last(found: Array) -> Array:
             return jnp.moveaxis(found, 0, -1).reshape(*found.shape[1:], *shape)
 
-        found = jnp.broadcast_to(self.linear, jets[0, 0].shape + 2 * shape)
-        if self.rough is not None:
-            found = found.at[:, :, -1, -1, -1, -1].multiply(self._penalty(slice(found.shape[1])))
-        if self.terms:
-            found = found + last(self._stacked(slopes(self._nonlinear, jets, list(jets))))
+        def terms(jets: Jets) -> Jets:
+            return added({(0, 0): 0 * jets[0, 0]}, self._nonlinear(jets), self._stabilisation(jets))
+
+        found = self.linear + last(self._stacked(slopes(terms, jets, list(jets))))
         if (faces := self.faces) is not None:
             given = slopes(
                 partial(self._given_by_terms, faces), _at(jets, self.outside), list(jets)
