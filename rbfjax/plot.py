@@ -1,23 +1,29 @@
-"""Pictures. Each function draws on the matplotlib axes `ax`, or on new ones, and returns them."""
+"""Pictures. Each function draws on the matplotlib axes `ax`, or on new ones, and all but
+`animation` return them."""
 
+import contextlib
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .domains.facets import simplices_of
+from .domains.cells.triangulation import triangulation_of
 from .domains.nodeset import NodeSet
 from .geometry.neighbors import Stencils, nearest_images, whole
 from .geometry.search import closest
 from .pde.evolution.eigenvalues import Spectrum, amplification
 from .runtime.arrays import ArrayLike, HostNodes, Input
-from .runtime.inputs import as_array, as_field, as_integer, as_nodes
+from .runtime.inputs import as_array, as_field, as_integer, as_nodes, as_positive
 from .runtime.optional import require
 
 if TYPE_CHECKING:
+    from matplotlib.animation import FuncAnimation
     from matplotlib.axes import Axes
 
-__all__ = ["error_curve", "field", "nodes", "spectrum", "stencil"]
+__all__ = ["animation", "error_curve", "field", "nodes", "spectrum", "stencil", "streamlines"]
+
+# Streamlines follow the velocity on a grid with so many points along each side.
+_STREAM_GRID = 400
 
 
 def _axes(ax: Any, dim: int = 2) -> Any:
@@ -69,21 +75,27 @@ def stencil(stencils: Stencils, row: int, *, ax: "Axes | None" = None) -> "Axes"
 
 
 def _triangles(nodes: Input) -> Any:
-    """A mesh's own, or Delaunay's without those that bridge a hole or a notch."""
+    """The solvers' own, or Delaunay's without those that bridge a hole or a notch."""
     x, triangulation = _positions(nodes), require("matplotlib.tri", "plot").Triangulation
-    if isinstance(nodes, NodeSet) and nodes.cells:
-        return triangulation(*x.T, simplices_of(nodes.cells))
+    with contextlib.suppress(ValueError):
+        if isinstance(nodes, NodeSet):
+            return triangulation(*x.T, triangulation_of(nodes).cells)
     mesh = triangulation(*x.T)
     corners = x[mesh.triangles]
     longest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
     spacing = closest(x, x, min(7, len(x)))[0][:, -1]
     outside = longest > 3 * spacing[mesh.triangles].max(axis=1)
-    if isinstance(nodes, NodeSet):
-        outward = (corners.mean(axis=1, keepdims=True) - corners) * nodes.normals[mesh.triangles]
-        on_boundary = nodes.on_boundary[mesh.triangles].all(axis=1)
-        outside |= on_boundary & (outward.sum(axis=(1, 2)) > 0)
     mesh.set_mask(outside)
     return mesh
+
+
+def _with_colours(values: np.ndarray, options: dict) -> dict:
+    low, high, size = values.min(), values.max(), abs(values).max()
+    if "norm" in options:
+        return options
+    if min(-low, high) > 0.1 * size:
+        return {"cmap": "coolwarm", "vmin": -size, "vmax": size, **options}
+    return {"vmin": low, "vmax": high, **options}
 
 
 def field(
@@ -107,9 +119,7 @@ def field(
         order = np.argsort(x[:, 0])
         axes.plot(x[order, 0], values[order], **{"marker": ".", "label": label, **options})
         return axes
-    size = abs(values).max()
-    if min(-values.min(), values.max()) > 0.1 * size and "norm" not in options:
-        options = {"cmap": "coolwarm", "vmin": -size, "vmax": size, **options}
+    options = _with_colours(values, options)
     if dim == 2 and np.linalg.matrix_rank(x - x[0]) == 2:
         drawn = axes.tripcolor(_triangles(nodes), values, **{"shading": "gouraud", **options})
     else:
@@ -117,6 +127,82 @@ def field(
     axes.set_aspect("equal")
     axes.figure.colorbar(drawn, ax=axes, label=label, pad=0.1 if dim == 3 else 0.03, shrink=0.8)
     return axes
+
+
+def streamlines(
+    nodes: NodeSet | ArrayLike, velocity: ArrayLike, *, ax: "Axes | None" = None, **options: Any
+) -> "Axes":
+    """The streamlines of a 2-D velocity: the first two columns of (n, k) values, as from a flow.
+
+    `options`, such as `density` and `color`, go to matplotlib's `streamplot`.
+    """
+    x = _positions(nodes)
+    values = np.asarray(as_field("velocity", as_array("velocity", velocity), len(x)))
+    if x.shape[1] != 2 or values.ndim != 2 or values.shape[1] < 2:
+        raise ValueError(
+            f"`velocity` has shape {values.shape} on nodes in {x.shape[1]}-D. Streamlines are drawn "
+            "in 2-D, from (n, 2) values. In 3-D use rj.write_fields and ParaView."
+        )
+    axes, triangles, (low, high) = _axes(ax), _triangles(nodes), (x.min(axis=0), x.max(axis=0))
+    grid = np.meshgrid(*np.linspace(low, high, _STREAM_GRID).T)
+    interpolator = require("matplotlib.tri", "plot").LinearTriInterpolator
+    on_grid = (interpolator(triangles, own)(*grid) for own in values.T[:2])
+    sides = (high - low) / np.sqrt(np.prod(high - low))
+    axes.streamplot(
+        *grid,
+        *on_grid,
+        **{"linewidth": 0.7, "color": "0.2", "density": tuple(np.maximum(sides, 0.1)), **options},
+    )
+    axes.set_aspect("equal")
+    return axes
+
+
+def animation(
+    nodes: NodeSet | ArrayLike,
+    values: ArrayLike,
+    times: ArrayLike | None = None,
+    *,
+    label: str = "",
+    fps: float = 12,
+    ax: "Axes | None" = None,
+    **options: Any,
+) -> "FuncAnimation":
+    """A `field` for each row of (frames, n) values, as from `rj.evolve`, on one scale.
+
+    It plays as the last value of a notebook's cell, and has matplotlib's `save`. The `times` go into
+    the titles.
+    """
+    x, frames = _positions(nodes), np.asarray(as_array("values", values))
+    shown = None if times is None else np.ravel(as_array("times", times))
+    if (
+        frames.shape[1:] != (len(x),)
+        or len(frames) == 0
+        or (shown is not None and len(shown) != len(frames))
+    ):
+        raise ValueError(
+            f"`values` has shape {frames.shape}. Pass a row of {len(x)} for each of the `times`, one "
+            "column of a system at a time."
+        )
+    is_curve = x.shape[1] == 1
+    options = options if is_curve else _with_colours(frames, options)
+    axes: Any = field(nodes, frames[0], label=label, ax=ax, **options)
+    drawn = axes.lines[-1] if is_curve else axes.collections[-1]
+    if is_curve:
+        axes.update_datalim([(x[0, 0], frames.min()), (x[0, 0], frames.max())])
+        axes.autoscale_view()
+
+    def show(k: int) -> None:
+        if is_curve:
+            drawn.set_ydata(frames[k, np.argsort(x[:, 0])])
+        else:
+            drawn.set_array(frames[k])
+        axes.set_title("" if shown is None else f"t = {shown[k]:.4g}")
+
+    player = require("matplotlib.animation", "plot").FuncAnimation
+    played = player(axes.figure, show, len(frames), interval=1000 / as_positive("fps", fps))
+    played._repr_html_ = played.to_jshtml
+    require("matplotlib.pyplot", "plot").close(axes.figure)  # Or a notebook would show it twice.
+    return played
 
 
 def error_curve(

@@ -24,6 +24,8 @@ FACETS = {
 }  # fmt: skip
 CORNERS = {kind: max(map(max, facets)) + 1 for kind, facets in FACETS.items()} | {"vertex": 1}
 DIMENSIONS = dict.fromkeys(FACETS, 3) | {"vertex": 0, "line": 1, "triangle": 2, "quad": 2}
+# By their number of corners.
+SIMPLICES = {2: "line", 3: "triangle", 4: "tetra"}
 
 
 def stacked(blocks: list[Cells]) -> Cells:

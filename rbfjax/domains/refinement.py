@@ -13,12 +13,11 @@ from ..runtime.arrays import HostNodes, Mask
 from .cells.delaunay import NodesToFill
 from .cells.region import Region
 from .cells.simplex import cross, determinant, edges, lagrange_slopes
-from .facets import Cells, edges_of, simplices_of, triangles_of
+from .facets import SIMPLICES, Cells, edges_of, simplices_of, triangles_of
 from .mesh import Mesh
 from .outlines import Domain
 from .spacing import thin
 
-_KINDS = {2: "line", 3: "triangle", 4: "tetra"}
 # Away from the marked nodes, the new spacing grows by at most this share of the distance.
 _GRADING = 0.25
 # By dimension, the least distance between nodes without cells, over half the old spacing.
@@ -33,7 +32,7 @@ class Edges:
     """Those of some simplices, with their `ends` in ascending order."""
 
     def __init__(self, x: HostNodes, cells: Cells):
-        self.x, self.cells, self.ends = x, cells, edges_of({_KINDS[cells.shape[1]]: cells})
+        self.x, self.cells, self.ends = x, cells, edges_of({SIMPLICES[cells.shape[1]]: cells})
         self.lengths = np.linalg.norm(x[self.ends[:, 0]] - x[self.ends[:, 1]], axis=1)
         # From 1 for the shortest. The last is for what is no edge.
         self.ranks = np.r_[1 + np.argsort(np.argsort(self.lengths, kind="stable")), 0]
@@ -161,7 +160,7 @@ class Midpoints(NamedTuple):
             return [cut(y) for x in own for y in (triangles_of(x) if is_quad(x) else [x])]
 
         cells, added = cut(self.edges.cells), (0, len(self.points))
-        kind = _KINDS[cells.shape[1]]
+        kind = SIMPLICES[cells.shape[1]]
         numbers, labels = (
             None if x is None else np.pad(x, added, constant_values=-1)
             for x in (mesh.numbers, mesh.labels)

@@ -10,7 +10,17 @@ from ..domains.refinement import Edges
 from ..kernels.base import Kernel
 from ..rbfqr.methods import Method
 from ..runtime.alarms import warn
-from ..runtime.arrays import ArrayLike, Input, Mask, Scalar, brief, detached, is_traced
+from ..runtime.arrays import (
+    ArrayLike,
+    Input,
+    Mask,
+    Scalar,
+    as_jax,
+    brief,
+    detached,
+    is_traced,
+    namespace,
+)
 from ..runtime.inputs import as_integer, as_positive
 from ..runtime.placement import following_inputs
 from .estimate import estimate
@@ -27,7 +37,7 @@ if TYPE_CHECKING:
     import lineax
 
 # The marked nodes are the fewest that make this share of the error's energy (Dörfler 1996).
-_BULK = 0.9
+_BULK = 0.7
 
 
 class AdaptHistory(NamedTuple):
@@ -58,6 +68,18 @@ def _marked(simplices: Simplices, error: np.ndarray) -> Mask:
     order = np.argsort(-shares)
     needed = np.searchsorted(shares[order].cumsum(), _BULK * shares.sum()) + 1
     return np.isin(np.arange(count), order[:needed])
+
+
+def _still_to_come(changes: list[float], estimates: list[float]) -> float:
+    """The sum of the solution's further changes, if they fall as the last did, but at most the last.
+
+    Near a singularity larger stencils gain little, so that they show as little as a fifth of the
+    error. The changes from round to round show all of it.
+    """
+    if not changes:
+        return 0.0
+    before, last = (changes if len(changes) > 1 else estimates)[-2:]
+    return changes[-1] * last / max(before - last, last, 1e-300)
 
 
 def _require_functions(count: int, **given: Input) -> None:
@@ -103,11 +125,8 @@ def adapt(
         "kernel": getattr(kernel, "eps", 0),
     }
     _require_functions(len(as_node_set(node_set).nodes), **given)
-    basis, options, rounds = (
-        LocalBasis(kernel, degree, method),
-        Options(size, None, solver, mean),
-        [],
-    )
+    basis, options = LocalBasis(kernel, degree, method), Options(size, None, solver, mean)
+    rounds, changes, estimates, before = [], [], [], None
     while True:
         problem = BoundaryValueProblem.of(node_set, equation, conditions, None, None, f, guess)
         solution, error, rms = estimate(problem, basis, options, Galerkin(), f, guess)
@@ -115,6 +134,10 @@ def adapt(
             raise TypeError(
                 "rj.adapt needs values, to choose its nodes. Call it outside jit and vmap."
             )
+        now, estimates = np.asarray(detached(solution)), [*estimates, float(detached(rms))]
+        if before is not None:
+            changes.append(np.sqrt(np.mean(abs(now[: len(before)] - before) ** 2)))
+        rms, before = as_jax(namespace(rms).maximum(rms, _still_to_come(changes, estimates))), now
         rounds.append((len(node_set.nodes), float(detached(rms))))
         if rounds[-1][1] <= allowed:
             break
@@ -126,8 +149,6 @@ def adapt(
                 "would exceed `max_nodes`. Raise that, or the `tolerance`."
             )
             break
-        guess = (
-            transfer(node_set, detached(solution), finer) if problem.equation.nonlinear else None
-        )
+        guess = transfer(node_set, now, finer) if problem.equation.nonlinear else None
         node_set = finer
     return Adapted(node_set, solution, rms, AdaptHistory(*map(np.array, zip(*rounds, strict=True))))

@@ -18,13 +18,13 @@ CAVITY = {100: (-0.2140424, 0.1795728, -0.2538030), 1000: (-0.3885698, 0.3769447
 NUSSELT = {1e3: 1.118, 1e4: 2.243, 1e5: 4.519, 1e6: 8.825}
 
 
-def channel(spacing, speed):
-    """The nodes and the conditions. The spacing is that at the rod, and grows up to eightfold."""
+def channel(spacing, speed, growth):
+    """The nodes and the conditions. The spacing is that far from the rod, `growth` times that at it."""
     rod = rj.Curve(lambda t: 0.2 + 0.05 * circle(t), name="rod")
     corners, names = [(0, 0), (2.2, 0), (2.2, 0.41), (0, 0.41)], ["wall", "out", "wall", "in"]
     found = rj.generate_nodes(
         rj.Polygon(corners, name=names, holes=[rod]),
-        lambda x: spacing * np.clip(np.linalg.norm(x - 0.2, axis=1) / 0.05, 1, 7.5),
+        lambda x: spacing * np.minimum(1 / growth + 4 * abs(np.hypot(*(x - 0.2).T) - 0.05), 1),
     )
     inflow = rj.Dirichlet((lambda x: 4 * speed * x[:, 1] * (0.41 - x[:, 1]) / 0.41**2, 0))
     return found, {"wall": FIXED, "rod": FIXED, "in": inflow, "out": rj.Neumann(0)}
@@ -32,7 +32,7 @@ def channel(spacing, speed):
 
 def steady_cylinder(spacing):
     """2D-1. The normal points into the rod, and the coefficients are 2 F / (U² D)."""
-    found, sides = channel(spacing, 0.3)
+    found, sides = channel(spacing, 0.3, 20)
     system = rj.assemble(found, rj.NavierStokes(1e-3), sides, FLAT)
     u = system.solve(0)
     front, back = rj.transfer(found, u[:, 2], [(0.15, 0.2), (0.25, 0.2)])
@@ -41,7 +41,7 @@ def steady_cylinder(spacing):
 
 def vortex_street(spacing, end=6.0):
     """2D-2, from a sudden start. The last two periods are measured."""
-    found, sides = channel(spacing, 1.5)
+    found, sides = channel(spacing, 1.5, 8)
     flow, times = rj.NavierStokes(1e-3), np.linspace(end - 0.7, end, 43)
     snapshots = rj.evolve(found, flow, 0, sides, FLAT, 0, times, tolerance=1e-3)
     system = rj.assemble(found, flow, sides, FLAT)

@@ -1,13 +1,18 @@
 """Fields on a node set, as a file for ParaView and the like."""
 
+import contextlib
 import os
 import re
 import tempfile
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
+import scipy
 
 from ...domains.cells.simplex import positive
+from ...domains.cells.triangulation import triangulation_of
+from ...domains.facets import SIMPLICES
 from ...domains.nodeset import NodeSet, as_node_set
 from ...domains.planes import Plane
 from ...runtime.arrays import ArrayLike, Input, is_traced
@@ -34,23 +39,21 @@ def _in_space(name: str, value: Input, count: int, plane: Plane) -> dict[str, np
     return {name: values}
 
 
-def write_fields(path: str | os.PathLike, node_set: NodeSet, **fields: ArrayLike) -> None:
-    """Write values at the nodes to a .vtu, .vtk, .xdmf or .msh file, for ParaView or Gmsh.
+def _cells(node_set: NodeSet) -> dict[str, np.ndarray]:
+    """A mesh's own, or the solvers' simplices, or if the nodes have none one for each point."""
+    with contextlib.suppress(ValueError, scipy.spatial.QhullError):
+        if not node_set.cells:
+            found = triangulation_of(node_set)
+            simplices = found.facets if node_set.surface else found.cells
+            if len(np.unique(simplices)) == len(node_set.nodes):
+                return {SIMPLICES[simplices.shape[1]]: simplices}
+    return node_set.cells or {"vertex": np.arange(len(node_set.nodes))[:, None]}
 
-    Each field has one row per node: (n,) is a scalar, (n, dim) a vector, (n, dim, dim) a tensor.
-    A complex field is written as `name_real` and `name_imag`. A node set from a mesh file keeps
-    its cells and its place in space, and any other is written as points. An old file is replaced
-    only once the new one is complete.
 
-    Example:
-        rj.write_fields("result.vtu", node_set, temperature=values, normal=node_set.normals)
-    """
-    meshio, target = require("meshio", "mesh"), Path(path).expanduser().resolve()
-    (count, dim), mesh = as_node_set(node_set).nodes.shape, node_set._mesh
-    if (name := _FORMATS.get(target.suffix.lower())) is None:
-        raise ValueError(f"`path` is {path}. Give it one of the endings {', '.join(_FORMATS)}.")
-    if target.is_dir() or not target.parent.is_dir():
-        raise OSError(f"`path` is {target}, which is a folder or lies in none. Name a file in one.")
+def _write(folder: Path, target: Path, node_set: NodeSet, fields: dict[str, Input]) -> None:
+    """Under the target's name, in another folder."""
+    meshio, name = require("meshio", "mesh"), _FORMATS[target.suffix.lower()]
+    (count, dim), mesh = node_set.nodes.shape, node_set._mesh
     plane, data = (mesh and mesh.plane) or Plane(np.zeros(3), np.eye(dim, 3)), {}
     for key, value in fields.items():
         if not key or re.search(r'[<>&"\n]' + r"|\s" * (name == "vtk"), key):
@@ -58,13 +61,63 @@ def write_fields(path: str | os.PathLike, node_set: NodeSet, **fields: ArrayLike
         data |= _in_space(key, value, count, plane)
     if name == "gmsh22" and any(x.shape[1:] not in ((), (3,), (9,)) for x in data.values()):
         raise ValueError("Gmsh takes only scalars, vectors and tensors. Write a .vtu file.")
-    points = plane.origin + node_set.nodes @ plane.axes
-    cells = node_set.cells or {"vertex": np.arange(count)[:, None]}
+    points, cells = plane.origin + node_set.nodes @ plane.axes, _cells(node_set)
     if "tetra" in cells:  # Viewers take a mirrored one's volume for negative.
         cells = cells | {"tetra": positive(points, cells["tetra"])}
     # ParaView before 5.9 reads no later version of the legacy format.
     options = {"file_format": "vtk42" if name == "vtk" else name}
-    with tempfile.TemporaryDirectory(dir=target.parent) as folder, calling_meshio(target):
-        meshio.write(Path(folder, target.name), meshio.Mesh(points, cells, data), **options)
-        for file in Path(folder).iterdir():  # XDMF has its arrays in a second file.
+    with calling_meshio(target):
+        meshio.write(folder / target.name, meshio.Mesh(points, cells, data), **options)
+
+
+def _write_series(folder: Path, target: Path, node_set: NodeSet, fields: dict[str, Input]) -> None:
+    """ParaView's collection, and a .vtu file for each time."""
+    if "times" not in fields or is_traced(fields) or np.ndim(fields["times"]) != 1:
+        raise ValueError("A .pvd file needs a list of `times`, and no traced values. Pass times=.")
+    times, count = as_array("times", fields.pop("times")), len(node_set.nodes)
+    arrays = {name: as_array(name, x, complex_ok=True, finite=False) for name, x in fields.items()}
+    for name, x in arrays.items():
+        if x.shape[:2] != (len(times), count) and x.shape[:1] != (count,):
+            raise ValueError(
+                f"`{name}` has shape {x.shape}. Pass ({len(times)}, {count}, ...) values, one set for "
+                f"each time, or ({count}, ...) for all."
+            )
+    root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
+    collection = ElementTree.SubElement(root, "Collection")
+    for k, t in enumerate(times.tolist()):
+        frame = target.with_name(f"{target.stem}_{k:04}.vtu")
+        own = {
+            name: x[k] if x.shape[:2] == (len(times), count) else x for name, x in arrays.items()
+        }
+        _write(folder, frame, node_set, own)
+        ElementTree.SubElement(collection, "DataSet", timestep=repr(t), part="0", file=frame.name)
+    ElementTree.indent(root)
+    ElementTree.ElementTree(root).write(folder / target.name, "utf-8", xml_declaration=True)
+
+
+def write_fields(path: str | os.PathLike, node_set: NodeSet, **fields: ArrayLike) -> None:
+    """Write values at the nodes to a .vtu, .vtk, .xdmf, .msh or .pvd file, for ParaView or Gmsh.
+
+    Each field has one row per node: (n,) is a scalar, (n, dim) a vector, (n, dim, dim) a tensor.
+    A complex field is written as `name_real` and `name_imag`. A node set from a mesh file keeps
+    its cells and its place in space. Any other gets the solvers' cells, if it has a boundary with
+    normals. An old file is replaced only once the new one is complete.
+
+    A .pvd file is a time series. It takes `times=`, and fields with a first axis for those, as from
+    `rj.evolve`. Beside `run.pvd` it writes `run_0000.vtu` and so on.
+
+    Example:
+        rj.write_fields("result.vtu", node_set, temperature=values, normal=node_set.normals)
+        rj.write_fields("run.pvd", node_set, times=[0, 0.5], temperature=[values, values / 2])
+    """
+    target, endings = Path(path).expanduser().resolve(), [*_FORMATS, ".pvd"]
+    if (suffix := target.suffix.lower()) not in endings:
+        raise ValueError(f"`path` is {path}. Give it one of the endings {', '.join(endings)}.")
+    if target.is_dir() or not target.parent.is_dir():
+        raise OSError(f"`path` is {target}, which is a folder or lies in none. Name a file in one.")
+    with tempfile.TemporaryDirectory(dir=target.parent) as folder:
+        write = _write_series if suffix == ".pvd" else _write
+        write(Path(folder), target, as_node_set(node_set), fields)
+        # XDMF has its arrays in a second file. The one that names the others comes last.
+        for file in sorted(Path(folder).iterdir(), key=lambda file: file.name == target.name):
             os.replace(file, target.with_name(file.name))

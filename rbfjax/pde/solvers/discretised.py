@@ -21,7 +21,7 @@ class SparseRows(NamedTuple):
 
     def times(self, z: AnyArray) -> AnyArray:
         xp = namespace(self, z)
-        return xp.einsum("rs,rs->r", self.weights, xp.take(z, self.indices))
+        return xp.einsum("rs,rs->r", self.weights, xp.take(xp.asarray(z), self.indices))
 
     def take(self, rows: Any) -> "SparseRows":
         return SparseRows(*(namespace(x, rows).asarray(x)[rows] for x in self))
