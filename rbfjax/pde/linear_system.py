@@ -33,7 +33,7 @@ from .schemes.galerkin.equations import GalerkinEquations
 from .solvers.discretised import Equations, RightHandSide, SparseRows
 from .solvers.eigenpairs import Eigenpairs, nearest_eigenpairs
 from .solvers.elimination import Elimination
-from .solvers.newton import continued, required, root
+from .solvers.newton import continued, differentiable, required, solved
 from .solvers.nullspace import NullspaceConstraint
 from .solvers.source import SourceProblem
 from .system import System
@@ -132,7 +132,7 @@ class LinearSystem(System):
             raise ValueError(f"`guess` has shape {start.shape}, but must be {shape}.")
         problem, first = SourceProblem.of(self, f, g), (start + np.zeros(shape)).ravel()
         options = None, as_array("tolerance", tolerance), as_integer("max_steps", max_steps, 1)
-        found = root(continued, problem, first, *options, self._throw)
+        found = differentiable(problem, solved(continued, problem, first, *options), self._throw)
         u = as_jax(required(found, self._throw).reshape(shape))
         if any(check is not None for check in (self._nullspace, self._spurious, self._unreliable)):
             return u + 0 * self.solve(f(u), g)  # With the checks of a linear solve.

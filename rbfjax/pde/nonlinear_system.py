@@ -12,11 +12,12 @@ from ..runtime.alarms import raise_if
 from ..runtime.arrays import AnyArray, Input, cache_for, detached, on_host, summed
 from ..runtime.devices import is_eager
 from ..runtime.inputs import as_array
+from .schemes.galerkin.ramp import ramped
 from .schemes.galerkin.recovery import NonlinearRecovery, Recovery
 from .schemes.galerkin.residual import GalerkinResidual
 from .solvers.balance import Balance
 from .solvers.factors import LinearSolver
-from .solvers.newton import continued, newton, required, root
+from .solvers.newton import differentiable, required, root
 from .solvers.nullspace import NET_INFLOW, NET_SOURCE
 from .system import System
 from .terms.data import Datum
@@ -50,7 +51,7 @@ class NonlinearSystem(System):
             return zeros
         cells = dataclasses.replace(self._form.cells, terms=self._stand_ins)
         plain = dataclasses.replace(problem, form=dataclasses.replace(form, cells=cells))
-        return root(newton, detached(plain), zeros, None, 1e-3, _STEPS, self._throw).y
+        return root(detached(plain), zeros, None, 1e-3, _STEPS, self._throw).y
 
     def _solution(self, f: Datum, g: Input, mean: Input, guess: Input) -> AnyArray:
         form = on_host(self._form)
@@ -62,7 +63,7 @@ class NonlinearSystem(System):
         peaks = np.zeros(len(form.entries.groups))
         problem = Balance(form, inputs, zeros, np.zeros(()), mean, peaks, self._linear)
         first = self._first(problem, guess)
-        found = root(continued, problem, first, None, _TOLERANCE, _STEPS, self._throw)
+        found = differentiable(problem, ramped(problem, first, _TOLERANCE, _STEPS), self._throw)
         if form.gauge is not None:
             message = NET_INFLOW if form.gauge.is_pressure else NET_SOURCE
             y = raise_if(found.y, problem.is_incompatible(found.y), message, throw=self._throw)
@@ -82,7 +83,7 @@ class NonlinearSystem(System):
         y, is_concrete = np.zeros(recovery.wanted.sum()), is_eager(detached(problem))
         if recovery.is_needed:
             kept = notes.get("recovery") if is_concrete else None
-            found = root(newton, problem, y, kept, _TOLERANCE, _STEPS, self._throw)
+            found = root(problem, y, kept, _TOLERANCE, _STEPS, self._throw)
             if is_concrete:
                 notes["recovery"] = found.kept
             message = "`u` is no solution of this system, for any source. Pass one from `solve`."

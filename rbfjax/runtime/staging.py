@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import Literal, Var
 from jaxtyping import PyTree
 
-from .arrays import AnyArray
+from .arrays import AnyArray, is_traced
 
 
 class _Recipe:
@@ -75,7 +75,9 @@ class Staged(eqx.Module):
         eqns = [eqn.replace(invars=[*map(hoisted, eqn.invars)]) for eqn in jaxpr.eqns]
         outputs = [*map(hoisted, jaxpr.outvars)]
         jaxpr = jaxpr.replace(constvars=inputs, eqns=eqns, outvars=outputs)
+        # A weakly typed tracer may hold a Python number, which a program would take as static.
         constants = [x if isinstance(x, jax.Array) else np.array(x) for x in constants]
+        constants = [x.astype(x.dtype) if is_traced(x) and x.ndim == 0 else x for x in constants]
         return Staged(_Recipe(jaxpr, jax.tree.structure(shapes)), constants)
 
     def __call__(self, *arguments: PyTree) -> Any:

@@ -13,7 +13,7 @@ from ...runtime.arrays import AnyArray, detached, namespace, updated
 from ...runtime.control import branch, fold
 from ..solvers.balance import Balance
 from ..solvers.factors import LinearSolver
-from ..solvers.newton import Kept, newton, root
+from ..solvers.newton import Kept, root
 from ..solvers.residual import Inputs, Residual
 from .tableaus import TABLEAUS
 
@@ -93,9 +93,7 @@ class Stepper(eqx.Module):
             if is_first_order and self.form.has_pressure:  # The second keeps what is left of div u.
                 left = self.form(z, 0 * z, before) * self.form.entries.pressure
                 problem = dataclasses.replace(problem, offset=k * left)
-            y, kept, _, reached = root(
-                newton, problem, 0 * z, kept, _FIRST_TOLERANCE, _STEPS, self.throw
-            )
+            y, kept, _, reached = root(problem, 0 * z, kept, _FIRST_TOLERANCE, _STEPS, self.throw)
             rate = problem.shift * y * self.form.entries.loaded
             z = problem.z(y) * ((k > 0) | ~self.form.entries.pressure)
             return z, rate, kept, failed | (reached < 1)
@@ -128,9 +126,7 @@ class Stepper(eqx.Module):
             problem = self._problem(self.inputs(t + c * h), base, length, peaks)
             guess = (predictor @ detached(state.slopes)[:, -1]) / problem.shift
             own, *others = branch(switches, lambda: state.kept[::-1], lambda: state.kept)
-            y, own, _, reached = root(
-                newton, problem, guess, own, self.tolerance, _STEPS, self.throw
-            )
+            y, own, _, reached = root(problem, guess, own, self.tolerance, _STEPS, self.throw)
             xp, rate = namespace(y, state), problem.shift * y * loaded
             velocity = [bases[1] + length * rate] if self.order == 2 else []
             slopes = updated(state.slopes, k + 1, xp.stack([*velocity, rate]))

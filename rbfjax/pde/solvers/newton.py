@@ -36,8 +36,12 @@ _FORCING, _USELESS = 0.03, 0.5
 _DIFFERENCE, _LEAST_FORCING = 1e-7, 1e-4
 # Newton's method has stalled if a step must be shortened below this.
 _SHORTEST = 0.05
-# Continuation's tolerance on the way, its shortest stride, and its most attempts.
-_ON_THE_WAY, _LEAST_STRIDE, _ATTEMPTS = 1e-3, 2e-3, 60
+# A step this small that does not lower the residual has met rounding, and is the last.
+_ROUNDING = 1e-7
+# Continuation's tolerance on the way, and its most attempts.
+_ON_THE_WAY, _ATTEMPTS = 1e-3, 100
+# Its shortest stride, as a share of the way so far and of the whole way.
+_LEAST_STRIDE = 3e-3, 1e-7
 # The residual that GMRES aims at for a derivative, the largest allowed, and its restart and cycles.
 _DERIVATIVE, _ACCEPTED, _THOROUGH = 1e-11, 1e-7, (100, 5)
 
@@ -166,12 +170,14 @@ def _step(problem: Problem, offset: Vector, tolerance: Any, state: _Iterate) -> 
         return residual, factors(residual) / scales
 
     step, is_useful = _rms(solved.x), _rms(solved.residual) <= _USELESS * size
-    # Rounding may keep the residual from falling after a step that is within the tolerance.
-    is_last = is_useful & (step <= tolerance)
-    trial = _line_search(at, solved.x, size, xp.where(is_last, 1.0, _SHORTEST))
+    is_small = is_useful & (step <= xp.maximum(tolerance, _ROUNDING))
+    trial = _line_search(at, solved.x, size, xp.where(is_small, 1.0, _SHORTEST))
+    is_last = (
+        is_small & ((step <= tolerance) | (trial.following > 0)) & (_rms(trial.correction) < np.inf)
+    )
     passed = (is_useful & (trial.following == 0)) | is_last
     left = xp.maximum(step / (size + 1e-300), 1) * _rms(trial.correction)
-    error = xp.where(is_last, step, xp.where(passed & (trial.length == 1), left, np.inf))
+    error = xp.where(is_last, 0, xp.where(passed & (trial.length == 1), left, np.inf))
     debt = xp.where(is_new, 0, state.kept.debt) + xp.maximum(solved.products - _WITH_NEW_FACTORS, 0)
     moved_far = ~passed | (trial.length < 1) | ((step > _LARGE_STEP) & (error > tolerance))
     return _Iterate(
@@ -239,8 +245,9 @@ def continued(problem: Problem, guess: Vector, kept: Kept, tolerance: Any, steps
         )
 
     def going(path: _Path) -> Any:
+        reached, (relative, least) = path.found.reached, _LEAST_STRIDE
         return (
-            (path.found.reached < 1) & (path.stride >= _LEAST_STRIDE) & (path.attempts < _ATTEMPTS)
+            (reached < 1) & (path.stride > relative * reached + least) & (path.attempts < _ATTEMPTS)
         )
 
     start = Outcome(guess, kept, np.array(np.inf), np.zeros(()))
@@ -301,26 +308,36 @@ def _(primals: tuple, tangents: tuple, *, throw: bool) -> tuple[Vector, Vector]:
     return y, _tangent(problem, tangents[0], y, factors, throw)
 
 
-def root(
+def solved(
     method: Callable[..., Outcome],
     problem: Problem,
     guess: Vector,
     kept: Kept | None,
     tolerance: Any,
     steps: int,
-    throw: bool,
 ) -> Outcome:
-    """By `newton` or `continued`, with derivatives by the implicit rule."""
+    """By `newton` or `continued`. It takes no gradient."""
     fixed, guess, tolerance = detached((problem, guess, tolerance))
     kept, tolerance = kept or Kept.none(fixed, guess), namespace(tolerance).asarray(tolerance)
-    found = method(fixed, guess, kept, tolerance, steps)
+    return method(fixed, guess, kept, tolerance, steps)
+
+
+def differentiable(problem: Problem, found: Outcome, throw: bool) -> Outcome:
+    """With derivatives in the problem's leaves, by the implicit rule."""
     if not is_traced(problem):
         return found
     return found._replace(y=_implicit(problem, found.y, found.kept.factors, throw=throw))
 
 
+def root(
+    problem: Problem, guess: Vector, kept: Kept | None, tolerance: Any, steps: int, throw: bool
+) -> Outcome:
+    """By Newton's method, with derivatives."""
+    return differentiable(problem, solved(newton, problem, guess, kept, tolerance, steps), throw)
+
+
 def _failure(reached: float) -> SolveError:
-    if reached == 0:
+    if reached < 0.01:
         return SolveError(
             "Newton's method did not converge, and came 0% of the way from `guess` to a solution: "
             "the Jacobian is singular there, or a term gives NaN. Pass a `guess` that is nearer, "
