@@ -5,6 +5,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import rbfjax as rj
+from domains import nodes_in
 
 
 def axes(**options):
@@ -72,3 +73,22 @@ def test_a_missing_dependency_names_its_extra(monkeypatch, module, extra, call):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=f"`{extra}` extra"):
         call()
+
+
+def test_streamlines_follow_the_flow_and_avoid_the_hole():
+    plate = nodes_in("plate", 0.1)
+    lines = rj.plot.streamlines(plate, np.c_[plate.nodes[:, ::-1] * [-1, 1], plate.nodes[:, 0]])
+    radii = [np.hypot(*line.T) for line in lines.collections[0].get_segments()]
+    assert max(map(np.ptp, radii)) < 0.01 and min(map(min, radii)) > 0.38
+    with pytest.raises(ValueError, match="Streamlines are drawn in 2-D"):
+        rj.plot.streamlines(plate, plate.nodes[:, 0])
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+def test_an_animation_plays_in_a_notebook_on_one_scale(dim):
+    x = nodes_in("square", 0.1).nodes[:, :dim]
+    played = rj.plot.animation(x, [x[:, 0], 3 * x[:, 0]], [0, 0.5])
+    assert played._repr_html_().count("data:image/png") == 2
+    ax = played._fig.axes[0]
+    assert ax.get_title() == "t = 0.5"
+    assert (ax.get_ylim() if dim == 1 else ax.collections[0].get_clim())[1] >= 3

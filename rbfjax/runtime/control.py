@@ -19,6 +19,7 @@ from jaxtyping import PyTree
 from .arrays import detached, is_traced
 from .devices import is_eager
 from .programs import program
+from .settings import in_float64
 
 T = TypeVar("T")
 
@@ -74,7 +75,8 @@ def blank(function: Callable[..., T], *arguments: PyTree) -> T | None:
 
 def _in_turn(function: Callable[..., T], *arguments: PyTree) -> T:
     arrays, others = eqx.partition(arguments, eqx.is_array)
-    return sequential_vmap(lambda arrays: function(*eqx.combine(arrays, others)))(arrays)
+    member = in_float64(lambda arrays: function(*eqx.combine(arrays, others)))
+    return sequential_vmap(member)(arrays)
 
 
 _compiled = program(_in_turn)

@@ -1,5 +1,6 @@
 """Flows with published values. Each gives its nodes' number and its relative errors."""
 
+import jax
 import numpy as np
 from scipy.interpolate import CubicSpline
 
@@ -81,3 +82,25 @@ def convection(spacing, rayleigh, prandtl=0.71):
     heat = rj.Pointwise(lambda x, u, grad_u: u[:2] @ grad_u[3]) - rj.Laplacian()
     system = rj.assemble(square, [[rj.NavierStokes(prandtl), -buoyancy], [None, heat]], walls, FLAT)
     return len(square.nodes), system.reaction(system.solve(0), "left")[2] / NUSSELT[rayleigh] - 1
+
+
+def slope_errors(function, at, step=1e-4):
+    """The relative gaps between the gradient and central differences."""
+    moves = step * np.eye(len(at))
+    differences = np.array([function(at + d) - function(at - d) for d in moves]) / (2 * step)
+    return jax.grad(function)(at) / differences - 1
+
+
+def drag_gradient(spacing):
+    """In the viscosity, in ε, and in the length of the rod along the stream."""
+    found, sides = channel(spacing, 0.3, 8)
+    stretch = found.deform((found.nodes - 0.2) * [1, 0] * found.parts["rod"][:, None]) - found.nodes
+
+    def drag(p):
+        flow, kernel = rj.NavierStokes(1e-3 * p[0]), rj.Gaussian(4 * p[1])
+        system = rj.assemble(
+            found, flow, sides, kernel, positions=found.nodes + (p[2] - 1) * stretch
+        )
+        return -500 * system.reaction(system.solve(0), "rod")[0]
+
+    return len(found.nodes), slope_errors(drag, np.ones(3))

@@ -1,4 +1,4 @@
-"""Nonlinear and time-dependent problems with closed forms. Each gives its nodes' number and error."""
+"""Nonlinear and moving problems with closed forms. Each gives its nodes' number and error."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +7,7 @@ from scipy.optimize import brentq
 import rbfjax as rj
 from continua import FIXED, FLAT
 from domains import nodes_in, rectangle, rms
+from flows import slope_errors
 
 
 def area(x, u, grad_u):
@@ -78,3 +79,18 @@ def standing_wave(spacing, periods=100, **options):
     )
     energy = np.array([a @ stiffness @ a + b @ mass @ b for a, b in np.stack([u, v], 1)[..., free]])
     return len(mode), np.array([abs(energy / energy[0] - 1).max(), abs(u[-1] - mode).max()])
+
+
+def burgers_gradient(spacing):
+    """In the viscosity, which is in the initial and the boundary data too, and in ε."""
+    square = nodes_in("square", spacing)
+
+    def loss(p):
+        def data(x, t):
+            return 0.5 - 0.5 * jnp.tanh((x.sum(axis=1) - 0.5 - t) / (0.2 * p[0]))
+
+        flux = rj.Divergence(lambda x, u, grad_u: u**2 / 2 - 0.05 * p[0] * grad_u)
+        problem = square, flux, 0, rj.Dirichlet(data), rj.Gaussian(p[1])
+        return (rj.evolve(*problem, data, [0.2, 0.5], step=0.1) ** 2).mean()
+
+    return len(square.nodes), slope_errors(loss, np.ones(2))

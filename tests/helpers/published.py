@@ -74,23 +74,3 @@ def two_materials(count):
     layers = -rj.Diffusion({"soft": 1, "stiff": 100})
     u = rj.solve_bvp(cube, layers, 0, rj.Dirichlet(exact), FLAT)
     return len(u), abs(u - exact(cube.nodes)).max() / abs(u).max()
-
-
-def cylinder(spacing, steps=12):
-    """Drag and lift at Re 20 (Schäfer and Turek 1996), by Picard's iteration."""
-    rod = rj.Curve(lambda t: 0.2 + 0.05 * circle(t), name="rod")
-    corners, names = [(0, 0), (2.2, 0), (2.2, 0.41), (0, 0.41)], ["wall", "out", "wall", "in"]
-    channel = rj.generate_nodes(
-        rj.Polygon(corners, name=names, holes=[rod]),
-        lambda x: spacing * np.clip(np.linalg.norm(x - 0.2, axis=1) / 0.25, 0.2, 1.5),
-    )
-    inflow = rj.Dirichlet((lambda x: 1.2 * x[:, 1] * (0.41 - x[:, 1]) / 0.41**2, 0))
-    sides = {"wall": FIXED, "rod": FIXED, "in": inflow, "out": FREE}
-    u = np.zeros((len(channel.nodes), 3))
-    for _ in range(steps):
-        flow = [rj.Stokes(1e-3), (u[:, 0], rj.Partial(1, 0)), (u[:, 1], rj.Partial(0, 1))]
-        system = rj.assemble(channel, flow, sides, FLAT)
-        u = system.solve(0)
-    # The normal points into the rod, and the coefficients are 2 F / (U² D).
-    forces = -500 * system.reaction(u, "rod")
-    return len(u), forces / np.array([5.57953523384, 0.010618948146]) - 1

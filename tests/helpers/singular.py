@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from domains import nodes_in
+import rbfjax as rj
+from continua import FLAT
+from domains import nodes_in, rms
 
 
 def corner(spacing=0.2):
@@ -41,3 +43,23 @@ def front(spacing=0.07, steepness=1000):
         return 2 * steepness * (r - 0.7) * slope**2 - slope / r
 
     return nodes_in("square", spacing), f, exact
+
+
+def mild_front(spacing=0.07):
+    return front(spacing, 20)
+
+
+def adapted(problem, tolerance):
+    """The number of nodes, the rms error, and its estimate."""
+    found, f, exact = problem()
+    result = rj.adapt(found, -rj.Laplacian(), f, rj.Dirichlet(exact), FLAT, tolerance=tolerance)
+    x = result.node_set.nodes
+    return len(x), rms(result.solution - exact(x)), float(result.rms)
+
+
+def uniform(problem, count):
+    """The number and the rms error of at least so many even nodes."""
+    found, f, exact = problem(0.05)
+    found = problem(0.05 * np.sqrt(0.92 * len(found.nodes) / count))[0]
+    u = rj.solve_bvp(found, -rj.Laplacian(), f, rj.Dirichlet(exact), FLAT, scheme=rj.Galerkin())
+    return len(u), rms(u - exact(found.nodes))

@@ -200,7 +200,6 @@ def test_no_mode_grows_for_any_stencils_and_eps(seed):
         (published.cook_nearly_incompressible, 2.8, 1e-3),
         (published.l_shape, 0.1, 2e-4),
         (published.two_materials, 9, 1e-3),
-        (published.cylinder, 0.035, [1e-3, 0.05]),
     ],
 )
 def test_published_values(problem, fineness, limit):

@@ -84,9 +84,10 @@ def discretised(
     def g(t: Any) -> dict | None:
         return _boundary_data(problem, at_time(timed.conditions, t)) if varies.conditions else None
 
-    # Matrices are the quickest for a linear problem, but they integrate no new source quickly.
+    # Matrices are the quickest for a linear problem, but integrate no new source quickly, and lack the
+    # stabilisation of convection and of a pressure that steps in time need.
     if not isinstance(scheme, Galerkin) or not (
-        any(varies) or equation.nonlinear or equation.continuum
+        any(varies) or equation.nonlinear or equation.continuum or equation.has_order(1)
     ):
         if varies.equation:
             raise ValueError(

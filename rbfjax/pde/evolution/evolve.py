@@ -62,7 +62,7 @@ def _failure(is_adaptive: bool, status: float, t: float) -> SolveError:
         return SolveError(f"At t = {t:.6g}: {NET_INFLOW}")
     if status == Status.TOO_MANY_STEPS:
         return SolveError(f"`max_steps` ran out at t = {t:.6g}. Raise it, or the `tolerance`.")
-    cause = "no step is short enough" if is_adaptive else "`step` is too long for Newton's method"
+    cause = "no step is short enough" if is_adaptive else "`step` is too long"
     return SolveError(
         f"The solution blows up at t = {t:.6g}, or a term gives NaN there, or {cause}. Check the "
         "signs in `equation` and the data, and that the nodes resolve the solution."

@@ -29,6 +29,9 @@ _FIRST, _LONGEST, _SHORTEST = 1e-2, 1e-1, 1e-11
 # A field's errors count next to its largest size so far, but that as no less than these shares of
 # the largest field's, and of its own in a rejected step, which matters where it starts from 0.
 _OF_OTHERS, _OF_REJECTED = 1e-6, 1e-3
+# A fixed step may pass over a blow-up. It fails if a mode grows, so that the factors enlarge its
+# error by the first factor, and that error is the second share of the solution.
+_GROWING, _UNRESOLVED = 1.5, 1e-2
 _HUGE = 1e100
 
 
@@ -117,6 +120,8 @@ def _judged(stepper: Stepper, schedule: Schedule, clock: _Clock, h: Any, taken: 
     usable = ~taken.failed & (sizes < _HUGE).all()
     peaks = xp.maximum(clock.peaks, xp.where(usable, sizes, 0))
     if schedule.tolerance is None:
+        error, raw = (_sizes(stepper, x)[0] for x in (taken.error, taken.raw_error))
+        usable &= ~((error > _GROWING * raw) & (error > _UNRESOLVED * peaks[0].max())).any()
         return usable, clock.wanted * usable, peaks
     span = schedule.times[-1] - schedule.start
     scales = peaks + _OF_OTHERS * peaks.max(axis=1, keepdims=True) + 1 / _HUGE
@@ -135,8 +140,8 @@ def _attempt(stepper: Stepper, schedule: Schedule, state: _State) -> _State:
     goal = schedule.times[clock.index]
     parts = xp.maximum(xp.ceil((goal - clock.t) / clock.wanted * (1 - 1e-9)), 1)
     h, lands = (goal - clock.t) / parts, parts == 1
-    kept, is_adaptive = _renewed(state.kept, h, clock.last), schedule.tolerance is not None
-    taken = stepper.step(state.motion, kept, clock.t, h, clock.peaks[0], is_adaptive)
+    kept = _renewed(state.kept, h, clock.last)
+    taken = stepper.step(state.motion, kept, clock.t, h, clock.peaks[0], estimates=True)
     passed, wanted, peaks = _judged(stepper, schedule, clock, h, taken)
     stuck = ~passed & (wanted < _SHORTEST * (schedule.times[-1] - schedule.start))
     state = state._replace(
@@ -218,7 +223,9 @@ def _backwards(
 
     def step(stepper: Stepper, motion: Motion, kept: tuple, k: Any, last: Any) -> Taken:
         kept = _renewed(kept, record.h[k], record.h[last])
-        return stepper.step(motion, kept, record.t[k], record.h[k], record.peaks[k], False)
+        return stepper.step(
+            motion, kept, record.t[k], record.h[k], record.peaks[k], estimates=False
+        )
 
     def segment(sweep: _Sweep) -> _Sweep:
         slot = _root(sweep.steps - 1)

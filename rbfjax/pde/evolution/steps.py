@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Inexact
 
 from ...linalg.gmres import Vector
 from ...runtime.arrays import AnyArray, detached, namespace, updated
@@ -30,12 +30,17 @@ class Motion(NamedTuple):
 
 class Taken(NamedTuple):
     """A step's result, and the `shown` solution and velocity there. `kept` has the factors for each
-    matrix of the tableau. A step `failed` if Newton's method did."""
+    matrix of the tableau. A step `failed` if Newton's method did.
+
+    `error` is the tableau's `raw_error` after a solve with the factors, which takes out what the
+    step has damped anyway, and enlarges a growing mode.
+    """
 
     motion: Motion
     shown: Inexact[AnyArray, "order n *components"]
     kept: tuple[Kept, ...]
-    error: Float[AnyArray, "order z"]
+    error: Inexact[AnyArray, "order z"]
+    raw_error: Inexact[AnyArray, "order z"]
     failed: Any
     leaks: Any
 
@@ -143,10 +148,12 @@ class Stepper(eqx.Module):
             self._problem(inputs, last.base, h * tableau.a[-1, -1], peaks),
             0 * last.levels,
         )
-        if estimates:  # Through the factors, which leave out what the step has damped anyway.
-            xp, factors = namespace(last, h), last.kept[0].factors
-            raw = h * xp.tensordot(tableau.error, last.slopes, 1)
-            error = abs(xp.stack([factors(problem.residual(last.y, x)) for x in raw])) * loaded
+        xp, raw = namespace(last, h), error
+        if estimates:
+            raw, factors = h * xp.tensordot(tableau.error, last.slopes, 1), last.kept[0].factors
+            error = xp.stack([factors(problem.residual(last.y, x)) for x in raw])
         found = Motion(last.levels, last.slopes[-1, -1])
         leaks = problem.is_incompatible(last.y)
-        return Taken(found, self.shown(last.levels, inputs), last.kept, error, last.failed, leaks)
+        return Taken(
+            found, self.shown(last.levels, inputs), last.kept, error, raw, last.failed, leaks
+        )

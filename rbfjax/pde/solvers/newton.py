@@ -186,7 +186,7 @@ def _step(problem: Problem, offset: Vector, tolerance: Any, state: _Iterate) -> 
         Kept(factors, debt).stale(moved_far),
         error,
         state.steps + 1,
-        ~passed & (is_new | is_useful),
+        ~passed & is_new,
     )
 
 

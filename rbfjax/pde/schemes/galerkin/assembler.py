@@ -83,6 +83,10 @@ class Assembler:
             [sample.material for sample in self.samplers], self.dim
         )
         equation = equation._replace(fields=equation.loaded + self.has_pressure)
+        own = [entry for entry in equation.entries if entry.row == entry.column]
+        self.convects = any(term.has_order(1) for term in (*own, *equation.nonlinear))
+        self.damps = bool(equation.nonlinear) or problem.evolves
+        self.has_rough_part = self.has_pressure or (self.convects and self.damps)
         self.problem = dataclasses.replace(problem, equation=equation, positions=self.x)
         self.boundary = WeakBoundary(self.problem, self.layout, places[-1])
 
@@ -98,7 +102,7 @@ class Assembler:
         return self._terms(sample, self.problem.equation.entries)
 
     def _jacobians(self, terms: list[PointTerm]) -> Any:
-        shape = self.problem.equation.fields, 1 + self.dim + self.has_pressure
+        shape = self.problem.equation.fields, 1 + self.dim + self.has_rough_part
         return jacobians(weak_form, terms, shape, self.dim)
 
     def _mixing(self, at_rim: Any) -> AnyArray:
@@ -121,18 +125,17 @@ class Assembler:
         """For other entries of the same kinds, such as those at a later time."""
         return self._coefficients([self._terms(sample, entries) for sample in self.samplers])
 
-    def _form(self, damps: bool) -> WeakForm:
+    def _form(self) -> WeakForm:
         equation = self.problem.equation
         terms = [self._terms(sample, equation.entries) for sample in self.samplers]
-        own = [entry for entry in equation.entries if entry.row == entry.column]
         conductions = [term for own in terms for term in own if isinstance(term, Conduction)]
         tensors = {t.row for t in conductions if t.row == t.column and t.a.ndim > LEADING}
         kind = Kind(
             loaded=equation.loaded,
-            convects=any(term.has_order(1) for term in (*own, *equation.nonlinear)),
+            convects=self.convects,
             vector=equation.vector(self.dim),
             conormal=tuple(field in tensors for field in range(equation.fields)),
-            damped=self.dim * (damps and self.has_pressure),
+            damps=self.damps,
         )
         return WeakForm(kind, self.space, self.boundary.facets, self._coefficients(terms))
 
@@ -191,8 +194,8 @@ class Assembler:
         others = np.ones(self.problem.equation.loaded * len(pressure))
         return namespace(pressure).concatenate([others, pressure])
 
-    def _fields(self, damps: bool = False) -> GalerkinFields:
-        equation, layout, form = self.problem.equation, self.layout, self._form(damps)
+    def _fields(self) -> GalerkinFields:
+        equation, layout, form = self.problem.equation, self.layout, self._form()
         if equation.continuum:
             warn_if_locking(layout)
         unknowns = self._unknowns(form.kind.convects)
@@ -234,11 +237,11 @@ class Assembler:
         equation, layout, gauge = self.problem.equation, self.layout, None
         has_gauge, fields = (
             has_nullspace(self.problem, self.boundary, mean),
-            self._fields(damps=True),
+            self._fields(),
         )
         kind, unknowns = fields.form.kind, fields.unknowns
         tables = tables_of(
-            self.space, [sample.points for sample in self.samplers], self.has_pressure
+            self.space, [sample.points for sample in self.samplers], self.has_rough_part
         )
         if has_gauge:
             volumes = total(_volumes(own, layout) for own in on_host(tables))

@@ -18,18 +18,20 @@ Blocks = Inexact[AnyArray, "c i v j u"]
 
 class Kind(NamedTuple):
     """What is static in a form. The first fields, as many as `vector`, are a solid's or a flow's.
-    `conormal` says for each field whether it diffuses by a tensor. The first, as many as `damped`,
-    have a penalty on their rough part in place of upwinding."""
+
+    `conormal` says for each field whether it diffuses by a tensor. A form that `damps` stabilises
+    its convection by a penalty on the rough parts, and any other by upwinding.
+    """
 
     loaded: int
     convects: bool
     vector: int
     conormal: tuple[bool, ...]
-    damped: int = 0
+    damps: bool
 
     @property
     def upwinds(self) -> bool:
-        return self.convects and self.damped < self.loaded
+        return self.convects and not self.damps
 
 
 class Form:
@@ -49,7 +51,6 @@ class Form:
         """τ b·∇v, which the test functions gain."""
         inverse = self.functions.frames.inverse[:, : self.inner]
         along = self.xp.stack([self.xp.stack(x.streamline(inverse), 2) for x in self.transports], 2)
-        along = along * (np.arange(self.kind.loaded) >= self.kind.damped)[:, None]
         return self.xp.matmul(along, self.jets[:, : self.inner, 1 : 1 + self.dim])
 
     def tests(self) -> Float[AnyArray, "c q i u"]:

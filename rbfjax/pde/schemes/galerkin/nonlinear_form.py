@@ -26,8 +26,8 @@ from .weak_form import Coefficients
 
 # This share of a gradient stands in for none, where a flux such as |∇u| ∇u has no derivative.
 _NEARLY_NONE = 1e-40
-# A flow's velocity loses its rough part at this rate, next to |u| / h. Any from 0.2 to 5 was stable,
-# and the least the most accurate.
+# A field loses its rough part at this rate, next to |b| / h. Flows were stable with any from 0.2
+# to 5, and most accurate with the least.
 _DAMPING = 0.2
 
 
@@ -121,26 +121,29 @@ class NonlinearForm:
         )
 
     def _stabilisation(self, jets: Jets) -> Jets:
-        """Penalties on the rough parts of a flow, which are linear in the jets for the speed at hand.
+        """Penalties on the rough parts, which are linear in the jets for the speed at hand.
 
-        With the viscosity μ' = √(μ² + |u|² h²) of upwinding, the velocity's is (μ' − μ) / h², and the
-        pressure's is over μ' in place of μ. Both only take energy away, whereas upwinding along the
-        streamlines lets modes of the pressure grow.
+        With the diffusion κ' = √(κ² + |b|² h²) of upwinding, a field's is (κ' − κ) / h², and a
+        pressure's is over κ' in place of the viscosity. They only take energy away. Upwinding along
+        the streamlines lets modes of a pressure grow, and makes a step in time singular at a shock.
         """
-        if not self.kind.damped:
+        if self.rough is None:
             return {}
-        points, rough, last = slice(jets[0, 0].shape[1]), 1 + self.dim, max(jets)
-        flow, volume = self.transports[0].at(points), self.tables.frames.volume[:, points]
-        area, mu = abs(volume) ** (2 / self.dim) + 1e-100, flow.kappa[-1][-1]
-        squares = mu**2 + inner(flow.b, flow.b) * area
-        rate = _DAMPING * flow.sign * (jnp.sqrt(squares) - mu) / area
-        share = mu / jnp.sqrt(squares + (self.sampled.inertia * area) ** 2)
-        of_pressure = self.linear[:, points, -1, -1, -1, -1] * (share - 1) * jets[last]
-        return {(i, rough): rate * jets[i, rough] for i in range(self.dim)} | {last: of_pressure}
+        points, rough, found = slice(jets[0, 0].shape[1]), 1 + self.dim, {}
+        area = abs(self.tables.frames.volume[:, points]) ** (2 / self.dim) + 1e-100
+        for i, transport in enumerate(own.at(points) for own in self.transports):
+            kappa = total(row[d] for d, row in enumerate(transport.kappa)) / self.dim
+            squares = kappa**2 + inner(transport.b, transport.b) * area + 1e-200
+            rate = _DAMPING * transport.sign * (jnp.sqrt(squares) - abs(kappa)) / area
+            found[i, rough] = rate * jets[i, rough]
+            if i == 0 and (last := max(jets))[0] == self.kind.loaded:
+                share = kappa / jnp.sqrt(squares + (self.sampled.inertia * area) ** 2)
+                found[last] = self.linear[:, points, -1, -1, -1, -1] * (share - 1) * jets[last]
+        return found
 
-    def _balances(self, jets: Jets) -> Jets:
+    def _balances(self) -> Jets:
         """The source and the flux inside."""
-        jets, linear = _at(jets, self.inside), self.linear[:, self.inside]
+        jets, linear = _at(self.lifted, self.inside), self.linear[:, self.inside]
         found = {
             (i, a): total(linear[:, :, i, a, j, b] * x for (j, b), x in jets.items())
             for i, a in jets
@@ -155,17 +158,6 @@ class NonlinearForm:
             partial(self._jets, count=self.rule.inner), self.values, self.rough
         )
         return jets({place: measure * x for place, x in balances.items()})
-
-    def _upwinding(self, balances: Jets) -> Jets:
-        """τ b (source − div flux), which adds to the flux. The divergence is that of the polynomial
-        which fits the flux in each cell."""
-        fitted, found = self.rule.fitted[:, self.inside], {}
-        for i, transport in [*enumerate(self.transports)][self.kind.damped :]:
-            outflows = (self._gradient(fitted, balances[i, 1 + d])[d] for d in range(self.dim))
-            residual = balances[i, 0] - total(outflows)
-            along = transport.streamline(self.tables.frames.inverse[:, self.inside])
-            found |= {(i, 1 + d): x * residual for d, x in enumerate(along)}
-        return found
 
     def _given_by_terms(self, faces: Faces, jets: Jets) -> Inexact[Array, "c f i"]:
         """flux·n dS of the nonlinear terms where the gaps do not make it.
@@ -204,16 +196,11 @@ class NonlinearForm:
 
     def residuals(self) -> tuple[Inexact[Array, "c i u"], Inexact[Array, "c f i"] | None]:
         """Those of each cell's test functions, and at the rim flux·n dS."""
-        tables, faces, balances = self.tables, self.faces, self._balances(self.lifted)
-        tested, flux, parts = balances, None, []
-        if self.kind.upwinds:
-            tested = added(
-                tested, self._upwinding(self._balances(self.jets) if faces else balances)
-            )
-        by_field, of_rough = self._tested(tested)
+        tables, faces, balances = self.tables, self.faces, self._balances()
+        (by_field, of_rough), flux, parts = self._tested(balances), None, []
         of_values = jnp.stack(by_field, axis=1)
         if faces is not None:
-            of_gaps = jnp.stack(self._tested(balances)[0], axis=2)[:, self.outside]
+            of_gaps = of_values.mT[:, self.outside]
             flux = taken = self._given(faces) + dot(faces.projector, of_gaps[:, :, None])
             if tables.beyond is not None:
                 flux = taken = flux + self.mixing * of_gaps
