@@ -1,6 +1,14 @@
-"""The errors of published benchmarks, other problems, quadrature and surfaces on finer nodes."""
+"""The errors of published benchmarks, other problems, quadrature and surfaces on finer nodes.
 
+    python gallery.py [linear] [steady] [peer] [time] [street] [adaptive] [gradients]
+
+Without a name it runs all, which takes about an hour.
+"""
+
+import subprocess
 import sys
+import time
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -13,18 +21,25 @@ jax.config.update("jax_enable_x64", True)
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "helpers"))
 
 import continua  # noqa: E402
+import flows  # noqa: E402
+import nonlinear  # noqa: E402
 import published  # noqa: E402
+import singular  # noqa: E402
 import surfaces  # noqa: E402
 from domains import nodes_in  # noqa: E402
 
 FLAT = rj.Gaussian(0.0)
 
 
+def short(error):
+    return f"{abs(float(error)):.0e}".replace("e-0", "e-").replace("e+00", "")
+
+
 def table(title, rows):
     print(f"| {title} | Nodes | Error |\n| --- | --- | --- |")
     for name, cases in rows.items():
         counts, errors = zip(*cases, strict=True)
-        shown = ", ".join(f"{abs(float(e)):.0e}".replace("e-0", "e-") for e in errors)
+        shown = ", ".join(map(short, errors))
         print(f"| {name} | {', '.join(map(str, counts))} | {shown} |", flush=True)
     print()
 
@@ -69,15 +84,10 @@ def benchmarks():
         "The L-shape's first four eigenvalues": (published.l_shape, (0.14, 0.1, 0.07)),
         "Conductivities 1 and 100 in a cube: u": (published.two_materials, (7, 9, 13)),
     }
-    found = {name: map(*row) for name, row in rows.items()}
-    counts, forces = zip(*map(published.cylinder, (0.035, 0.028, 0.022)), strict=True)
-    names = "Cylinder at Re 20: the drag, 5.579535", "Its lift, 0.010619"
-    for name, errors in zip(names, np.transpose(forces), strict=True):
-        found[name] = zip(counts, errors, strict=True)
-    table("Benchmark", found)
+    table("Benchmark", {name: map(*row) for name, row in rows.items()})
 
 
-def main():
+def linear():
     benchmarks()
     fine, plate = (0.1, 0.05, 0.025), 8 / 3 - np.pi * 0.4**4 / 2
     integrals = {
@@ -96,5 +106,89 @@ def main():
     table("Quantity", dict(zip(names, zip(*map(torus, (16, 32, 64)), strict=True), strict=True)))
 
 
+def timed(function, *arguments):
+    start, found = time.perf_counter(), function(*arguments)
+    return found, time.perf_counter() - start
+
+
+def rows(names, problem, spacings):
+    """One for each of the problem's errors. Without a name for each, the worst."""
+    results, seconds = zip(*(timed(problem, spacing) for spacing in spacings), strict=True)
+    counts, errors = zip(*results, strict=True)
+    errors = abs(np.reshape(errors, (len(counts), -1))).T
+    shared = ", ".join(map(str, counts)), ", ".join(f"{s:.0f}" for s in seconds)
+    for name, own in zip(names, errors if len(names) > 1 else [errors.max(axis=0)], strict=True):
+        print(f"| {name} | {shared[0]} | {', '.join(map(short, own))} | {shared[1]} |", flush=True)
+        shared = "", ""
+
+
+def steady():
+    names = "Cylinder 2D-1: the drag", "Its lift", "Its difference in pressure"
+    rows(names, flows.steady_cylinder, (0.055, 0.045, 0.035))
+    for reynolds in flows.CAVITY:
+        problem = partial(flows.cavity, reynolds=reynolds)
+        rows([f"Cavity at Re {reynolds}: the worst extremum"], problem, (0.02, 0.014, 0.01))
+    for rayleigh in flows.NUSSELT:
+        name = f"Convection at Ra 1e{np.log10(rayleigh):.0f}: Nusselt's number"
+        rows([name], partial(flows.convection, rayleigh=rayleigh), (0.04, 0.028, 0.02))
+    rows(["Scherk's minimal surface: rms"], nonlinear.minimal_surface, (0.05, 0.025, 0.0125))
+    rows(["Neo-Hookean bar: rms"], nonlinear.hanging_bar, (0.2, 0.1, 0.05))
+
+
+def in_time():
+    rows(["Burgers' front: rms"], partial(nonlinear.burgers, tolerance=1e-8), (0.1, 0.05, 0.025))
+    names = "A wave after 100 periods: its energy", "Its largest error"
+    rows(names, partial(nonlinear.standing_wave, tolerance=1e-4), (0.14, 0.1, 0.07))
+
+
+def street():
+    names = "Cylinder 2D-2: the largest drag", "Its largest lift", "Its Strouhal number"
+    rows(names, flows.vortex_street, (0.05, 0.042, 0.035))
+
+
+def gradients():
+    rows(["The drag's gradient in ν, ε and the shape"], flows.drag_gradient, (0.12, 0.1, 0.08))
+    rows(["A gradient through `evolve`"], nonlinear.burgers_gradient, (0.15, 0.1, 0.07))
+
+
+def adaptive():
+    print("| Problem | Nodes | Error | Estimate over error | Seconds | Even nodes | Their error |")
+    for name, problem, tolerances in [
+        ("The L-shape's r^(2/3)", singular.corner, (1e-3, 1e-4, 1e-5)),
+        ("Mitchell's peak", singular.peak, (1e-4, 1e-5, 1e-6)),
+        ("His front, of steepness 1000", singular.front, (1, 0.2, 0.05)),
+    ]:
+        for tolerance in tolerances:
+            (count, error, estimate), seconds = timed(singular.adapted, problem, tolerance)
+            even, other = singular.uniform(problem, 10 * count)
+            cells = name, count, short(error), f"{estimate / error:.1f}", f"{seconds:.0f}", even
+            print("|", " | ".join(map(str, (*cells, short(other)))), "|", flush=True)
+
+
+def peer():
+    """Each in a new process, with its imports and its nodes."""
+    setup = (
+        f"import jax, sys; jax.config.update('jax_enable_x64', True); sys.path[:0] = {sys.path[:2]}"
+    )
+    programs = {
+        "rbfjax": "count, errors = flows.steady_cylinder({}); print(3 * count, errors[0])",
+        "scikit-fem": "import taylor_hood; count, drag = taylor_hood.drag(flows.channel({}, 0.3, 20)[0]);"
+        "print(count, drag / flows.STEADY[0] - 1)",
+    }
+    print("| Library | Unknowns | Error of the drag | Seconds |")
+    for name, spacings in ("rbfjax", (0.045, 0.035)), ("scikit-fem", (0.09, 0.065, 0.045, 0.035)):
+        for spacing in spacings:
+            command = [
+                sys.executable,
+                "-c",
+                f"{setup}; import flows; {programs[name].format(spacing)}",
+            ]
+            output, seconds = timed(partial(subprocess.check_output, timeout=900), command)
+            count, error = output.split()
+            print(f"| {name} | {int(count)} | {short(float(error))} | {seconds:.0f} |", flush=True)
+
+
 if __name__ == "__main__":
-    main()
+    parts = {part.__name__: part for part in (linear, steady, peer, street, adaptive, gradients)}
+    for name in sys.argv[1:] or [*parts, "time"]:
+        (parts | {"time": in_time})[name]()

@@ -140,8 +140,8 @@ def streamlines(
     values = np.asarray(as_field("velocity", as_array("velocity", velocity), len(x)))
     if x.shape[1] != 2 or values.ndim != 2 or values.shape[1] < 2:
         raise ValueError(
-            f"`velocity` has shape {values.shape} on nodes in {x.shape[1]}-D. Streamlines are drawn "
-            "in 2-D, from (n, 2) values. In 3-D use rj.write_fields and ParaView."
+            f"`velocity` has shape {values.shape} on nodes in {x.shape[1]}-D. Streamlines are "
+            "drawn in 2-D, from (n, 2) values. In 3-D use rj.write_fields and ParaView."
         )
     axes, triangles, (low, high) = _axes(ax), _triangles(nodes), (x.min(axis=0), x.max(axis=0))
     grid = np.meshgrid(*np.linspace(low, high, _STREAM_GRID).T)
@@ -169,8 +169,8 @@ def animation(
 ) -> "FuncAnimation":
     """A `field` for each row of (frames, n) values, as from `rj.evolve`, on one scale.
 
-    It plays as the last value of a notebook's cell, and has matplotlib's `save`. The `times` go into
-    the titles.
+    It plays as the last value of a notebook's cell, and has matplotlib's `save`. The `times` go
+    into the titles.
     """
     x, frames = _positions(nodes), np.asarray(as_array("values", values))
     shown = None if times is None else np.ravel(as_array("times", times))
@@ -180,8 +180,8 @@ def animation(
         or (shown is not None and len(shown) != len(frames))
     ):
         raise ValueError(
-            f"`values` has shape {frames.shape}. Pass a row of {len(x)} for each of the `times`, one "
-            "column of a system at a time."
+            f"`values` has shape {frames.shape}. Pass a row of {len(x)} for each of the `times`, "
+            "one column of a system at a time."
         )
     is_curve = x.shape[1] == 1
     options = options if is_curve else _with_colours(frames, options)

@@ -79,7 +79,7 @@ class _Loop(Domain):
         return np.all([self._encloses(x), *(~hole.contains(x) for hole in self.holes)], axis=0)
 
     def _nearest(self, x: HostNodes) -> tuple[HostNodes, HostNodes]:
-        """On a single smooth piece: the points and the unit tangents, by Gauss and Newton's method."""
+        """For a smooth curve: the points and the unit tangents, by Gauss and Newton's method."""
         (piece,), t = self.pieces, closest(self.outline, x)[1] / len(self.outline)
         for _ in range(8):
             tangents = (piece(t + 1e-6) - piece(t - 1e-6)) / 2e-6

@@ -56,7 +56,7 @@ class Edges:
         return mask[self.ends].any(axis=1) | ((wanted / spacing)[self.ends].mean(axis=1) < 0.5**0.5)
 
     def closed(self, split: np.ndarray, images: np.ndarray, keeps_cells: bool) -> np.ndarray:
-        """With the edges between the same periodic `images`, and for cells that are kept the longest
+        """With the edges between the same periodic `images`, and if it `keeps_cells` the longest
         edge of each that has any, which bounds their angles (Rivara 1984)."""
         twins = np.unique(np.sort(images[self.ends]) @ [1 << 31, 1], return_inverse=True)[1]
         own = self.of(self.cells)
@@ -82,7 +82,7 @@ class Edges:
 
 
 class Midpoints(NamedTuple):
-    """Of the edges to `split`. Those on the boundary lie on its curve, and have normals and parts."""
+    """Of the edges to `split`. Those on the boundary lie on its curve, with normals and parts."""
 
     edges: Edges
     split: Bool[np.ndarray, " edges"]
@@ -144,8 +144,8 @@ class Midpoints(NamedTuple):
                 break
             points[turned] = straight[turned]
             warn(
-                f"The cells near {points[turned[0, 0]].round(6).tolist()} are too thin to follow the "
-                "curved boundary, so new nodes lie on its facets there. Start from a finer mesh."
+                f"The cells near {points[turned[0, 0]].round(6).tolist()} are too thin to follow "
+                "the curved boundary, so new nodes lie on its facets. Start from a finer mesh."
             )
         return points
 

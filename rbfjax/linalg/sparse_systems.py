@@ -158,7 +158,7 @@ class SparseMatrix(eqx.Module):
             throw=self.throw,
         )
 
-    def precondition(self, trans: str, b: Columns) -> Columns:
+    def precondition(self, trans: str, b: AnyArray) -> Columns:
         """About A⁻¹ b ("N") or A⁻ᵀ b ("T") for a square A, or NaN if the LU fails. No gradient."""
         if self.solver is not None:
             return _on_device(self, trans, b)
@@ -184,7 +184,7 @@ class SparseMatrix(eqx.Module):
 
 
 @program
-def _on_device(matrix: SparseMatrix, trans: str, b: Columns) -> Columns:
+def _on_device(matrix: SparseMatrix, trans: str, b: Any) -> Columns:
     return matrix._square_on_device(trans, b)[0]
 
 

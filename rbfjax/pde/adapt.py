@@ -71,7 +71,7 @@ def _marked(simplices: Simplices, error: np.ndarray) -> Mask:
 
 
 def _still_to_come(changes: list[float], estimates: list[float]) -> float:
-    """The sum of the solution's further changes, if they fall as the last did, but at most the last.
+    """The sum of the solution's further changes, if they fall as the last did, or that one.
 
     Near a singularity larger stencils gain little, so that they show as little as a fifth of the
     error. The changes from round to round show all of it.
@@ -114,7 +114,8 @@ def adapt(
     and returns the last solution. It runs outside `jit`, and gradients are those on the last nodes.
 
     Example:
-        found = rj.adapt(node_set, -rj.Laplacian(), 1, rj.Dirichlet(0), rj.Gaussian(0), tolerance=1e-6)
+        torsion = -rj.Laplacian(), 1, rj.Dirichlet(0), rj.Gaussian(0)
+        found = rj.adapt(node_set, *torsion, tolerance=1e-4)
         finer, u = found.node_set, found.solution
     """
     allowed, most = as_positive("tolerance", tolerance), as_integer("max_nodes", max_nodes, 1)
@@ -145,8 +146,8 @@ def adapt(
         finer = node_set._refined_near(_marked(simplices, np.asarray(known)), simplices.images)
         if not len(node_set.nodes) < len(finer.nodes) <= most:
             warn(
-                f"The estimated error is {rounds[-1][1]:.1e} on {len(node_set.nodes)} nodes, and more "
-                "would exceed `max_nodes`. Raise that, or the `tolerance`."
+                f"The estimated error is {rounds[-1][1]:.1e} on {len(node_set.nodes)} nodes, and "
+                "more would exceed `max_nodes`. Raise that, or the `tolerance`."
             )
             break
         guess = transfer(node_set, now, finer) if problem.equation.nonlinear else None

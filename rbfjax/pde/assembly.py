@@ -22,7 +22,7 @@ from .solvers.elimination import Elimination
 from .solvers.factors import LinearSolver
 from .solvers.nullspace import NullspaceConstraint
 from .system import System
-from .terms.nonlinear import stand_ins
+from .terms.nonlinear import PointFunction, stand_ins
 from .terms.problem import BoundaryValueProblem, LocalBasis, Options
 from .terms.survey import Survey
 
@@ -83,6 +83,8 @@ def nonlinear_system(
     problem: BoundaryValueProblem, request: StencilRequest, basis: LocalBasis, options: Options
 ) -> NonlinearSystem:
     equation, x = problem.equation, problem.node_set.nodes
+    if any(isinstance(t, PointFunction) and t.function.reads(3) for t in equation.nonlinear):
+        raise ValueError("`equation` has a term that takes the time. Solve it with rj.evolve.")
     form = Assembler(problem, request, basis).residual(options.mean)
     inner, diffuses = x[np.argmin(problem.node_set.on_boundary)], equation._replace(nonlinear=[])
     return NonlinearSystem(

@@ -110,8 +110,8 @@ def assemble(
     """Discretise and factorise a problem once. The arguments are those of `solve_bvp` but for f
     and `guess`.
 
-    For a linear one `solve(f)` then costs two triangular solves, under `jit`, `scan` and `grad` too,
-    and its `eigenpairs` gives the modes.
+    For a linear one `solve(f)` then costs two triangular solves, under `jit`, `scan` and `grad`
+    too, and its `eigenpairs` gives the modes.
 
     Example:
         system = rj.assemble(node_set, -rj.Laplacian(), rj.Dirichlet(0), rj.Gaussian(0))

@@ -77,7 +77,7 @@ class NonlinearSystem(System):
         """
         form, notes = on_host(self._form), cache_for(self)
         inputs, fields = form.inputs(0.0, g), form.fields
-        recovery = Recovery.of(fields.unknowns, np.size(fields.shown))
+        recovery = Recovery.of(fields.unknowns, np.size(fields.shown), False)
         shown = fields.checked(as_array("u", u), inputs.given, self._throw)
         problem = NonlinearRecovery(form, inputs, shown, recovery, self._linear)
         y, is_concrete = np.zeros(recovery.wanted.sum()), is_eager(detached(problem))
@@ -86,7 +86,10 @@ class NonlinearSystem(System):
             found = root(problem, y, kept, _TOLERANCE, _STEPS, self._throw)
             if is_concrete:
                 notes["recovery"] = found.kept
-            message = "`u` is no solution of this system, for any source. Pass one from `solve`."
+            message = (
+                "`u` is no solution of this system, or is too rough at the boundary to give its flux. "
+                "Pass one from `solve` or rj.evolve, on nodes that resolve it."
+            )
             y = raise_if(found.y, found.reached < 1, message, SolveError, throw=self._throw)
         z, rate, _ = problem.arguments(y)
         rows, fluxes = form.with_fluxes(z, rate, inputs)

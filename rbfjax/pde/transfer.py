@@ -53,8 +53,8 @@ def _located(
         left, count = np.flatnonzero(depths < -1e-9 * sizes[cells]), 8 * count
     if (outside := depths < -_OUTSIDE * sizes[cells]).any():
         raise ValueError(
-            f"{outside.sum()} points of `to` lie outside `node_set`, as {points[outside][0].tolist()} "
-            "does. Leave them out, or extrapolate with rj.interpolate."
+            f"{outside.sum()} points of `to` lie outside `node_set`, the first at "
+            f"{points[outside][0].tolist()}. Leave them out, or extrapolate with rj.interpolate."
         )
     shares = np.maximum(hats(cells, points), 0)
     return real[cells], shares / shares.sum(axis=1, keepdims=True)
@@ -65,7 +65,7 @@ def _layout(node_set: NodeSet) -> SiteLayout:
     simplices = simplices_of(node_set, ())
     materials = np.zeros(len(simplices.corners), np.int32)
     with contextlib.suppress(ValueError):
-        data = [("regions", dict.fromkeys(node_set.regions))] * bool(node_set.regions)
+        data = [("regions", dict.fromkeys(node_set.regions, 1.0))] * bool(node_set.regions)
         materials = materials_of(node_set, simplices, node_set.nodes, data)
     return layout_of(simplices, materials, request_for(node_set, LocalBasis(Gaussian(0.0)), None))  # pyright: ignore
 
@@ -81,8 +81,8 @@ def transfer(
 ) -> Inexact[Array, "m ..."]:
     """Values at the nodes, with one row for each, at another node set or at (m, dim) points.
 
-    It interpolates at the order of the solvers, and reaches across no hole, slot or boundary between
-    regions. It is differentiable in the values.
+    It interpolates at the order of the solvers, and reaches across no hole, slot or boundary
+    between regions. It is differentiable in the values.
 
     Example:
         at_center = rj.transfer(node_set, values, [(0.5, 0.5)])
@@ -103,7 +103,7 @@ def transfer(
     )
     sites = layout.sites[cells]
 
-    def weights(rows: Places) -> np.ndarray:
+    def weights(rows: Places) -> AnyArray:
         own = sites[rows]
         y = (points[rows, None] - layout.stars.x[own] - centers[own])[:, :, None] @ frames[own]
         return (monomials(y, hats[rows, :, None], coefficients.shape[1]) * coefficients[own]).sum(

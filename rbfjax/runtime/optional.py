@@ -17,7 +17,7 @@ def require(module: str, extra: str) -> Any:
 
 
 @contextlib.contextmanager
-def progress_bar(shown: bool, **options: Any) -> Iterator[Callable[[int], Any]]:
+def progress_bar(shown: bool, **options: Any) -> Iterator[Callable[[float], Any]]:
     """A function that advances a tqdm bar by a count, or does nothing."""
     if not shown:
         yield lambda count: None

@@ -66,7 +66,7 @@ class Staged(eqx.Module):
         inputs = list(jaxpr.constvars)
 
         def hoisted(atom: Any) -> Any:
-            if type(atom) is not Literal or not np.issubdtype(atom.aval.dtype, np.inexact):
+            if not (hasattr(atom, "val") and np.issubdtype(atom.aval.dtype, np.inexact)):
                 return atom
             constants.append(np.asarray(atom.val, atom.aval.dtype))
             inputs.append(Var(atom.aval))

@@ -20,7 +20,7 @@ NUSSELT = {1e3: 1.118, 1e4: 2.243, 1e5: 4.519, 1e6: 8.825}
 
 
 def channel(spacing, speed, growth):
-    """The nodes and the conditions. The spacing is that far from the rod, `growth` times that at it."""
+    """The nodes and the conditions. At the rod the spacing is less by the factor `growth`."""
     rod = rj.Curve(lambda t: 0.2 + 0.05 * circle(t), name="rod")
     corners, names = [(0, 0), (2.2, 0), (2.2, 0.41), (0, 0.41)], ["wall", "out", "wall", "in"]
     found = rj.generate_nodes(

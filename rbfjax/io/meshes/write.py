@@ -79,8 +79,8 @@ def _write_series(folder: Path, target: Path, node_set: NodeSet, fields: dict[st
     for name, x in arrays.items():
         if x.shape[:2] != (len(times), count) and x.shape[:1] != (count,):
             raise ValueError(
-                f"`{name}` has shape {x.shape}. Pass ({len(times)}, {count}, ...) values, one set for "
-                f"each time, or ({count}, ...) for all."
+                f"`{name}` has shape {x.shape}. Pass ({len(times)}, {count}, ...) values, a set "
+                f"for each time, or ({count}, ...) for all."
             )
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection = ElementTree.SubElement(root, "Collection")

@@ -84,8 +84,8 @@ def discretised(
     def g(t: Any) -> dict | None:
         return _boundary_data(problem, at_time(timed.conditions, t)) if varies.conditions else None
 
-    # Matrices are the quickest for a linear problem, but integrate no new source quickly, and lack the
-    # stabilisation of convection and of a pressure that steps in time need.
+    # Matrices are the quickest for a linear problem, but integrate no new source quickly, and lack
+    # the stabilisation of convection and of a pressure that steps in time need.
     if not isinstance(scheme, Galerkin) or not (
         any(varies) or equation.nonlinear or equation.continuum or equation.has_order(1)
     ):

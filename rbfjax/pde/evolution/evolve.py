@@ -39,7 +39,7 @@ if TYPE_CHECKING:
 _TOLERANCE = 1e-5
 # Newton's tolerance: as a share of the steps', with a fixed step, and where energy is to be kept.
 _NEWTON_SHARE, _WITH_FIXED_STEP, _CONSERVING = 1e-2, 1e-10, 1e-12
-# The steps that make the first state, and that give the boundary's velocity, next to the first time.
+# The steps that give the first state and the boundary's velocity, as shares of the first interval.
 _PROBE, _DIFFERENCE = 1e-9, 1e-7
 
 
@@ -120,8 +120,8 @@ def evolve(
 
     Args:
         f: like the boundary data and the coefficients, it may also be a function of (x, t).
-        initial: in any form that `f` may have. A flow's needs no pressure, and may have a divergence
-            or miss the boundary data, as for a sudden start.
+        initial: in any form that `f` may have. A flow's needs no pressure, and may have a
+            divergence or miss the boundary data, as for a sudden start.
         order: 2 solves ∂²u/∂t² + `equation` u = f, and keeps a linear wave's energy.
         velocity: the initial ∂u/∂t for that. The default is 0.
         return_velocity: for that, return the pair of u and ∂u/∂t.
@@ -177,8 +177,8 @@ def evolve(
     of_newton = np.array(max(_CONSERVING, of_newton * (order == 1)))
     if not is_adaptive:
         most = min(most, math.ceil((times[-1] - t) / as_positive("step", step)) + len(times))
-    mean = as_array("mean", 0.0 if mean is None else mean)
-    stepper = Stepper(form, inputs, mean, of_newton, order, LinearSolver.of(solver, None), throw)
+    level = as_array("mean", 0.0 if mean is None else mean)
+    stepper = Stepper(form, inputs, level, of_newton, order, LinearSolver.of(solver, None), throw)
     motion, failed = stepper.first(levels, t, _PROBE * interval)
     describe, shows = partial(_failure, is_adaptive), progress and is_eager(detached(stepper))
     motion = raise_described(motion, failed, describe, np.array(Status.BLOWN_UP), t, throw=throw)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float, Inexact, Int
+from jaxtyping import Float, Inexact
 
 from ...runtime.arrays import AnyArray, detached, is_traced, namespace, on_host
 from ...runtime.control import branch, iteration, loop, overwritten
@@ -68,17 +68,23 @@ class _Clock(NamedTuple):
     t: AnyArray
     wanted: AnyArray
     last: AnyArray
-    index: AnyArray
+    output: AnyArray
     peaks: Float[AnyArray, "order groups"]
 
 
-class _Record(NamedTuple):
-    """For each step its start, its length, and the index of the time that it ends on or −1."""
+class _Step(NamedTuple):
+    """Its start and its length, and the index of the time that it ends on or −1."""
 
-    t: Float[AnyArray, " most"]
-    h: Float[AnyArray, " most"]
-    index: Int[AnyArray, " most"]
-    peaks: Float[AnyArray, "most groups"]
+    t: AnyArray
+    h: AnyArray
+    output: AnyArray
+    peaks: AnyArray
+
+
+class _Record(NamedTuple):
+    """Each leaf has a first axis, over all steps or over the squares."""
+
+    steps: _Step
     checkpoints: Motion
 
 
@@ -137,7 +143,7 @@ def _judged(stepper: Stepper, schedule: Schedule, clock: _Clock, h: Any, taken: 
 
 def _attempt(stepper: Stepper, schedule: Schedule, state: _State) -> _State:
     clock, xp = state.clock, namespace(state)
-    goal = schedule.times[clock.index]
+    goal = schedule.times[clock.output]
     parts = xp.maximum(xp.ceil((goal - clock.t) / clock.wanted * (1 - 1e-9)), 1)
     h, lands = (goal - clock.t) / parts, parts == 1
     kept = _renewed(state.kept, h, clock.last)
@@ -151,22 +157,22 @@ def _attempt(stepper: Stepper, schedule: Schedule, state: _State) -> _State:
     )
 
     def accepted() -> _State:
-        record, steps, index = state.record, state.steps + 1, clock.index + lands
+        record, steps, index = state.record, state.steps + 1, clock.output + lands
         if record is not None:
-            row = clock.t, h, xp.where(lands, clock.index, -1), clock.peaks[0]
+            row = _Step(clock.t, h, xp.where(lands, clock.output, -1), clock.peaks[0])
             # The last state to be written into a slot is that before the square of its number.
             checkpoints = _stored(record.checkpoints, _root(state.steps) + 1, taken.motion)
-            record = _Record(*_stored(record[:-1], state.steps, row), checkpoints)
+            record = _Record(_stored(record.steps, state.steps, row), checkpoints)
         if schedule.advance is not None:
             schedule.advance(float(h))
         exhausted = (steps >= schedule.most) & (index < len(schedule.times))
         return _State(
             taken.motion,
             state.kept,
-            state.clock._replace(t=xp.where(lands, goal, clock.t + h), index=index),
+            state.clock._replace(t=xp.where(lands, goal, clock.t + h), output=index),
             steps,
             xp.where(taken.leaks, Status.LEAKING, xp.where(exhausted, Status.TOO_MANY_STEPS, 0)),
-            overwritten(state.shown, clock.index, taken.shown),
+            overwritten(state.shown, clock.output, taken.shown),
             record,
         )
 
@@ -181,7 +187,9 @@ def _forwards(stepper: Stepper, motion: Motion, schedule: Schedule, records: boo
     first = _FIRST * span if schedule.step is None else schedule.step
     if records:
         checkpoints = _stored(_buffers(xp, motion, math.isqrt(schedule.most) + 2), 0, motion)
-        record = _Record(*_buffers(xp, (span, span, zero, peaks[0]), schedule.most), checkpoints)
+        record = _Record(
+            _buffers(xp, _Step(span, span, zero, peaks[0]), schedule.most), checkpoints
+        )
     shape = len(schedule.times), stepper.order, *stepper.form.fields.shown.shape
     state = _State(
         motion,
@@ -193,7 +201,7 @@ def _forwards(stepper: Stepper, motion: Motion, schedule: Schedule, records: boo
         record,
     )
     state = loop(
-        lambda state: (state.status == Status.GOING) & (state.clock.index < len(schedule.times)),
+        lambda state: (state.status == Status.GOING) & (state.clock.output < len(schedule.times)),
         lambda state: _attempt(stepper, schedule, state),
         state,
     )
@@ -222,9 +230,14 @@ def _backwards(
     stepper, xp = eqx.combine(moving, fixed), namespace(record, of_shown)
 
     def step(stepper: Stepper, motion: Motion, kept: tuple, k: Any, last: Any) -> Taken:
-        kept = _renewed(kept, record.h[k], record.h[last])
+        kept = _renewed(kept, record.steps.h[k], record.steps.h[last])
         return stepper.step(
-            motion, kept, record.t[k], record.h[k], record.peaks[k], estimates=False
+            motion,
+            kept,
+            record.steps.t[k],
+            record.steps.h[k],
+            record.steps.peaks[k],
+            estimates=False,
         )
 
     def segment(sweep: _Sweep) -> _Sweep:
@@ -248,7 +261,7 @@ def _backwards(
             own = jax.tree.map(lambda x: x[k - first], states)
             _, pull, kept = jax.vjp(differentiable, moving, own, has_aux=True)
             of_stepper, of_motion = pull(
-                (state.of_motion, of_shown[record.index[k]] * (record.index[k] >= 0))
+                (state.of_motion, of_shown[record.steps.output[k]] * (record.steps.output[k] >= 0))
             )
             of_stepper = jax.tree.map(xp.add, state.of_stepper, of_stepper)
             return _Sweep(k, of_motion, of_stepper, _in_numpy(kept))
@@ -259,7 +272,7 @@ def _backwards(
 
     motion = jax.tree.map(lambda x: x[0], record.checkpoints)
     zeros = jax.tree.map(xp.zeros_like, (motion, moving))
-    start = _Sweep(steps, *zeros, stepper.unfactorised(motion, record.t[0]))
+    start = _Sweep(steps, zeros[0], zeros[1], stepper.unfactorised(motion, record.steps.t[0]))
     found = loop(lambda sweep: sweep.steps > 0, segment, start)
     return found.of_stepper, found.of_motion
 

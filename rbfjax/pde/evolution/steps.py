@@ -81,7 +81,7 @@ class Stepper(eqx.Module):
         problem = self._problem(self.inputs(t), motion.rate, np.ones(()), peaks)
         return (Kept.none(problem, motion.rate),) * (1 + TABLEAUS[self.order].switches.any())
 
-    def first(self, levels: AnyArray, t: float, length: float) -> tuple[Motion, Any]:
+    def first(self, levels: AnyArray, t: Any, length: Any) -> tuple[Motion, Any]:
         """A state that obeys the conditions and constraints, and whether that failed.
 
         Of two tiny steps of the implicit Euler method, the first takes up any impulse, and the

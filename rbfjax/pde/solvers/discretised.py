@@ -55,7 +55,7 @@ class Fields(eqx.Module):
         return z[self.shown]
 
     def entries(self, name: str, datum: Datum, x: AnyArray, loaded: Any, count: int) -> AnyArray:
-        """All `count` entries of z for a datum with the solution's columns, or the `loaded` ones."""
+        """All `count` entries of z, for a datum with the solution's columns or the `loaded`."""
         shown = on_host(self.shown).reshape(len(x), -1)
         if components_in(datum, x) != shown.shape[1]:
             shown = shown[:, on_host(loaded)[shown[0]]]

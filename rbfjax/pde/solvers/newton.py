@@ -2,8 +2,8 @@
 
 Each step solves J d = −R by GMRES. The preconditioner P is the factorised sparse Jacobian, so that
 one product suffices where P is new, and a few more let it serve for further steps. Progress is
-measured by ‖P⁻¹ R‖, the change that the residual asks for, which no scaling of the equations affects
-(Deuflhard 2004).
+measured by ‖P⁻¹ R‖, the change that the residual asks for, which no scaling of the equations
+affects (Deuflhard 2004).
 """
 
 import abc

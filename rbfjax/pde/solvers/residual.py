@@ -4,7 +4,7 @@ The rate is ∂u/∂t at the nodes, or any other nodal field that enters the equ
 """
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -28,9 +28,7 @@ class Entries(NamedTuple):
     groups: Bool[AnyArray, "groups z"]
 
     @staticmethod
-    def of(
-        known: np.ndarray, shown: np.ndarray, fields: int, loaded: int, vector: int
-    ) -> "Entries":
+    def of(known: np.ndarray, shown: AnyArray, fields: int, loaded: int, vector: int) -> "Entries":
         field = np.arange(len(known)) * fields // len(known)
         group = np.where(field < loaded, np.maximum(field - max(vector - 1, 0), 0), 0)
         at_nodes = np.isin(np.arange(len(known)), shown) & (field < loaded)
@@ -55,12 +53,15 @@ class Inputs(NamedTuple):
     inertia: AnyArray = np.zeros(())
 
 
-class Residual(eqx.Module):
+FieldsT = TypeVar("FieldsT", bound=Fields, covariant=True)
+
+
+class Residual(eqx.Module, Generic[FieldsT]):
     """R has a row for each entry of z. A `gauge` has its source in all of them."""
 
-    fields: eqx.AbstractVar[Fields]
-    entries: eqx.AbstractVar[Entries]
-    gauge: eqx.AbstractVar[Gauge | None]
+    fields: FieldsT
+    entries: Entries
+    gauge: Gauge | None
 
     @abc.abstractmethod
     def inputs(self, f: Datum, g: Input) -> Inputs: ...
@@ -86,14 +87,11 @@ def by_entry(free: AnyArray, count: int) -> AnyArray:
     return updated(np.zeros(count, int), free, np.arange(len(free)))
 
 
-class LinearResidual(Residual):
+class LinearResidual(Residual[Equations]):
     """K z + M rate − loads, for any scheme."""
 
-    fields: Equations
-    entries: Entries
     stiffness: SparseRows
     mass: SparseRows
-    gauge: None = None
 
     @staticmethod
     def of(discretised: Discretised, count: int, vector: int) -> "LinearResidual":
@@ -101,7 +99,9 @@ class LinearResidual(Residual):
         equations, rows, known = discretised[:3]
         places = by_entry(np.flatnonzero(~known), len(known))
         entries = Entries.of(known, on_host(equations.shown), count, count, vector)
-        return LinearResidual(equations, entries, rows.take(places), equations.mass().take(places))
+        return LinearResidual(
+            equations, entries, None, rows.take(places), equations.mass().take(places)
+        )
 
     def inputs(self, f: Datum, g: Input) -> Inputs:
         placed, known = self.fields.placed(f, g), on_host(self.entries.known)

@@ -71,7 +71,7 @@ class SourceProblem(Problem):
 
         return SourceProblem(system, source, Staged.of(placed, np.zeros(source.results[0].shape)))
 
-    def _residual(self, y: Array) -> Array:
+    def _residual(self, y: Vector) -> Array:
         equations = self.system._equations
         placed, refused = self.placed(self.f(y.reshape(equations.shown.shape)))
         solution = equations.solution(self.system._solve(placed, checked=False), placed.given)
@@ -115,18 +115,18 @@ _residual = program(SourceProblem._residual)
 
 
 @program
-def _product(problem: SourceProblem, y: Array, change: Array) -> Array:
+def _product(problem: SourceProblem, y: Vector, change: Vector) -> Array:
     return jax.jvp(problem._residual, (y,), (change,))[1]
 
 
 @program
-def _local_slopes(problem: SourceProblem, y: Array) -> Float[Array, "u columns"]:
-    """The derivatives of each entry of f in the columns of u at its node, or 0 if it reads others."""
+def _local_slopes(problem: SourceProblem, y: Vector) -> Float[Array, "u columns"]:
+    """The derivatives of each entry of f in u at its node, or 0 where it reads other nodes."""
     shape = problem.system._equations.shown.shape
     count, columns = shape[0], len(y) // shape[0]
     linear = jax.linearize(problem.f, y.reshape(shape))[1]
 
-    def along(change: Array) -> Array:
+    def along(change: Vector) -> Array:
         found = jnp.nan_to_num(linear(change.reshape(shape)), posinf=0, neginf=0)
         found = found.reshape(count if found.shape[:1] == (count,) else 1, -1)
         found = jnp.broadcast_to(found, (count, found.shape[1]))

@@ -32,7 +32,7 @@ class Neumann(Description):
     """∂u/∂n = g, along the outward normal.
 
     For `Diffusion` with a tensor a, ∂u/∂n stands for n·a∇u / n·a n, so that 0 means insulated, and
-    likewise for a `Divergence`. On a flow it is ∂u/∂n − p n / viscosity, so that 0 is a free outflow.
+    likewise for a `Divergence`. On a flow it is ∂u/∂n − p n / viscosity, so 0 is a free outflow.
     """
 
     g: Datum

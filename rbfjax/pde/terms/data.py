@@ -36,14 +36,17 @@ def is_constant(datum: Datum, tensor: bool = False) -> bool:
     return not (callable(datum) or isinstance(datum, Mapping)) and np.ndim(datum) in (0, 2 * tensor)
 
 
-def takes_time(function: Callable, others: int = 1) -> bool:
-    """Whether it has an argument for the time, after so many others."""
+def takes_time(function: Callable, others: int = 1, optional: bool = True) -> bool:
+    """Whether it has an argument for the time, after so many others.
+
+    One that has a default counts if it is `optional`, and is called t.
+    """
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         return False
     further = [p for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD][others:]
-    return bool(further) and (further[0].default is further[0].empty or further[0].name == "t")
+    return any(p.default is p.empty or (optional and p.name == "t") for p in further[:1])
 
 
 def components_in(datum: Any, nodes: AnyArray) -> int | None:
@@ -52,8 +55,8 @@ def components_in(datum: Any, nodes: AnyArray) -> int | None:
         return len(datum)
     if isinstance(datum, dict):
         return next(filter(None, (components_in(each, nodes) for each in datum.values())), None)
-    if hasattr(datum, "g"):
-        return components_in(datum.g, nodes)
+    if (g := getattr(datum, "g", None)) is not None:
+        return components_in(g, nodes)
     if callable(datum):
         with np.errstate(all="ignore"):
             values = datum(nodes)

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ...runtime.arrays import AnyArray, Input, Point, Scalar, total
 from ...runtime.inputs import as_array
@@ -22,8 +22,8 @@ T = TypeVar("T")
 # Fields by their numbers. A single number stands for a scalar.
 Fields = int | tuple[int, ...]
 # Entry [field, a] is the value (a = 0), a derivative or the rough part at some points, or a term's
-# source (a = 0) or flux. XLA fuses such arrays into one loop, where it would copy one with all axes.
-Jets = dict[tuple[int, int], Float[Array, "cells points"]]
+# source (a = 0) or flux. XLA fuses such arrays into one loop, but would copy one with all axes.
+Jets = dict[tuple[int, int], Float[AnyArray, "cells points"]]
 
 
 class ShapeMismatch(ValueError):
@@ -45,7 +45,7 @@ class NonlinearTerm(eqx.Module):
     def has_order(self, order: int) -> bool: ...
 
     @abc.abstractmethod
-    def __call__(self, x: Float[Array, "cells points dim"], t: Scalar, jets: Jets) -> Jets: ...
+    def __call__(self, x: Float[AnyArray, "cells points dim"], t: Scalar, jets: Jets) -> Jets: ...
 
 
 class Inertia(NonlinearTerm):
@@ -54,7 +54,7 @@ class Inertia(NonlinearTerm):
     def has_order(self, order: int) -> bool:
         return order == 1
 
-    def __call__(self, x: Float[Array, "cells points dim"], t: Scalar, jets: Jets) -> Jets:
+    def __call__(self, x: Float[AnyArray, "cells points dim"], t: Scalar, jets: Jets) -> Jets:
         axes = self.rows
         return {
             (i, 0): self.factor * total(jets[j, 0] * jets[i, 1 + j] for j in axes) for i in axes
@@ -76,7 +76,7 @@ class PointFunction(NonlinearTerm):
     ) -> "PointFunction":
         """With the first of the pairs (reads, writes) whose shapes the function has."""
         is_flux, name = isinstance(term, Divergence), f"rj.{type(term).__name__}"
-        function, errors = term.flux if is_flux else term.value, []
+        function, errors = term.flux if isinstance(term, Divergence) else term.value, []
         if not callable(function):
             raise TypeError(f"{name} holds {function!r}. Pass a function of (x, u, grad_u).")
         for reads, writes in offers:
@@ -116,7 +116,7 @@ class PointFunction(NonlinearTerm):
             for k, a in np.ndindex(found.shape)
         }
 
-    def __call__(self, x: Float[Array, "cells points dim"], t: Scalar, jets: Jets) -> Jets:
+    def __call__(self, x: Float[AnyArray, "cells points dim"], t: Scalar, jets: Jets) -> Jets:
         return jax.vmap(jax.vmap(self._at_point, (0, None, 0)), (0, None, 0))(x, t, jets)
 
 
@@ -130,7 +130,7 @@ def slopes(function: Callable[[Jets], T], jets: Jets, places: Sequence[tuple[int
     """The derivatives of a function of each point's jet in some entries, on a first axis."""
     own = {place: jets[place] for place in places}
 
-    def along(unit: Array) -> T:
+    def along(unit: AnyArray) -> T:
         change = {place: unit[k] + jnp.zeros_like(own[place]) for k, place in enumerate(places)}
         return jax.jvp(lambda own: function(jets | own), (own,), (change,))[1]
 
@@ -138,7 +138,7 @@ def slopes(function: Callable[[Jets], T], jets: Jets, places: Sequence[tuple[int
 
 
 def _staged(function: Callable, u: tuple[int, ...], dim: int) -> Staged:
-    count = 3 + takes_time(function, 3)
+    count = 3 + takes_time(function, 3, optional=False)
 
     def at_point(*arguments: AnyArray) -> AnyArray:
         return 1.0 * jnp.asarray(function(*arguments[:count]))

@@ -1,6 +1,5 @@
 """Equations, conditions and data whose functions may take the time as well as the points."""
 
-import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,12 +11,14 @@ from .data import takes_time
 
 def map_data(function: Callable[[Any], Any], given: Input) -> Input:
     """With function(datum) in place of each datum in terms, conditions, lists and dicts."""
-    if isinstance(given, Description) and not isinstance(given, Divergence | Pointwise):
-        return dataclasses.replace(given, **map_data(function, vars(given)))
-    if isinstance(given, Mapping):
-        return {name: map_data(function, each) for name, each in given.items()}
     if type(given) in (list, tuple):
         return type(given)(map_data(function, each) for each in given)
+    if isinstance(given, Mapping):
+        return {name: map_data(function, each) for name, each in given.items()}
+    if isinstance(given, Divergence | Pointwise):  # They hold no data.
+        return given
+    if isinstance(given, Description):
+        return type(given)(**map_data(function, vars(given)))
     return function(given)
 
 

@@ -24,8 +24,8 @@ class Facets(NamedTuple):
     """The conditions on each facet, and on a last one that has none.
 
     Along the range of `fixed`, u is replaced by the datum. A `natural` field has the datum for
-    direction·∇u + absorption u, where the direction is the normal unless it is given. Others have it
-    for their `traction`, which gets the `factors` of their terms, or are a flow's at an `outlet`.
+    direction·∇u + absorption u, where the direction is the normal unless it is given. Others have
+    it for their `traction`, times the `factors` of their terms, or are a flow's at an `outlet`.
     """
 
     fixed: Float[AnyArray, "facets points fields fields"]

@@ -110,7 +110,7 @@ class GalerkinEquations(GalerkinFields, Equations):
             self.checked(u, given, elimination.matrix.throw),
             self._all_loads(0.0, data, given),
         )
-        recovery, held = Recovery.of(self.unknowns, np.size(self.shown)), on_host(self.held)
+        recovery, held = Recovery.of(self.unknowns, np.size(self.shown), True), on_host(self.held)
         return *recovery.of_linear(elimination, held, self.all_masses(), z, loads[0]), data
 
     def reaction(self, elimination: Elimination, u: Input, part: Input, g: Input) -> AnyArray:

@@ -16,10 +16,12 @@ from .layout import SiteLayout
 # By dimension, the highest degree of the fits.
 _DEGREES = {1: 6, 2: 6, 3: 4}
 # The degree is lowered until Σ |weights| is at most this, so that rough data stay harmless.
-_AMPLIFICATION = 100.0
+AMPLIFICATION = 100.0
 
 
-def fitted(layout: SiteLayout, usable: Mask, nodes: Places) -> tuple[np.ndarray, np.ndarray]:
+def fitted(
+    layout: SiteLayout, usable: Mask, nodes: Places, limit: float = AMPLIFICATION
+) -> tuple[np.ndarray, np.ndarray]:
     """Least squares on the usable sites nearby, evaluated at each node: the (nodes, k) indices, and
     (nodes, 2, k) weights, of which the second have one degree less."""
     dim = layout.stars.x.shape[1]
@@ -29,7 +31,7 @@ def fitted(layout: SiteLayout, usable: Mask, nodes: Places) -> tuple[np.ndarray,
     fit = Regression.of(y, counted / (1 + (y**2).sum(axis=2)), _DEGREES[dim], 1.4)
     terms = fit.polynomials(0 * y[:, :1]).mT * fit.projector * present[:, None]
     by_degree = terms.cumsum(axis=1)[:, np.bincount(degrees).cumsum() - 1]
-    stabilise = abs(by_degree).sum(axis=2) <= _AMPLIFICATION
+    stabilise = abs(by_degree).sum(axis=2) <= limit
     best = np.where(stabilise, np.arange(stabilise.shape[1]), 0).max(axis=1)
     both = np.maximum(best[:, None] - np.arange(2), 0)
     return layout.nodes[pool], by_degree[np.arange(len(pool))[:, None], both]
@@ -46,12 +48,12 @@ class Extrapolation(NamedTuple):
     weights: Float[AnyArray, "estimates nodes k"]
 
     @staticmethod
-    def of(layout: SiteLayout, unread: Mask) -> "Extrapolation":
-        notes, key, nodes = cache_for(layout), unread.tobytes(), np.flatnonzero(unread)
+    def of(layout: SiteLayout, unread: Mask, limit: float = AMPLIFICATION) -> "Extrapolation":
+        notes, key, nodes = cache_for(layout), (unread.tobytes(), limit), np.flatnonzero(unread)
         if key not in notes:
 
             def without(barred: Mask) -> list[np.ndarray]:
-                parts = map_in_parts(partial(fitted, layout, ~barred), nodes, 256)
+                parts = map_in_parts(partial(fitted, layout, ~barred, limit=limit), nodes, 256)
                 parts = parts or [(np.zeros((0, 1), int), np.zeros((0, 2, 1)))]
                 return [*map(np.concatenate, zip(*parts, strict=True))]
 

@@ -96,7 +96,7 @@ class Faces:
 
     def _of_derivatives(self, jacobians: Jacobians) -> tuple[Any, Any]:
         """For a flux condition it is the flux of a gradient whose part along the normal is changed
-        to obey the condition. All else cancels, unless the flux is oblique or couples the fields."""
+        to obey the condition. All else cancels, unless the flux is oblique or couples fields."""
         xp, natural, axes = self.xp, self.natural, slice(1, 1 + self.dim)
         flux = (jacobians[:, :, :, axes] * self.areas[:, :, None, :, None, None]).sum(axis=3)
         across = (flux[..., axes] * self.normals[:, :, None, None]).sum(axis=4)
@@ -110,14 +110,14 @@ class Faces:
         own = (natural + self.released)[..., None, None] * flux
         return own - of_data[..., None] * condition, of_data
 
-    def _of_outlets(self, jacobians: Jacobians) -> tuple[Any, Any]:
+    def _of_outlets(self, jacobians: Jacobians, outlet: AnyArray) -> tuple[Any, Any]:
         """Where μ ∂u/∂n − p n = μ g, a flow has σ n = μ (g + ∇uᵀ n − n div u).
 
         The last term vanishes, but cancels the derivatives along n, which keeps the form coercive.
         """
         xp, dim, others = self.xp, self.dim, self.fields - self.dim
         mu = jacobians[:, :, 0, dim, 0, dim] / (2 if dim == 1 else 1)
-        mu = mu[..., None] * self.per_point(self.facets.outlet[self.outer])
+        mu = mu[..., None] * self.per_point(outlet[self.outer])
         turned = self.areas[:, :, None, :, None] * np.eye(dim)[:, None]
         widths = [(0, 0)] * 2 + [(0, others)] * 2 + [(1, jacobians.shape[5] - 1 - dim)]
         sizes = (self.areas * self.normals).sum(axis=2)[..., None]
@@ -135,5 +135,6 @@ class Faces:
         of_data = (sizes * tractions)[..., None] * np.eye(self.fields)
         parts = [(self.xp.zeros((*of_data.shape, jacobians.shape[5])), of_data)]
         parts += [self._of_derivatives(jacobians)] if self.kind.vector < self.kind.loaded else []
-        parts += [self._of_outlets(jacobians)] if self.facets.outlet is not None else []
+        if self.facets.outlet is not None:
+            parts.append(self._of_outlets(jacobians, self.facets.outlet))
         return tuple(map(sum, zip(*parts, strict=True)))  # pyright: ignore

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact
+from jaxtyping import Inexact
 
-from ....runtime.arrays import dot, total
+from ....runtime.arrays import AnyArray, dot, total
 from ...terms.nonlinear import Jets, NonlinearTerm, added, slopes
 from .boundary import Facets
 from .faces import Faces
@@ -35,13 +35,13 @@ class Sampled(NamedTuple):
     """For one group of cells: the linear terms, f inside, and the data on the boundary's facets."""
 
     coefficients: Coefficients
-    f: Inexact[Array, "c q loaded"]
-    data: Inexact[Array, "facets points i"]
-    time: Array
-    inertia: Array
+    f: Inexact[AnyArray, "c q loaded"]
+    data: Inexact[AnyArray, "facets points i"]
+    time: AnyArray
+    inertia: AnyArray
 
 
-def _by_field(x: Array) -> list[Array]:
+def _by_field(x: AnyArray) -> list[AnyArray]:
     return [x[..., i] for i in range(x.shape[-1])]
 
 
@@ -60,7 +60,7 @@ class NonlinearForm:
         terms: Sequence[NonlinearTerm],
         tables: Tables,
         sampled: Sampled,
-        u: Inexact[Array, "sites+1 fields+loaded"],
+        u: Inexact[AnyArray, "sites+1 fields+loaded"],
     ):
         self.kind, self.rule, self.terms, self.tables = kind, rule, terms, tables
         self.sampled, self.dim, self.linear = (
@@ -91,7 +91,7 @@ class NonlinearForm:
         values = jnp.concatenate([both[:, self.inside, :fields], own + self.gaps], axis=1)
         self.lifted = self._jets(_by_field(values), self.rough, rule.inner)
 
-    def _gradient(self, derivative: np.ndarray, values: Array) -> list[Array]:
+    def _gradient(self, derivative: np.ndarray, values: AnyArray) -> list[AnyArray]:
         """By a rule's derivatives along the edges."""
         inverse, along = (
             self.tables.frames.inverse[:, : derivative.shape[1]],
@@ -99,7 +99,7 @@ class NonlinearForm:
         )
         return [inner(_by_field(inverse[:, :, d]), along) for d in range(self.dim)]
 
-    def _jets(self, values: list[Array], rough: list[Array] | None, count: int) -> Jets:
+    def _jets(self, values: list[AnyArray], rough: list[AnyArray] | None, count: int) -> Jets:
         """At the first points."""
         weak = self.rule.weak[:, :count]
         rows = [[own[:, :count], *self._gradient(weak, own)] for own in values]
@@ -151,7 +151,7 @@ class NonlinearForm:
         loads = {(i, 0): x for i, x in enumerate(_by_field(self.load))}
         return added(found, loads, self._nonlinear(jets), self._stabilisation(jets))
 
-    def _tested(self, balances: Jets) -> tuple[list[Array], list[Array] | None]:
+    def _tested(self, balances: Jets) -> tuple[list[AnyArray], list[AnyArray] | None]:
         """Σ w jet(v)·balances, as factors of v's values and of its rough part."""
         measure = self.tables.frames.volume[:, self.inside] * self.rule.inside.weights
         jets = jax.linear_transpose(
@@ -159,7 +159,7 @@ class NonlinearForm:
         )
         return jets({place: measure * x for place, x in balances.items()})
 
-    def _given_by_terms(self, faces: Faces, jets: Jets) -> Inexact[Array, "c f i"]:
+    def _given_by_terms(self, faces: Faces, jets: Jets) -> Inexact[AnyArray, "c f i"]:
         """flux·n dS of the nonlinear terms where the gaps do not make it.
 
         For ∂u/∂n = g it is the flux that a gradient g along the normal adds, and the flux that
@@ -169,7 +169,7 @@ class NonlinearForm:
             return 0 * self.data
         whole, axes = self._stacked(jets), slice(1, 1 + self.dim)
 
-        def flux(gradient: Array) -> Array:
+        def flux(gradient: AnyArray) -> AnyArray:
             own = {(i, 1 + d): gradient[..., i, d] for i, d in np.ndindex(gradient.shape[2:])}
             found = self._stacked(self._nonlinear(jets | own, self.rule.inner))
             return dot(found[..., axes], faces.areas[:, :, None])
@@ -184,17 +184,17 @@ class NonlinearForm:
         given, along, none, own = jax.vmap(flux)(jnp.stack([given, along, none, own]))
         return faces.natural * (given - along + none) + faces.released * own
 
-    def _stacked(self, jets: Jets) -> Inexact[Array, "... i a"]:
+    def _stacked(self, jets: Jets) -> Inexact[AnyArray, "... i a"]:
         shape, zeros = self.linear.shape[2:4], jnp.zeros_like(next(iter(jets.values())))
         found = jnp.stack([jets.get(place, zeros) for place in np.ndindex(shape)], axis=-1)
         return found.reshape(*zeros.shape, *shape)
 
-    def _given(self, faces: Faces) -> Inexact[Array, "c f i"]:
+    def _given(self, faces: Faces) -> Inexact[AnyArray, "c f i"]:
         (of_jets, of_data), jets = faces.given_flux(self.linear), _at(self.jets, self.outside)
         found = total(of_jets[..., j, b] * x[..., None] for (j, b), x in jets.items())
         return found + dot(of_data, self.data[:, :, None]) + self._given_by_terms(faces, jets)
 
-    def residuals(self) -> tuple[Inexact[Array, "c i u"], Inexact[Array, "c f i"] | None]:
+    def residuals(self) -> tuple[Inexact[AnyArray, "c i u"], Inexact[AnyArray, "c f i"] | None]:
         """Those of each cell's test functions, and at the rim flux·n dS."""
         tables, faces, balances = self.tables, self.faces, self._balances()
         (by_field, of_rough), flux, parts = self._tested(balances), None, []
@@ -209,7 +209,7 @@ class NonlinearForm:
                 taken = flux + faces.outflow * self.gaps
                 flux = flux + faces.outflow * dot(faces.fixed, self.missed[:, :, None])
             of_values = of_values.at[..., self.outside].add(-taken.mT)
-        if of_rough is not None:
+        if of_rough is not None and tables.rough is not None:
             parts.append(jnp.stack(of_rough, axis=1) @ tables.rough)
         return total([of_values @ tables.values, *parts]), flux
 
@@ -221,7 +221,7 @@ class NonlinearForm:
         }
         jets = dict.fromkeys(np.ndindex(shape), 0 * jets[0, 0]) | jets
 
-        def last(found: Array) -> Array:
+        def last(found: AnyArray) -> AnyArray:
             return jnp.moveaxis(found, 0, -1).reshape(*found.shape[1:], *shape)
 
         def terms(jets: Jets) -> Jets:

@@ -17,9 +17,13 @@ from ...solvers.elimination import Elimination
 from ...solvers.factors import Factors, LinearSolver
 from ...solvers.newton import Problem
 from ...solvers.residual import Inputs, by_entry
-from .extrapolation import Extrapolation
+from .extrapolation import AMPLIFICATION, Extrapolation
 from .residual import GalerkinResidual
 from .unknowns import Unknowns
+
+# Hidden values at the boundary and the extrapolated f feed back on each other. Where their equations
+# are nonlinear, they need an extrapolation that amplifies no more than this to have one solution.
+_CAUTIOUS = 10.0
 
 
 def _extrapolating(unknowns: Unknowns, field: int, fill: Extrapolation) -> SparseRows:
@@ -46,7 +50,7 @@ class Recovery:
     Their equations are some `rows` of the weak form and the `fills`, which `order` merges.
     """
 
-    def __init__(self, unknowns: Unknowns, shown: int):
+    def __init__(self, unknowns: Unknowns, shown: int, is_linear: bool):
         loaded, at_nodes = len(unknowns.given), unknowns.at_nodes
         self.count, self.known = len(unknowns.known), unknowns.known
         self.hidden, sourced = ~unknowns.known, np.zeros(self.count, bool)
@@ -57,17 +61,18 @@ class Recovery:
         self.is_needed, self.wanted = self.hidden.any() or len(given), np.r_[sourced, self.hidden]
         self.rows = np.flatnonzero((self.hidden | sourced) & ~unknowns.known)
         self.order = np.argsort(np.r_[self.rows + self.count * self.hidden[self.rows], given])
+        limit = AMPLIFICATION if is_linear or not unknowns.loose.any() else _CAUTIOUS
         self.fills = [
-            _extrapolating(unknowns, c, Extrapolation.of(unknowns.layout, own))
+            _extrapolating(unknowns, c, Extrapolation.of(unknowns.layout, own, limit))
             for c, own in enumerate(unknowns.given)
         ]
 
     @staticmethod
-    def of(unknowns: Unknowns, shown: int) -> "Recovery":
+    def of(unknowns: Unknowns, shown: int, is_linear: bool) -> "Recovery":
         """For a solution of so many values. It is the same object each time."""
-        if shown not in (notes := cache_for(unknowns)):
-            notes[shown] = Recovery(unknowns, shown)
-        return notes[shown]
+        if (key := (shown, is_linear)) not in (notes := cache_for(unknowns)):
+            notes[key] = Recovery(unknowns, *key)
+        return notes[key]
 
     def matrix(self, weights: AnyArray, masses: SparseRows) -> SparseRows:
         """From the `rows` of K and of M, which share their pattern."""

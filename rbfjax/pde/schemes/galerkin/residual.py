@@ -13,8 +13,8 @@ from ....linalg.gmres import Vector
 from ....runtime.arrays import AnyArray, Input, namespace, on_host, updated
 from ....runtime.programs import program
 from ....runtime.settings import in_float64
-from ...solvers.discretised import Gauge, SparseRows
-from ...solvers.residual import Entries, Inputs, Residual
+from ...solvers.discretised import SparseRows
+from ...solvers.residual import Inputs, Residual
 from ...terms.data import Datum, values_at
 from ...terms.nonlinear import NonlinearTerm
 from .boundary import Facets
@@ -46,13 +46,10 @@ class Cells(eqx.Module):
     terms: list[NonlinearTerm]
     numbers: Int[AnyArray, "fields sites"]
 
-    def forms(self, z: Array, rate: Array, inputs: Inputs) -> list[NonlinearForm]:
+    def forms(self, z: Vector, rate: Vector, inputs: Inputs) -> list[NonlinearForm]:
         sampled, rule = inputs.sampled, cell_rule(self.tables[0].x.shape[2], self.degree)
         by_site = z[self.numbers], (rate - sampled.nodal)[self.numbers[: self.kind.loaded]]
-        u, rest = (
-            jnp.pad(jnp.concatenate(by_site).T, ((0, 1), (0, 0))),
-            (inputs.time, inputs.inertia),
-        )
+        u = jnp.pad(jnp.concatenate(by_site).T, ((0, 1), (0, 0)))
         return [
             NonlinearForm(
                 self.kind,
@@ -60,7 +57,9 @@ class Cells(eqx.Module):
                 self.facets,
                 self.terms,
                 tables,
-                Sampled(*by_cell((coefficients, f)), sampled.data, *rest),
+                Sampled(
+                    by_cell(coefficients), by_cell(f), sampled.data, inputs.time, inputs.inertia
+                ),
                 u,
             )
             for tables, coefficients, f in zip(
@@ -71,7 +70,7 @@ class Cells(eqx.Module):
 
 @program
 @in_float64
-def _residuals(cells: Cells, z: Array, rate: Array, inputs: Inputs) -> tuple[Array, Array]:
+def _residuals(cells: Cells, z: Vector, rate: Vector, inputs: Inputs) -> tuple[Array, Array]:
     """R, and ∫ flux·n on each facet of the boundary."""
     (fields, sites), facets = cells.numbers.shape, len(cells.facets.natural)
     by_site, flux = jnp.zeros((sites + 1, fields), z.dtype), jnp.zeros(())
@@ -86,17 +85,14 @@ def _residuals(cells: Cells, z: Array, rate: Array, inputs: Inputs) -> tuple[Arr
 
 @program
 @in_float64
-def _coefficients(cells: Cells, z: Array, rate: Array, inputs: Inputs) -> list[Coefficients]:
+def _coefficients(cells: Cells, z: Vector, rate: Vector, inputs: Inputs) -> list[Coefficients]:
     return [form.coefficients() for form in cells.forms(z, rate, inputs)]
 
 
-class GalerkinResidual(Residual):
-    """The matrices leave out the derivative of the upwinding, which is as small as the residual
-    that it multiplies."""
+class GalerkinResidual(Residual[GalerkinFields]):
+    """The matrices leave out how the stabilisation changes with the speed, which is as small as the
+    rough parts that it multiplies."""
 
-    fields: GalerkinFields
-    entries: Entries
-    gauge: Gauge | None
     cells: Cells
 
     def _nodal(self, source: Datum, field: int) -> AnyArray:

@@ -51,7 +51,8 @@ def tables_of(space: Space, points: list[AnyArray], rough: bool) -> list[Tables]
         volume, inverse, *weights = (sums.pop(name, None) for name in own)
         is_real = group.signs.ravel() != 0
         copied = np.where(is_real, np.arange(len(is_real)), is_real.argmax())
-        table = Tables(*by_cell((group.columns, group.outer, x)), Frames(volume, inverse), *weights)
+        columns, outer, x = by_cell((group.columns, group.outer, x))
+        table = Tables(columns, outer, x, Frames(volume, inverse), *weights)
         table = jax.tree.map(lambda x, rows=copied: namespace(x).asarray(x)[rows], table)
         tables.append(table._replace(frames=table.frames._replace(volume=volume)))
     # In JAX's memory a program takes them without a copy.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ....geometry.selection.search import Flags
-from ....runtime.arrays import cache_for, namespace, summed
+from ....runtime.arrays import AnyArray, cache_for, namespace, summed
 from ...solvers.discretised import SparseRows
 from .layout import SiteLayout
 
@@ -39,7 +39,7 @@ class Unknowns:
             notes[key] = Unknowns(layout, fields, given, loose)
         return notes[key]
 
-    def rows(self, blocks: np.ndarray) -> SparseRows:
+    def rows(self, blocks: AnyArray) -> SparseRows:
         """One for each entry of z, from (sites, i, j, width) weights on the layout's pattern."""
         (sites, fields, _, width), count = blocks.shape, self.numbers.size
         weights = blocks.swapaxes(0, 1).reshape(count, -1)
@@ -63,7 +63,7 @@ class Unknowns:
             merged.reshape(count, width),
         )
 
-    def mass_rows(self, masses: np.ndarray) -> SparseRows:
+    def mass_rows(self, masses: AnyArray) -> SparseRows:
         """The same for (sites, loaded or 1, width) weights of each loaded field on itself."""
         xp, (sites, _, width), fields = namespace(masses), masses.shape, len(self.numbers)
         by_field = xp.broadcast_to(masses, (sites, len(self.given), width))

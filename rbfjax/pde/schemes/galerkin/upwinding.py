@@ -1,4 +1,4 @@
-"""Streamline upwinding, the method of Brooks and Hughes (1982).
+"""A field's convection and diffusion, and streamline upwinding (Brooks and Hughes 1982).
 
 Vectors are lists of arrays over the cells and their points, which XLA fuses into one loop.
 """
@@ -33,7 +33,7 @@ class Transport(NamedTuple):
     kappa: list[list[Component]]
 
     @staticmethod
-    def of(slope: Callable[[int, int], Component], dim: int) -> "Transport":
+    def of(slope: Callable[[int, int], Any], dim: int) -> "Transport":
         """slope(a, b) is the derivative of the source (a = 0) or the flux in the jet's entry b."""
         axes = range(1, 1 + dim)
         trace = total(slope(k, k).real for k in axes)
