@@ -167,22 +167,18 @@ def adaptive():
 
 def peer():
     """Each in a new process, with its imports and its nodes."""
-    setup = (
-        f"import jax, sys; jax.config.update('jax_enable_x64', True); sys.path[:0] = {sys.path[:2]}"
-    )
-    programs = {
-        "rbfjax": "count, errors = flows.steady_cylinder({}); print(3 * count, errors[0])",
-        "scikit-fem": "import taylor_hood; count, drag = taylor_hood.drag(flows.channel({}, 0.3, 20)[0]);"
-        "print(count, drag / flows.STEADY[0] - 1)",
-    }
+    setup = f"import jax, sys; sys.path[:0] = {sys.path[:2]}; "
+    setup += "jax.config.update('jax_enable_x64', True); import flows; "
+    ours = "count, errors = flows.steady_cylinder({}); print(3 * count, errors[0])"
+    theirs = "import taylor_hood; count, drag = taylor_hood.drag(flows.channel({}, 0.3, 20)[0]); "
+    theirs += "print(count, drag / flows.STEADY[0] - 1)"
     print("| Library | Unknowns | Error of the drag | Seconds |")
-    for name, spacings in ("rbfjax", (0.045, 0.035)), ("scikit-fem", (0.09, 0.065, 0.045, 0.035)):
+    for name, program, spacings in [
+        ("rbfjax", ours, (0.045, 0.035)),
+        ("scikit-fem", theirs, (0.045, 0.035, 0.022, 0.016)),
+    ]:
         for spacing in spacings:
-            command = [
-                sys.executable,
-                "-c",
-                f"{setup}; import flows; {programs[name].format(spacing)}",
-            ]
+            command = [sys.executable, "-c", setup + program.format(spacing)]
             output, seconds = timed(partial(subprocess.check_output, timeout=900), command)
             count, error = output.split()
             print(f"| {name} | {int(count)} | {short(float(error))} | {seconds:.0f} |", flush=True)

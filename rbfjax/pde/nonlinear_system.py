@@ -87,8 +87,8 @@ class NonlinearSystem(System):
             if is_concrete:
                 notes["recovery"] = found.kept
             message = (
-                "`u` is no solution of this system, or is too rough at the boundary to give its flux. "
-                "Pass one from `solve` or rj.evolve, on nodes that resolve it."
+                "`u` is no solution of this system, or is too rough at the boundary to give its "
+                "flux. Pass one from `solve` or rj.evolve, on nodes that resolve it."
             )
             y = raise_if(found.y, found.reached < 1, message, SolveError, throw=self._throw)
         z, rate, _ = problem.arguments(y)

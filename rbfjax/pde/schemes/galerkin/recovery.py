@@ -21,8 +21,8 @@ from .extrapolation import AMPLIFICATION, Extrapolation
 from .residual import GalerkinResidual
 from .unknowns import Unknowns
 
-# Hidden values at the boundary and the extrapolated f feed back on each other. Where their equations
-# are nonlinear, they need an extrapolation that amplifies no more than this to have one solution.
+# Hidden values at the boundary and the extrapolated f feed back on each other. If their equations
+# are nonlinear, Newton's method fails on coarse nodes unless that amplifies no more than this.
 _CAUTIOUS = 10.0
 
 

@@ -63,6 +63,11 @@ class Galerkin:
     ) -> StencilRequest:
         if options.oversample not in (None, 1):
             raise ValueError("`oversample` is for a single equation by collocation. Leave it out.")
+        if problem.node_set.surface and problem.equation.nonlinear:
+            raise ValueError(
+                "`equation` has a nonlinear term, which needs a domain. On a surface, assemble the "
+                "linear terms and pass the others to `solve_nonlinear`."
+            )
         if obstacle := survey.obstacle():
             raise ValueError(f"rj.Galerkin() {obstacle}, or pass scheme=rj.Collocation().")
         try:
