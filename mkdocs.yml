@@ -11,6 +11,10 @@ nav:
   - meshes.md
   - boundary-value-problems.md
   - systems.md
+  - nonlinear.md
+  - evolve.md
+  - adaptivity.md
+  - benchmarks.md
   - schemes.md
   - surfaces.md
   - time-stepping.md

@@ -24,7 +24,7 @@ def code_in(path):
     return ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
 
 
-LONG = {"tutorial", "systems", "surfaces"}
+LONG = {"tutorial", "systems", "surfaces", "nonlinear", "evolve", "adaptivity"}
 PAGES = [
     ROOT / "README.md",
     *sorted(ROOT.glob("docs/*.md")),

@@ -9,13 +9,13 @@ from continua import FIXED, FLAT
 from domains import rectangle
 from outlines import circle
 
-# Drag, lift and the difference in pressure (Schäfer and Turek 1996, as recomputed by John 2004).
+# Drag, lift and the difference in pressure (Schäfer and Turek 1996).
 STEADY = np.array([5.57953523384, 0.010618948146, 0.11752016697])
 # The largest drag and lift, and Strouhal's number.
 SHEDDING = np.array([3.2274, 0.9866, 0.3019])
 # The least u on x = ½, and the largest and the least v on y = ½ (Botella and Peyret 1998).
 CAVITY = {100: (-0.2140424, 0.1795728, -0.2538030), 1000: (-0.3885698, 0.3769447, -0.5270771)}
-# The mean Nusselt number (de Vahl Davis 1983, and for the last Le Quéré 1991).
+# The mean Nusselt number (de Vahl Davis 1983; the last is from later solvers).
 NUSSELT = {1e3: 1.118, 1e4: 2.243, 1e5: 4.519, 1e6: 8.825}
 
 
@@ -40,11 +40,12 @@ def steady_cylinder(spacing):
     return len(u), np.r_[-500 * system.reaction(u, "rod"), front - back] / STEADY - 1
 
 
-def vortex_street(spacing, end=6.0):
-    """2D-2, from a sudden start. The last two periods are measured."""
+def vortex_street(spacing, end=4.0):
+    """2D-2. A gust behind the rod starts the shedding, of which two late periods are measured."""
     found, sides = channel(spacing, 1.5, 8)
     flow, times = rj.NavierStokes(1e-3), np.linspace(end - 0.7, end, 43)
-    snapshots = rj.evolve(found, flow, 0, sides, FLAT, 0, times, tolerance=1e-3)
+    gust = 1, np.exp(-100 * ((found.nodes - [0.35, 0.2]) ** 2).sum(axis=1))
+    snapshots = rj.evolve(found, flow, 0, sides, FLAT, gust, times, tolerance=1e-3)
     system = rj.assemble(found, flow, sides, FLAT)
     forces = np.array([-20 * system.reaction(u, "rod") for u in snapshots])
     largest = CubicSpline(times, forces)(np.linspace(times[0], end, 1000)).max(axis=0)

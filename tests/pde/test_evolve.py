@@ -27,7 +27,7 @@ def test_heat_meets_the_tolerance_and_the_order(capsys):
     times = np.array([0, 0.03, 0.1])
     exact = np.exp(-2 * np.pi**2 * times)[:, None] * MODE
     assert abs(rj.evolve(*HEAT, MODE, times, progress=True) - exact).max() < 1e-5
-    assert "t = 0.1" in capsys.readouterr().err
+    assert "evolve: 100%" in capsys.readouterr().err
     coarse, fine = (
         abs(rj.evolve(*HEAT, MODE, [0.1], step=h)[0] - exact[2]).max() for h in (0.05, 0.025)
     )

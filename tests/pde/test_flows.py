@@ -35,6 +35,8 @@ def test_taylor_and_greens_vortex_with_its_pressure_from_the_start():
     exact = np.array([taylor_green(SQUARE.nodes, t) for t in times])
     exact[..., 2] -= exact[..., 2].mean(axis=1, keepdims=True)
     assert (abs(u - exact).max(axis=(0, 1)) < np.array([3e-4, 3e-4, 3e-3])).all()
+    sliding = rj.evolve(*problem, rj.Sliding(), FLAT, velocity, times)
+    assert (abs(sliding - exact).max(axis=(0, 1)) < np.array([1e-3, 1e-3, 5e-3])).all()
     leak = rj.Dirichlet(lambda x, t: velocity(x, t) + x * (t > 0.11))
     with pytest.raises(ValueError, match="At t = 0.2: .* as much must leave"):
         rj.evolve(*problem, leak, FLAT, velocity, times, step=0.1, tolerance=1e-3)
@@ -46,7 +48,6 @@ def test_taylor_and_greens_vortex_with_its_pressure_from_the_start():
         (flows.steady_cylinder, (0.065,), [1e-3, 0.5, 5e-3]),
         (flows.cavity, (0.025, 1000), 2e-2),
         (flows.convection, (0.03, 1e5), 5e-3),
-        (flows.vortex_street, (0.08, 4.0), [0.05, 0.4, 0.05]),
         (flows.drag_gradient, (0.12,), 1e-5),
     ],
 )

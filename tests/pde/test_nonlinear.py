@@ -169,6 +169,7 @@ def test_pure_neumann_data():
     assert abs(system.solve(f) - c).max() < 1e-3
     with pytest.raises(ValueError, match="has no solution"):
         system.solve(f + 3)
+    np.testing.assert_allclose(system.solve(0, mean=2), 2)
 
 
 @slow
@@ -192,6 +193,7 @@ BAD = {
     "cannot be traced": (rj.Pointwise(lambda x, u, g: np.exp(u)), {}),
     "Pass a function of": (rj.Pointwise(3), {}),
     "out of bounds": ([[rj.Pointwise(lambda x, u, g: u[2]), None], [None, rj.Laplacian()]], {}),
+    "takes the time": (rj.Pointwise(lambda x, u, g, t: t * u) - rj.Laplacian(), {}),
     "is complex": (1j * CUBIC, {}),
     "no nonlinear term": (CUBIC, {"scheme": rj.Collocation()}),
     "has no direction": ([[rj.Stokes(1), rj.Identity()], [None, rj.Laplacian()]], {}),

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
-from ...runtime.arrays import Input
+from ...runtime.arrays import Input, on_host
 from ..assembly import chosen
 from ..schemes.galerkin.assembler import Assembler
 from ..schemes.galerkin.scheme import Galerkin
@@ -70,7 +70,7 @@ def _require_forward(survey: Survey) -> None:
 def discretised(
     problem: BoundaryValueProblem,
     timed: Timed,
-    start: float,
+    start: np.ndarray,
     basis: LocalBasis,
     options: Options,
     scheme: Input,
@@ -95,13 +95,13 @@ def discretised(
                 "so a domain with cells."
             )
         rows = scheme.discretise(problem, survey, basis, options._replace(oversample=1))[0]
-        linear = LinearResidual.of(rows, equation.fields, 0)
+        linear = on_host(LinearResidual.of(rows, equation.fields))
         if not any(varies):
             return linear, Steady(linear.inputs(*first))
         return linear, lambda t: linear.inputs(at_time(timed.f, t), g(t))
 
     assembler = Assembler(problem, scheme.checked_request(problem, survey, basis, options), basis)
-    form = assembler.residual(options.mean)
+    form = on_host(assembler.residual(options.mean))
     steady = Steady(form.inputs(*first))
 
     def inputs(t: Any) -> Inputs:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,15 @@ from ...kernels.base import Kernel
 from ...linalg.sparse_systems import SolveError
 from ...rbfqr.methods import Method
 from ...runtime.alarms import raise_described
-from ...runtime.arrays import ArrayLike, Input, as_jax, detached, is_traced, namespace, on_host
+from ...runtime.arrays import (
+    AnyArray,
+    ArrayLike,
+    Input,
+    as_jax,
+    detached,
+    is_traced,
+    namespace,
+)
 from ...runtime.devices import is_eager
 from ...runtime.inputs import as_array, as_integer, as_positive
 from ...runtime.optional import progress_bar
@@ -25,13 +34,14 @@ from ..assembly import Scheme
 from ..nonlinear_system import require_real
 from ..solvers.factors import LinearSolver
 from ..solvers.nullspace import NET_INFLOW
+from ..solvers.residual import Residual
 from ..terms.base import Conditions, Equation
 from ..terms.data import Datum
 from ..terms.problem import BoundaryValueProblem, LocalBasis, Options
 from ..terms.timed import at_time
 from .discretise import Steady, Timed, discretised, require_fixed_kinds
-from .march import Schedule, Status, march
-from .steps import Stepper
+from .march import Marched, Schedule, Status, march
+from .steps import Motion, Stepper
 
 if TYPE_CHECKING:
     import lineax
@@ -55,6 +65,60 @@ def _checked_times(times: Input, start: Input) -> tuple[np.ndarray, np.ndarray]:
             "Pass later times, or another `start`."
         )
     return times, start
+
+
+def _schedule(
+    times: np.ndarray, start: np.ndarray, tolerance: Input, step: Input, max_steps: Input
+) -> Schedule:
+    later, most = times[times > start], as_integer("max_steps", max_steps, 1)
+    if step is None:
+        allowed = as_positive("tolerance", _TOLERANCE if tolerance is None else tolerance)
+        return Schedule(start, later, allowed, None, most)
+    length = as_positive("step", step)
+    needed = math.ceil((times[-1] - start) / length) + len(times)
+    return Schedule(start, later, None, length, min(most, needed))
+
+
+def _newton_tolerance(order: int, tolerance: Input, step: Input) -> np.ndarray:
+    if order == 2 or (tolerance is None and step is not None):
+        return np.array(_CONSERVING if order == 2 else _WITH_FIXED_STEP)
+    allowed = as_positive("tolerance", _TOLERANCE if tolerance is None else tolerance)
+    return np.array(max(_NEWTON_SHARE * allowed, _CONSERVING))
+
+
+def _levels(
+    form: Residual,
+    problem: BoundaryValueProblem,
+    given: list,
+    inputs: Callable,
+    t: Any,
+    interval: Any,
+) -> AnyArray:
+    """z, and for a second order its velocity, which on a Dirichlet part is that of the data."""
+    (known, loaded, *_), first = form.entries, inputs(t)
+    levels = [
+        form.fields.entries(name, 0.0 if x is None else x, problem.positions, loaded, len(loaded))
+        for name, x in zip(("initial", "velocity"), given, strict=False)
+    ]
+    if len(levels) == 2:
+        moved = (inputs(t + _DIFFERENCE * interval).known - first.known) / (_DIFFERENCE * interval)
+        levels[1] = namespace(levels, moved).where(known, moved, levels[1]) * loaded
+    if problem.equation.nonlinear:
+        require_real(levels, first, form)
+    is_complex = any(map(np.iscomplexobj, jax.tree.leaves((levels, first, form))))
+    return namespace(levels).stack(levels).astype(complex if is_complex else float)
+
+
+def _with_progress(wanted: bool, stepper: Stepper, motion: Motion, schedule: Schedule) -> Marched:
+    if not (wanted and is_eager(detached((stepper, motion)))):
+        return march(stepper, motion, schedule)
+    # The sum of the steps may exceed the whole time by its rounding.
+    whole, bar = (
+        (schedule.times[-1] - schedule.start) * (1 + 1e-9),
+        "{l_bar}{bar}| {elapsed}<{remaining}",
+    )
+    with progress_bar(True, desc="evolve", total=whole, bar_format=bar) as advance:
+        return march(stepper, motion, dataclasses.replace(schedule, advance=advance))
 
 
 def _failure(is_adaptive: bool, status: float, t: float) -> SolveError:
@@ -132,7 +196,7 @@ def evolve(
         progress: show a progress bar outside `jit`, which needs tqdm.
 
     A blow-up is an error that gives the time. `jax.grad` reaches `eps`, the data, `initial`,
-    `positions` and all that the functions close over, in a memory like the root of the steps.
+    `positions` and all that the functions close over, and keeps about 3 √steps states.
 
     Example:
         heat = rj.evolve(node_set, -rj.Laplacian(), 0, rj.Dirichlet(0), rj.Gaussian(0), 1, [0.1])
@@ -141,59 +205,31 @@ def evolve(
     if order == 1 and (velocity is not None or return_velocity):
         raise ValueError("`velocity` and `return_velocity` are for `order=2`. Pass that too.")
     require_fixed_kinds(conditions)
+    schedule = _schedule(times, t, tolerance, step, max_steps)
     timed, given = Timed(equation, f, conditions), at_time([initial, velocity][:order], t)
     now = at_time(tuple(timed), t)
     problem = BoundaryValueProblem.of(node_set, now[0], now[2], positions, None, now[1], given[0])
     if order == 2 and problem.equation.is_flow:
         raise ValueError("`order` is 2, but a flow is of the first order in time. Leave it out.")
     problem = dataclasses.replace(problem, evolves=True)
-    basis, options = (
-        LocalBasis(kernel, degree, method, None, throw),
-        Options(size, None, solver, mean),
+    basis = LocalBasis(kernel, degree, method, None, throw)
+    form, inputs = discretised(problem, timed, t, basis, Options(size, None, solver, mean), scheme)
+    levels = _levels(form, problem, given, inputs, t, interval := schedule.times[0] - t)
+    stepper = Stepper(
+        form,
+        _as_pytree(inputs, t, (form, levels)),
+        as_array("mean", 0.0 if mean is None else mean),
+        _newton_tolerance(order, tolerance, step),
+        order,
+        LinearSolver.of(solver, None),
+        throw,
     )
-    form, inputs = discretised(problem, timed, float(t), basis, options, scheme)
-    form, loaded = on_host(form), on_host(form.entries.loaded)
-    levels = [
-        form.fields.entries(
-            name, 0.0 if datum is None else datum, problem.positions, loaded, len(loaded)
-        )
-        for name, datum in zip(("initial", "velocity"), given, strict=False)
-    ]
-    inputs, later = _as_pytree(inputs, t, (form, levels)), times[times > t]
-    first, interval = inputs(t), later[0] - t
-    if order == 2:
-        moved = (inputs(t + _DIFFERENCE * interval).known - first.known) / (_DIFFERENCE * interval)
-        levels[1] = namespace(levels, moved).where(form.entries.known, moved, levels[1]) * loaded
-    kinds = (x.dtype for x in jax.tree.leaves((levels, first, form)) if hasattr(x, "dtype"))
-    levels = namespace(levels).stack(levels).astype(np.result_type(*kinds))
-    if problem.equation.nonlinear:
-        require_real(levels)
-
-    is_adaptive, most = step is None, as_integer("max_steps", max_steps, 1)
-    allowed = as_positive("tolerance", _TOLERANCE if tolerance is None else tolerance)
-    of_newton = (
-        _NEWTON_SHARE * allowed if is_adaptive or tolerance is not None else _WITH_FIXED_STEP
-    )
-    of_newton = np.array(max(_CONSERVING, of_newton * (order == 1)))
-    if not is_adaptive:
-        most = min(most, math.ceil((times[-1] - t) / as_positive("step", step)) + len(times))
-    level = as_array("mean", 0.0 if mean is None else mean)
-    stepper = Stepper(form, inputs, level, of_newton, order, LinearSolver.of(solver, None), throw)
     motion, failed = stepper.first(levels, t, _PROBE * interval)
-    describe, shows = partial(_failure, is_adaptive), progress and is_eager(detached(stepper))
+    describe = partial(_failure, step is None)
     motion = raise_described(motion, failed, describe, np.array(Status.BLOWN_UP), t, throw=throw)
-    bar = "{l_bar}{bar}| t = {n:.4g} [{elapsed}<{remaining}]"
-    with progress_bar(
-        shows, initial=float(t), total=times[-1] * (1 + 1e-12), bar_format=bar
-    ) as advance:
-        lengths = (allowed, None) if is_adaptive else (None, as_positive("step", step))
-        found = march(
-            stepper, motion, Schedule(t, later, *lengths, most, advance if shows else None)
-        )
-    shown = raise_described(
-        found.shown, found.status > 0, describe, found.status, found.t, throw=throw
-    )
-    if len(later) < len(times):
-        own = stepper.shown(namespace(levels, motion).where(loaded, levels, motion.levels), first)
-        shown = namespace(shown, own).concatenate([own[None], shown])
+    shown, end, status = _with_progress(progress, stepper, motion, schedule)
+    shown = raise_described(shown, status > 0, describe, status, end, throw=throw)
+    if times[0] == t:  # It is as given, but for the boundary values and the pressure.
+        own = namespace(levels, motion).where(form.entries.loaded, levels, motion.levels)
+        shown = namespace(shown, own).concatenate([stepper.shown(own, inputs(t))[None], shown])
     return (as_jax(shown[:, 0]), as_jax(shown[:, 1])) if return_velocity else as_jax(shown[:, 0])

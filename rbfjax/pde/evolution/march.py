@@ -51,7 +51,7 @@ class Schedule(eqx.Module):
     tolerance: AnyArray | None
     step: AnyArray | None
     most: int = eqx.field(static=True)
-    advance: Callable[[float], Any] | None = eqx.field(static=True)
+    advance: Callable[[float], Any] | None = eqx.field(static=True, default=None)
 
 
 class Marched(NamedTuple):

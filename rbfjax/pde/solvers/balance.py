@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...linalg.gmres import Vector
-from ...runtime.arrays import AnyArray, detached, namespace, on_host
+from ...runtime.arrays import AnyArray, detached, namespace, on_host, pseudo_random
 from .factors import Factors, LinearSolver, with_unit_rows
 from .newton import Problem
 from .nullspace import MISMATCH
@@ -15,6 +15,8 @@ from .residual import Inputs, Residual
 
 # A field's errors count next to its size, but that as no less than this share of the largest.
 _SMALLEST = 1e-4
+# Data of 0 count as this share of the solution, whose rounding must not make them incompatible.
+_ROUNDING = 1e-8
 
 
 class Balance(Problem):
@@ -81,10 +83,13 @@ class Balance(Problem):
             return np.array(False)
         fixed, y = on_host(detached((self, y)))
         source = abs(fixed._source(fixed.form(*fixed._arguments(y))))
+        rounding = _ROUNDING * abs(fixed.z(y) * fixed.form.entries.loaded).max()
         if gauge.is_pressure:
-            scale = fixed.inputs.sizes[0] / gauge.unit + fixed.inputs.sizes[1] * gauge.flux_scale
+            f, g = fixed.inputs.sizes
+            scale = f / gauge.unit + (g + rounding) * gauge.flux_scale
         else:  # At a constant u the residual is the loads.
-            scale = abs(fixed._source(abs(fixed.form(*fixed._arguments(-fixed.base)))))
+            constant = rounding * pseudo_random((len(y),), np) - fixed.base
+            scale = abs(fixed._source(abs(fixed.form(*fixed._arguments(constant)))))
         return source > MISMATCH * detached(scale)
 
     def factorised(self, y: Vector) -> Factors:

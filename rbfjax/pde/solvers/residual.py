@@ -94,11 +94,11 @@ class LinearResidual(Residual[Equations]):
     mass: SparseRows
 
     @staticmethod
-    def of(discretised: Discretised, count: int, vector: int) -> "LinearResidual":
-        """For `count` fields, none of which is a pressure."""
+    def of(discretised: Discretised, count: int) -> "LinearResidual":
+        """For `count` fields, none of which is a solid's or a flow's."""
         equations, rows, known = discretised[:3]
         places = by_entry(np.flatnonzero(~known), len(known))
-        entries = Entries.of(known, on_host(equations.shown), count, count, vector)
+        entries = Entries.of(known, on_host(equations.shown), count, count, 0)
         return LinearResidual(
             equations, entries, None, rows.take(places), equations.mass().take(places)
         )
