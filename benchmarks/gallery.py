@@ -152,16 +152,16 @@ def gradients():
 
 
 def adaptive():
-    print("| Problem | Nodes | Error | Estimate over error | Seconds | Even nodes | Their error |")
+    print("| Problem | Nodes | Error | Estimate | By area | Seconds | Even nodes | Their error |")
     for name, problem, tolerances in [
         ("The L-shape's r^(2/3)", singular.corner, (1e-3, 1e-4, 1e-5)),
         ("Mitchell's peak", singular.peak, (1e-4, 1e-5, 1e-6)),
-        ("His front, of steepness 1000", singular.front, (1, 0.2, 0.05)),
+        ("His front, of steepness 1000", singular.front, (3, 1, 0.2)),
     ]:
         for tolerance in tolerances:
-            (count, error, estimate), seconds = timed(singular.adapted, problem, tolerance)
+            (count, error, estimate, by_area), seconds = timed(singular.adapted, problem, tolerance)
             even, other = singular.uniform(problem, 10 * count)
-            cells = name, count, short(error), f"{estimate / error:.1f}", f"{seconds:.0f}", even
+            cells = name, count, short(error), short(estimate), short(by_area), round(seconds), even
             print("|", " | ".join(map(str, (*cells, short(other)))), "|", flush=True)
 
 

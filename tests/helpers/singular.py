@@ -5,6 +5,7 @@ import numpy as np
 import rbfjax as rj
 from continua import FLAT
 from domains import nodes_in, rms
+from rbfjax.domains.cells.triangulation import triangulation_of
 
 
 def corner(spacing=0.2):
@@ -50,11 +51,15 @@ def mild_front(spacing=0.07):
 
 
 def adapted(problem, tolerance):
-    """The number of nodes, the rms error, and its estimate."""
+    """The number of nodes, the rms error over them, its estimate, and the rms over the area."""
     found, f, exact = problem()
     result = rj.adapt(found, -rj.Laplacian(), f, rj.Dirichlet(exact), FLAT, tolerance=tolerance)
     x = result.node_set.nodes
-    return len(x), rms(result.solution - exact(x)), float(result.rms)
+    error, cells = np.asarray(result.solution - exact(x)), triangulation_of(result.node_set).cells
+    squares = np.average(
+        (error**2)[cells].mean(axis=1), weights=np.linalg.det(np.diff(x[cells], axis=1))
+    )
+    return len(x), rms(error), float(result.rms), np.sqrt(squares)
 
 
 def uniform(problem, count):

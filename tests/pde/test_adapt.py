@@ -17,7 +17,7 @@ slow = pytest.mark.slow
     [(singular.peak, 2e-4, 900), (singular.mild_front, 1e-3, 900)],
 )
 def test_the_estimate_is_within_three_times_the_error(problem, tolerance, most):
-    count, error, estimate = singular.adapted(problem, tolerance)
+    count, error, estimate, _ = singular.adapted(problem, tolerance)
     assert count < most and estimate <= tolerance and 1 / 3 < estimate / error < 3
 
 

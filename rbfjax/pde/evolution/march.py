@@ -24,6 +24,9 @@ from .steps import Motion, Stepper, Taken
 _SAFETY, _CHANGE = 0.8, (0.2, 5.0)
 # It stays as it is, and with it the factors, unless it may grow by this much.
 _WORTHWHILE = 1.3
+# By the order in time, the change of the step at which factors are replaced. With its own factors a
+# linear stage is solved to rounding, which a wave's energy needs.
+_OUTDATING = {1: 2.0, 2: 1 + 1e-6}
 # The first, the longest and the shortest step, as shares of the whole time.
 _FIRST, _LONGEST, _SHORTEST = 1e-2, 1e-1, 1e-11
 # A field's errors count next to its largest size so far, but that as no less than these shares of
@@ -115,9 +118,9 @@ def _sizes(stepper: Stepper, levels: AnyArray) -> Float[AnyArray, "order groups"
     return namespace(levels, entries).stack([entries.sizes(x * entries.loaded) for x in levels])
 
 
-def _renewed(kept: tuple[Kept, ...], h: Any, last: Any) -> tuple[Kept, ...]:
-    """Factors are of no use for a step of a much different length."""
-    return tuple(own.stale((h > 2 * last) | (last > 2 * h)) for own in kept)
+def _renewed(kept: tuple[Kept, ...], h: Any, last: Any, order: int) -> tuple[Kept, ...]:
+    change = _OUTDATING[order]
+    return tuple(own.stale((h > change * last) | (last > change * h)) for own in kept)
 
 
 def _judged(stepper: Stepper, schedule: Schedule, clock: _Clock, h: Any, taken: Taken) -> tuple:
@@ -146,7 +149,7 @@ def _attempt(stepper: Stepper, schedule: Schedule, state: _State) -> _State:
     goal = schedule.times[clock.output]
     parts = xp.maximum(xp.ceil((goal - clock.t) / clock.wanted * (1 - 1e-9)), 1)
     h, lands = (goal - clock.t) / parts, parts == 1
-    kept = _renewed(state.kept, h, clock.last)
+    kept = _renewed(state.kept, h, clock.last, stepper.order)
     taken = stepper.step(state.motion, kept, clock.t, h, clock.peaks[0], estimates=True)
     passed, wanted, peaks = _judged(stepper, schedule, clock, h, taken)
     stuck = ~passed & (wanted < _SHORTEST * (schedule.times[-1] - schedule.start))
@@ -230,7 +233,7 @@ def _backwards(
     stepper, xp = eqx.combine(moving, fixed), namespace(record, of_shown)
 
     def step(stepper: Stepper, motion: Motion, kept: tuple, k: Any, last: Any) -> Taken:
-        kept = _renewed(kept, record.steps.h[k], record.steps.h[last])
+        kept = _renewed(kept, record.steps.h[k], record.steps.h[last], stepper.order)
         return stepper.step(
             motion,
             kept,
