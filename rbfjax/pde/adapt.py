@@ -71,15 +71,24 @@ def _marked(simplices: Simplices, error: np.ndarray) -> Mask:
 
 
 def _still_to_come(changes: list[float], estimates: list[float]) -> float:
-    """The sum of the solution's further changes, if they fall as the last did, or that one.
-
-    Near a singularity larger stencils gain little, so that they show as little as a fifth of the
-    error. The changes from round to round show all of it.
-    """
+    """The sum of the solution's further changes, if they fall as the last did, or that one."""
     if not changes:
         return 0.0
     before, last = (changes if len(changes) > 1 else estimates)[-2:]
     return changes[-1] * last / max(before - last, last, 1e-300)
+
+
+def _least_error(changes: list[float], estimates: list[float]) -> float:
+    """From the solution's `changes` between the rounds, and the `estimates` by larger stencils.
+
+    Near a singularity larger stencils gain little, so that they show as little as a fifth of the
+    error. The changes show all of it, unless a round has refined elsewhere. So the round before
+    counts too, as far as the estimate has not fallen since.
+    """
+    if not changes:
+        return 0.0
+    before = _still_to_come(changes[:-1], estimates[:-1]) * estimates[-1] / estimates[-2]
+    return max(_still_to_come(changes, estimates), before)
 
 
 def _require_functions(count: int, **given: Input) -> None:
@@ -138,7 +147,7 @@ def adapt(
         now, estimates = np.asarray(detached(solution)), [*estimates, float(detached(rms))]
         if before is not None:
             changes.append(np.sqrt(np.mean(abs(now[: len(before)] - before) ** 2)))
-        rms, before = as_jax(namespace(rms).maximum(rms, _still_to_come(changes, estimates))), now
+        rms, before = as_jax(namespace(rms).maximum(rms, _least_error(changes, estimates))), now
         rounds.append((len(node_set.nodes), float(detached(rms))))
         if rounds[-1][1] <= allowed:
             break

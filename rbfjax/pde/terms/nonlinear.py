@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ...runtime.arrays import AnyArray, Input, Point, Scalar, total
+from ...runtime.arrays import AnyArray, Input, total
 from ...runtime.inputs import as_array
 from ...runtime.programs import program
 from ...runtime.staging import Staged
@@ -45,7 +45,7 @@ class NonlinearTerm(eqx.Module):
     def has_order(self, order: int) -> bool: ...
 
     @abc.abstractmethod
-    def __call__(self, x: Float[AnyArray, "cells points dim"], t: Scalar, jets: Jets) -> Jets: ...
+    def __call__(self, x: Float[AnyArray, "cells points dim"], t: AnyArray, jets: Jets) -> Jets: ...
 
 
 class Inertia(NonlinearTerm):
@@ -54,7 +54,7 @@ class Inertia(NonlinearTerm):
     def has_order(self, order: int) -> bool:
         return order == 1
 
-    def __call__(self, x: Float[AnyArray, "cells points dim"], t: Scalar, jets: Jets) -> Jets:
+    def __call__(self, x: Float[AnyArray, "cells points dim"], t: AnyArray, jets: Jets) -> Jets:
         axes = self.rows
         return {
             (i, 0): self.factor * total(jets[j, 0] * jets[i, 1 + j] for j in axes) for i in axes
@@ -104,7 +104,7 @@ class PointFunction(NonlinearTerm):
         """A divergence adds one to the orders of the function's arguments u and ∇u."""
         return order - self.is_flux in (0, 1) and self.function.reads(1 + order - self.is_flux)
 
-    def _at_point(self, x: Point, t: Scalar, jet: Jets) -> Jets:
+    def _at_point(self, x: AnyArray, t: AnyArray, jet: Jets) -> Jets:
         fields, axes = np.ravel(self.reads).tolist(), range(1, 1 + len(x))
         u = jnp.stack([jet[k, 0] for k in fields])
         gradient = jnp.stack([jnp.stack([jet[k, a] for a in axes]) for k in fields])
@@ -116,7 +116,7 @@ class PointFunction(NonlinearTerm):
             for k, a in np.ndindex(found.shape)
         }
 
-    def __call__(self, x: Float[AnyArray, "cells points dim"], t: Scalar, jets: Jets) -> Jets:
+    def __call__(self, x: Float[AnyArray, "cells points dim"], t: AnyArray, jets: Jets) -> Jets:
         return jax.vmap(jax.vmap(self._at_point, (0, None, 0)), (0, None, 0))(x, t, jets)
 
 
@@ -148,7 +148,7 @@ def _staged(function: Callable, u: tuple[int, ...], dim: int) -> Staged:
 
 @program
 def _has_jacobian(terms: list[NonlinearTerm], x: AnyArray, fields: int, diffuses: bool) -> AnyArray:
-    jets = dict.fromkeys(np.ndindex(fields, 1 + len(x)), jnp.zeros((1, 1)))
+    jets: Jets = {(i, a): jnp.zeros((1, 1)) for i, a in np.ndindex(fields, 1 + len(x))}
     at = x[None, None], jnp.zeros(())
     found = slopes(lambda jets: added(*(term(*at, jets) for term in terms)), jets, list(jets))
     rows, axes = {i for t in terms if t.has_order(2) for i in t.rows}, range(1, 1 + len(x))

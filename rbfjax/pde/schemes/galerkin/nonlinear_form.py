@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Inexact
 
-from ....runtime.arrays import AnyArray, dot, total
+from ....runtime.arrays import AnyArray, dot, total, updated
 from ...terms.nonlinear import Jets, NonlinearTerm, added, slopes
 from .boundary import Facets
 from .faces import Faces
@@ -144,7 +144,7 @@ class NonlinearForm:
     def _balances(self) -> Jets:
         """The source and the flux inside."""
         jets, linear = _at(self.lifted, self.inside), self.linear[:, self.inside]
-        found = {
+        found: Jets = {
             (i, a): total(linear[:, :, i, a, j, b] * x for (j, b), x in jets.items())
             for i, a in jets
         }
@@ -217,7 +217,8 @@ class NonlinearForm:
         """Those of the linear problem that touches this one at the state."""
         shape, given = self.linear.shape[2:4], None
         jets = {
-            place: x.at[:, self.inside].set(self.lifted[place]) for place, x in self.jets.items()
+            place: updated(x, (..., self.inside), self.lifted[place])
+            for place, x in self.jets.items()
         }
         jets = dict.fromkeys(np.ndindex(shape), 0 * jets[0, 0]) | jets
 
