@@ -1,6 +1,6 @@
 """The errors of published benchmarks, other problems, quadrature and surfaces on finer nodes.
 
-    python gallery.py [linear] [steady] [peer] [time] [street] [adaptive] [gradients]
+    python gallery.py [linear] [steady] [street] [in_time] [gradients] [peer] [adaptive]
 
 Without a name it runs all, which takes about an hour.
 """
@@ -185,6 +185,7 @@ def peer():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (linear, steady, peer, street, adaptive, gradients)}
-    for name in sys.argv[1:] or [*parts, "time"]:
-        (parts | {"time": in_time})[name]()
+    parts = linear, steady, street, in_time, gradients, peer, adaptive
+    named = {part.__name__: part for part in parts}
+    for name in sys.argv[1:] or named:
+        named[name]()
