@@ -15,10 +15,11 @@ demo: $(VENV)/.installed-test
 test: $(VENV)/.installed-test
 	$(PYTEST) -n 2 --dist loadfile --no-loadscope-reorder -m "not slow"
 
-# A process keeps the memory of what it has compiled, so each file gets a new one.
+# A process keeps the memory of what it has compiled, so each file gets a new one. The manual's
+# long pages run in test-newest.
 test-slow: $(VENV)/.installed-test
 	echo $(LONGEST) $(filter-out $(LONGEST),$(shell grep -rl --include=*.py mark.slow tests)) | \
-		xargs -P 2 -n 1 env $(PYTEST) -m slow
+		xargs -P 2 -n 1 env $(PYTEST) -m slow -k "not .md"
 
 test-all: test test-slow
 

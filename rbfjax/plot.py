@@ -201,7 +201,8 @@ def animation(
     player = require("matplotlib.animation", "plot").FuncAnimation
     played = player(axes.figure, show, len(frames), interval=1000 / as_positive("fps", fps))
     played._repr_html_ = played.to_jshtml
-    require("matplotlib.pyplot", "plot").close(axes.figure)  # Or a notebook would show it twice.
+    if "inline" in (pyplot := require("matplotlib.pyplot", "plot")).get_backend():
+        pyplot.close(axes.figure)  # Or the notebook would show a still picture too.
     return played
 
 

@@ -1,3 +1,4 @@
+import gc
 import inspect
 import json
 import re
@@ -41,6 +42,7 @@ def case_of(page):
     )
 
 
+@pytest.mark.filterwarnings("ignore:Animation was deleted")  # A notebook would have shown it.
 @pytest.mark.parametrize("path", [case_of(page) for page in PAGES if code_in(page)])
 def test_examples_run_and_assert_their_numbers(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -48,6 +50,7 @@ def test_examples_run_and_assert_their_numbers(path, tmp_path, monkeypatch):
     assert "assert " in code
     exec(compile(code, str(path), "exec"), {})
     plt.close("all")
+    gc.collect()
 
 
 @pytest.mark.parametrize("path", [p for p in PAGES if p.suffix == ".ipynb"], ids=lambda p: p.name)

@@ -87,8 +87,7 @@ def test_streamlines_follow_the_flow_and_avoid_the_hole():
 @pytest.mark.parametrize("dim", [1, 2])
 def test_an_animation_plays_in_a_notebook_on_one_scale(dim):
     x = nodes_in("square", 0.1).nodes[:, :dim]
-    played = rj.plot.animation(x, [x[:, 0], 3 * x[:, 0]], [0, 0.5])
+    played = rj.plot.animation(x, [x[:, 0], 3 * x[:, 0]], [0, 0.5], ax=(ax := axes()))
     assert played._repr_html_().count("data:image/png") == 2
-    ax = played._fig.axes[0]
     assert ax.get_title() == "t = 0.5"
     assert (ax.get_ylim() if dim == 1 else ax.collections[0].get_clim())[1] >= 3

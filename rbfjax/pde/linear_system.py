@@ -33,7 +33,8 @@ from .schemes.galerkin.equations import GalerkinEquations
 from .solvers.discretised import Equations, RightHandSide, SparseRows
 from .solvers.eigenpairs import Eigenpairs, nearest_eigenpairs
 from .solvers.elimination import Elimination
-from .solvers.newton import continued, differentiable, required, solved
+from .solvers.implicit import differentiable
+from .solvers.newton import continued, required, solved
 from .solvers.nullspace import NullspaceConstraint
 from .solvers.source import SourceProblem
 from .system import System

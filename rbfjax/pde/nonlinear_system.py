@@ -17,7 +17,8 @@ from .schemes.galerkin.recovery import NonlinearRecovery, Recovery
 from .schemes.galerkin.residual import GalerkinResidual
 from .solvers.balance import Balance
 from .solvers.factors import LinearSolver
-from .solvers.newton import differentiable, required, root
+from .solvers.implicit import differentiable, root
+from .solvers.newton import required
 from .solvers.nullspace import NET_INFLOW, NET_SOURCE
 from .system import System
 from .terms.data import Datum

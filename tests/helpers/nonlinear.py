@@ -81,7 +81,7 @@ def standing_wave(spacing, periods=100, **options):
     return len(mode), np.array([abs(energy / energy[0] - 1).max(), abs(u[-1] - mode).max()])
 
 
-def burgers_gradient(spacing):
+def burgers_gradient(spacing, with_eps=True):
     """In the viscosity, which is in the initial and the boundary data too, and in ε."""
     square = nodes_in("square", spacing)
 
@@ -90,7 +90,7 @@ def burgers_gradient(spacing):
             return 0.5 - 0.5 * jnp.tanh((x.sum(axis=1) - 0.5 - t) / (0.2 * p[0]))
 
         flux = rj.Divergence(lambda x, u, grad_u: u**2 / 2 - 0.05 * p[0] * grad_u)
-        problem = square, flux, 0, rj.Dirichlet(data), rj.Gaussian(p[1])
+        problem = square, flux, 0, rj.Dirichlet(data), rj.Gaussian(p[1] if with_eps else 1)
         return (rj.evolve(*problem, data, [0.2, 0.5], step=0.1) ** 2).mean()
 
-    return len(square.nodes), slope_errors(loss, np.ones(2))
+    return len(square.nodes), slope_errors(loss, np.ones(1 + with_eps))

@@ -47,7 +47,7 @@ def test_taylor_and_greens_vortex_with_its_pressure_from_the_start():
     [
         (flows.steady_cylinder, (0.065,), [1e-3, 0.5, 5e-3]),
         (flows.cavity, (0.025, 1000), 2e-2),
-        (flows.convection, (0.03, 1e5), 5e-3),
+        (flows.convection, (0.04, 1e4), 3e-3),
         (flows.drag_gradient, (0.12,), 1e-5),
     ],
 )

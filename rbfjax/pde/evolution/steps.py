@@ -13,7 +13,8 @@ from ...runtime.arrays import AnyArray, detached, namespace, updated
 from ...runtime.control import branch, fold
 from ..solvers.balance import Balance
 from ..solvers.factors import LinearSolver
-from ..solvers.newton import Kept, root
+from ..solvers.implicit import root
+from ..solvers.newton import Kept
 from ..solvers.residual import Inputs, Residual
 from .tableaus import TABLEAUS
 

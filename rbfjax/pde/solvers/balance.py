@@ -103,5 +103,5 @@ class Balance(Problem):
 
     def scales(self, y: Vector, factors: Factors) -> Vector:
         xp, entries = namespace(self, y, factors), self.form.entries
-        sizes = xp.maximum(entries.sizes((self.base + y) / factors.units), self.peaks)
+        sizes = xp.maximum(entries.sizes(self.z(y) / factors.units), self.peaks)
         return factors.units * ((sizes + _SMALLEST * sizes.max() + 1e-100) @ entries.groups)

@@ -1,4 +1,4 @@
-"""Newton's method with a line search and continuation, and its implicit derivatives.
+"""Newton's method with a line search and continuation.
 
 Each step solves J d = −R by GMRES. The preconditioner P is the factorised sparse Jacobian, so that
 one product suffices where P is new, and a few more let it serve for further steps. Progress is
@@ -13,17 +13,13 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from ...linalg.gmres import Vector, gmres
 from ...linalg.sparse_systems import SolveError
-from ...runtime.alarms import raise_described, raise_if
-from ...runtime.arrays import detached, is_traced, namespace
+from ...runtime.alarms import raise_described
+from ...runtime.arrays import detached, namespace
 from ...runtime.control import blank, branch, iteration, loop
-from ...runtime.programs import program
-from ...runtime.settings import in_float64
 
 # A factorisation costs about as much as this many products. Old factors are replaced once they have
 # cost that beyond the products that new ones would take.
@@ -42,8 +38,6 @@ _ROUNDING = 1e-7
 _ON_THE_WAY, _ATTEMPTS = 1e-3, 100
 # Its shortest stride, as a share of the way so far and of the whole way.
 _LEAST_STRIDE = 3e-3, 1e-7
-# The residual that GMRES aims at for a derivative, the largest allowed, and its restart and cycles.
-_DERIVATIVE, _ACCEPTED, _THOROUGH = 1e-11, 1e-7, (100, 5)
 
 
 class Preconditioner(eqx.Module):
@@ -126,7 +120,7 @@ class _Trial(NamedTuple):
     following: Any
 
 
-def _rms(x: Vector) -> Any:
+def rms(x: Vector) -> Any:
     return namespace(x).linalg.norm(x) / len(x) ** 0.5
 
 
@@ -137,7 +131,7 @@ def _line_search(at: Callable, direction: Vector, size: Any, shortest: Any) -> _
     def attempt(trial: _Trial) -> _Trial:
         length = trial.following
         residual, correction = at(length * direction)
-        ratio = _rms(correction) / size
+        ratio = rms(correction) / size
         # The minimum of the model (1 − length) + curvature length², or for NaN a quarter.
         best = xp.nan_to_num(length**2 / (2 * abs(ratio - 1 + length)), nan=length / 4)
         shorter = xp.clip(best, length / 4, length / 2)
@@ -153,7 +147,7 @@ def _step(problem: Problem, offset: Vector, tolerance: Any, state: _Iterate) -> 
     correction = factors(state.residual)
     xp = namespace(y, correction)
     scales = xp.maximum(problem.scales(y, factors), problem.scales(y - correction, factors))
-    size = _rms(correction / scales)
+    size = rms(correction / scales)
     unit, forcing = len(y) ** 0.5, xp.maximum(size, 0.3 * tolerance / (size + 1e-300))
     solved = gmres(
         lambda x: (
@@ -169,14 +163,14 @@ def _step(problem: Problem, offset: Vector, tolerance: Any, state: _Iterate) -> 
         residual = problem.residual(y + change * scales) - offset
         return residual, factors(residual) / scales
 
-    step, is_useful = _rms(solved.x), _rms(solved.residual) <= _USELESS * size
+    step, is_useful = rms(solved.x), rms(solved.residual) <= _USELESS * size
     is_small = is_useful & (step <= xp.maximum(tolerance, _ROUNDING))
     trial = _line_search(at, solved.x, size, xp.where(is_small, 1.0, _SHORTEST))
     is_last = (
-        is_small & ((step <= tolerance) | (trial.following > 0)) & (_rms(trial.correction) < np.inf)
+        is_small & ((step <= tolerance) | (trial.following > 0)) & (rms(trial.correction) < np.inf)
     )
     passed = (is_useful & (trial.following == 0)) | is_last
-    left = xp.maximum(step / (size + 1e-300), 1) * _rms(trial.correction)
+    left = xp.maximum(step / (size + 1e-300), 1) * rms(trial.correction)
     error = xp.where(is_last, 0, xp.where(passed & (trial.length == 1), left, np.inf))
     debt = xp.where(is_new, 0, state.kept.debt) + xp.maximum(solved.products - _WITH_NEW_FACTORS, 0)
     moved_far = ~passed | (trial.length < 1) | ((step > _LARGE_STEP) & (error > tolerance))
@@ -254,60 +248,6 @@ def continued(problem: Problem, guess: Vector, kept: Kept, tolerance: Any, steps
     return loop(going, advance, _Path(start, first, np.ones(()), np.zeros((), int))).found
 
 
-@iteration
-def _inverse(
-    problem: Problem, y: Vector, factors: Any, trans: str, b: Vector
-) -> tuple[Vector, Any]:
-    """J⁻¹ b ("N") or J⁻ᵀ b ("T"), and whether it converged."""
-    scales, product = problem.scales(y, factors), jax.linearize(problem.residual, y)[1]
-    scales = scales / scales.max()
-    if trans == "N":
-        operator, b = lambda x: factors(product(x * scales)) / scales, factors(b) / scales
-    else:
-        transposed, b = jax.linear_transpose(product, y), b * scales
-        operator = lambda x: transposed(factors.transposed(x / scales))[0] * scales  # noqa: E731
-    unit = abs(b).max() + 1e-300
-    x, residual, _ = gmres(operator, b / unit, _DERIVATIVE, *_THOROUGH)
-    found = x * scales if trans == "N" else factors.transposed(x / scales)
-    return unit * found, _rms(residual) <= _ACCEPTED * _rms(b / unit)
-
-
-@program
-@in_float64
-def _tangent(problem: Problem, changes: Any, y: Vector, factors: Any, throw: bool) -> Vector:
-    """J dy = −∂R/∂θ dθ, for the changes dθ of the problem's leaves."""
-    moved = eqx.filter_jvp(lambda problem: problem.residual(y), (problem,), (changes,))[1]
-    fixed = detached((problem, y, factors))
-
-    @in_float64
-    def solve(trans: str, _: Any, b: Vector) -> Vector:
-        x, converged = _inverse(*fixed, trans, b)
-        message = (
-            "The derivative of the solution did not converge: the problem is near a fold or a "
-            "bifurcation, or a term has no derivative there. Move the parameters."
-        )
-        return raise_if(x, ~converged, message, throw=throw)
-
-    if moved is None:
-        return jnp.zeros_like(y)
-    solves = partial(solve, "N"), partial(solve, "T")
-    return lax.custom_linear_solve(
-        lambda x: jax.jvp(problem.residual, (y,), (x,))[1], -moved, *solves
-    )
-
-
-@eqx.filter_custom_jvp
-def _implicit(problem: Problem, y: Vector, factors: Any, *, throw: bool) -> Vector:
-    return y
-
-
-@_implicit.def_jvp
-def _(primals: tuple, tangents: tuple, *, throw: bool) -> tuple[Vector, Vector]:
-    problem, _, factors = primals
-    y = _implicit(*primals, throw=throw)
-    return y, _tangent(problem, tangents[0], y, factors, throw)
-
-
 def solved(
     method: Callable[..., Outcome],
     problem: Problem,
@@ -320,20 +260,6 @@ def solved(
     fixed, guess, tolerance = detached((problem, guess, tolerance))
     kept, tolerance = kept or Kept.none(fixed, guess), namespace(tolerance).asarray(tolerance)
     return method(fixed, guess, kept, tolerance, steps)
-
-
-def differentiable(problem: Problem, found: Outcome, throw: bool) -> Outcome:
-    """With derivatives in the problem's leaves, by the implicit rule."""
-    if not is_traced(problem):
-        return found
-    return found._replace(y=_implicit(problem, found.y, found.kept.factors, throw=throw))
-
-
-def root(
-    problem: Problem, guess: Vector, kept: Kept | None, tolerance: Any, steps: int, throw: bool
-) -> Outcome:
-    """By Newton's method, with derivatives."""
-    return differentiable(problem, solved(newton, problem, guess, kept, tolerance, steps), throw)
 
 
 def _failure(reached: float) -> SolveError:
