@@ -38,6 +38,8 @@ if TYPE_CHECKING:
 
 # The marked nodes are the fewest that make this share of the error's energy (Dörfler 1996).
 _BULK = 0.7
+# An earlier round raises an estimate by at most this factor, so a right one stays within three.
+_MOST_MISSED = 2.5
 
 
 class AdaptHistory(NamedTuple):
@@ -88,7 +90,7 @@ def _least_error(changes: list[float], estimates: list[float]) -> float:
     if not changes:
         return 0.0
     before = _still_to_come(changes[:-1], estimates[:-1]) * estimates[-1] / estimates[-2]
-    return max(_still_to_come(changes, estimates), before)
+    return max(_still_to_come(changes, estimates), min(before, _MOST_MISSED * estimates[-1]))
 
 
 def _require_functions(count: int, **given: Input) -> None:

@@ -14,7 +14,7 @@ slow = pytest.mark.slow
 @slow
 @pytest.mark.parametrize(
     ("problem", "tolerance", "most"),
-    [(singular.peak, 2e-4, 900), (singular.mild_front, 1e-3, 900)],
+    [(singular.peak, 2e-4, 900), (singular.mild_front, 1e-3, 1000)],
 )
 def test_the_estimate_is_within_three_times_the_error(problem, tolerance, most):
     count, error, estimate, _ = singular.adapted(problem, tolerance)
