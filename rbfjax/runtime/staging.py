@@ -19,11 +19,11 @@ from .arrays import AnyArray, is_traced
 
 
 class _Recipe:
-    """A jaxpr that equals any other with the same operations."""
+    """A jaxpr that takes its constants first, and equals any other with the same operations."""
 
     def __init__(self, jaxpr: Any, outputs: Any):
         self.jaxpr, self.outputs = jaxpr, outputs
-        given = [*jaxpr.constvars, *jaxpr.invars]
+        given = jaxpr.invars
         made = (var for eqn in jaxpr.eqns for var in eqn.outvars)
         numbers = {var: k for k, var in enumerate([*given, *made])}
 
@@ -74,14 +74,17 @@ class Staged(eqx.Module):
 
         eqns = [eqn.replace(invars=[*map(hoisted, eqn.invars)]) for eqn in jaxpr.eqns]
         outputs = [*map(hoisted, jaxpr.outvars)]
-        jaxpr = jaxpr.replace(constvars=inputs, eqns=eqns, outvars=outputs)
+        jaxpr = jaxpr.replace(
+            constvars=[], invars=inputs + jaxpr.invars, eqns=eqns, outvars=outputs
+        )
         # A weakly typed tracer may hold a Python number, which a program would take as static.
         constants = [x if isinstance(x, jax.Array) else np.array(x) for x in constants]
         constants = [x.astype(x.dtype) if is_traced(x) and x.ndim == 0 else x for x in constants]
         return Staged(_Recipe(jaxpr, jax.tree.structure(shapes)), constants)
 
     def __call__(self, *arguments: PyTree) -> Any:
-        found = jax.core.eval_jaxpr(self.recipe.jaxpr, self.constants, *jax.tree.leaves(arguments))  # pyright: ignore
+        inputs = *self.constants, *jax.tree.leaves(arguments)
+        found = jax.core.eval_jaxpr(self.recipe.jaxpr, [], *inputs)  # pyright: ignore
         return self.recipe.outputs.unflatten(found)
 
     @property
@@ -92,7 +95,7 @@ class Staged(eqx.Module):
     def reads(self, argument: int) -> bool:
         """Whether the result may depend on that argument."""
         jaxpr = self.recipe.jaxpr
-        reached = {jaxpr.invars[argument]}
+        reached = {jaxpr.invars[len(self.constants) + argument]}
 
         def touches(atoms: list) -> bool:
             return any(type(atom) is not Literal and atom in reached for atom in atoms)

@@ -24,3 +24,8 @@ def test_numbers_and_arrays_are_leaves_and_all_else_tells_functions_apart():
         lambda u: u[1],
     ]
     assert len({staged(function).recipe for function in others}) == len(others)
+
+
+def test_it_knows_which_arguments_it_reads():
+    function = Staged.of(lambda a, b, c: 2.5 * b * np.arange(2.0), *np.zeros((3, 2)))
+    assert [function.reads(k) for k in range(3)] == [False, True, False]

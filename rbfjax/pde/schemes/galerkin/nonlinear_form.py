@@ -216,11 +216,11 @@ class NonlinearForm:
     def coefficients(self) -> Coefficients:
         """Those of the linear problem that touches this one at the state."""
         shape, given = self.linear.shape[2:4], None
-        jets = {
+        own = {
             place: updated(x, (..., self.inside), self.lifted[place])
             for place, x in self.jets.items()
         }
-        jets = dict.fromkeys(np.ndindex(shape), 0 * jets[0, 0]) | jets
+        jets: Jets = {(i, a): own.get((i, a), 0 * own[0, 0]) for i, a in np.ndindex(shape)}
 
         def last(found: AnyArray) -> AnyArray:
             return jnp.moveaxis(found, 0, -1).reshape(*found.shape[1:], *shape)
