@@ -81,7 +81,7 @@ class _PivotedLU:
     def __init__(self, matrix: AnyArray):
         held, made, in_use = [], Future(), threading.Lock()
         in_use.acquire()
-        self.held, weakref.finalize(self, in_use.release).atexit = held, False
+        self.held = held
 
         def hold() -> None:
             try:
@@ -92,7 +92,16 @@ class _PivotedLU:
                 with in_use:
                     held.clear()
 
-        threading.Thread(target=hold, name="rbfjax-lu", daemon=True).start()
+        thread = threading.Thread(target=hold, name="rbfjax-lu", daemon=True)
+
+        def let_go() -> None:
+            """At exit too: factors that outlive their thread give the process a status of 120."""
+            in_use.release()
+            if made.done() and thread is not threading.current_thread():
+                thread.join()
+
+        weakref.finalize(self, let_go)
+        thread.start()
         made.result()
 
     def solve(self, b: Columns, trans: str) -> Columns:

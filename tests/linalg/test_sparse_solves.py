@@ -108,3 +108,9 @@ def test_many_nodes_in_three_dimensions_iterate_until_factors_are_cheaper(factor
     for _ in range(30):
         np.testing.assert_allclose(system.solve(-14 * u), first, atol=1e-11)
     assert len(factorisations) == 1
+
+
+def test_a_process_that_ends_with_pivoted_factors_ends_well(python):
+    program = "import scipy; from rbfjax.linalg import sparse_inverse as s; "
+    finished = python("-c", program + "s.kept = s._PivotedLU(scipy.sparse.eye_array(9)); print(1)")
+    assert (finished.returncode, finished.stderr) == (0, "")
