@@ -4,7 +4,7 @@ NEWEST_PYTHON ?= python3.13
 BIN := $(VENV)/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q
 # These slow tests start first, so that both cores end together.
-LONGEST := $(patsubst %,tests/%.py,test_examples runtime/test_sharding rbfqr/test_routes \
+LONGEST := $(patsubst %,tests/%.py,test_examples runtime/test_sharding pde/test_flows rbfqr/test_routes \
 	rbfqr/test_lattices rbfqr/test_failures io/test_storage stencils/test_transforms)
 
 .PHONY: demo test test-slow test-all test-newest test-oldest lint docs notebooks bench bench-gpu
