@@ -75,6 +75,11 @@ def distinct_cells(cells: Cells, dim: int) -> Cells:
     return cells[firsts[sets[firsts, -1 - dim] >= 0]]
 
 
+def corner_pairs(corners: int) -> Int[np.ndarray, "edges 2"]:
+    """The edges of a simplex."""
+    return np.array(list(itertools.combinations(range(corners), 2)), int).reshape(-1, 2)
+
+
 def edges_of(cells: dict[str, Cells]) -> Cells:
     """Each edge once, in ascending order of its two ends."""
     count, keys = 1 + max(int(corners.max()) for corners in cells.values()), []

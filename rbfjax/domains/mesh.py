@@ -1,7 +1,6 @@
 """The cells of a mesh, with its named parts, normals and uniform refinement."""
 
 import dataclasses
-import itertools
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -14,6 +13,7 @@ from .facets import (
     Cells,
     among,
     corner_mask,
+    corner_pairs,
     edges_of,
     simplices_of,
     stacked,
@@ -110,6 +110,11 @@ class Mesh(Upgradable):
         masks = {k: corner_mask(len(self.points), f) for k, f in (inner | self.sets).items()}
         return {name: mask for name, mask in masks.items() if mask.any()}
 
+    def numbering_with(self, added: int) -> tuple[np.ndarray | None, ...]:
+        """The `numbers` and the `labels`, with −1 for so many new points."""
+        both = self.numbers, self.labels
+        return tuple(None if x is None else np.pad(x, (0, added), constant_values=-1) for x in both)
+
     def refined(self) -> "Mesh":
         """Split each simplex at the midpoints of its edges, which follow the old points."""
         ((kind, cells),), count = self.cells.items(), len(self.points)
@@ -119,7 +124,7 @@ class Mesh(Upgradable):
         def split(simplices: Cells) -> Cells:
             """Without those that are not made of the cells' edges."""
             corners = simplices.shape[1]
-            pairs = np.array(list(itertools.combinations(range(corners), 2)), int).reshape(-1, 2)
+            pairs = corner_pairs(corners)
             wanted = np.sort(simplices[:, pairs].astype(np.int64)) @ [count, 1]
             order, places = np.argsort(wanted, axis=None), np.empty(wanted.shape, int)
             places.flat[order] = np.searchsorted(keys[:-1], wanted.flat[order])  # In the cache
@@ -130,10 +135,7 @@ class Mesh(Upgradable):
             {name: [*map(split, blocks)] for name, blocks in named.items()}
             for named in (self.tags, self.sets)
         )
-        numbers, labels = (
-            None if x is None else np.pad(x, (0, len(edges)), constant_values=-1)
-            for x in (self.numbers, self.labels)
-        )
+        numbers, labels = self.numbering_with(len(edges))
         points = np.r_[self.points, (self.points[edges[:, 0]] + self.points[edges[:, 1]]) / 2]
         regions = {name: {kind: split(own[kind])} for name, own in self.regions.items()}
         return Mesh(points, {kind: split(cells)}, tags, sets, numbers, labels, self.plane, regions)

@@ -1,7 +1,6 @@
 """Local refinement: the edges to halve, their midpoints, and a mesh's bisected cells."""
 
 import dataclasses
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from ..runtime.arrays import HostNodes, Mask
 from .cells.delaunay import NodesToFill
 from .cells.region import Region
 from .cells.simplex import cross, determinant, edges, lagrange_slopes
-from .facets import SIMPLICES, Cells, edges_of, simplices_of, triangles_of
+from .facets import SIMPLICES, Cells, corner_pairs, edges_of, simplices_of, triangles_of
 from .mesh import Mesh
 from .outlines import Domain
 from .spacing import thin
@@ -22,10 +21,6 @@ from .spacing import thin
 _GRADING = 0.25
 # By dimension, the least distance between nodes without cells, over half the old spacing.
 _APART = {1: 0.35, 2: 0.35, 3: 0.6}
-
-
-def _pairs(corners: int) -> Int[np.ndarray, "edges 2"]:
-    return np.array(list(itertools.combinations(range(corners), 2)), int).reshape(-1, 2)
 
 
 class Edges:
@@ -39,7 +34,7 @@ class Edges:
 
     def of(self, simplices: Cells) -> Int[np.ndarray, "simplices edges"]:
         """The number of each of their edges, or −1 if it is none of these."""
-        keys, pairs = self.ends @ [1 << 31, 1], simplices[:, _pairs(simplices.shape[1])]
+        keys, pairs = self.ends @ [1 << 31, 1], simplices[:, corner_pairs(simplices.shape[1])]
         wanted = np.sort(pairs.astype(np.int64)) @ [1 << 31, 1]
         places = np.searchsorted(keys[:-1], wanted)
         return np.where(keys[places] == wanted, places, -1)
@@ -75,7 +70,9 @@ class Edges:
         while (own := self.of(simplices)).size and ranks[own].any():
             rows = np.flatnonzero(ranks[own].any(axis=1))
             which, halves = ranks[own[rows]].argmax(axis=1), np.tile(simplices[rows], (2, 1, 1))
-            for half, corners in zip(halves, _pairs(simplices.shape[1])[which].T, strict=True):
+            for half, corners in zip(
+                halves, corner_pairs(simplices.shape[1])[which].T, strict=True
+            ):
                 half[np.arange(len(rows)), corners] = numbers[own[rows, which]]
             simplices = np.concatenate([np.delete(simplices, rows, axis=0), *halves])
         return simplices
@@ -103,7 +100,7 @@ class Midpoints(NamedTuple):
             {k: np.zeros(len(points), bool) for k in node_set.parts},
         )
         if own.size:
-            middles = np.eye(x.shape[1])[_pairs(x.shape[1])].mean(axis=1)
+            middles = np.eye(x.shape[1])[corner_pairs(x.shape[1])].mean(axis=1)
             lift = boundary.lift_at(np.tile(middles, (len(own), 1, 1)))
             points[own] = middles @ boundary.corners + lift
             tilt = lagrange_slopes(boundary.degree, middles) @ boundary.moved[:, None]
@@ -159,12 +156,8 @@ class Midpoints(NamedTuple):
             is_quad = lambda x: x.shape[1] == 4 and not mesh.is_simplicial  # noqa: E731
             return [cut(y) for x in own for y in (triangles_of(x) if is_quad(x) else [x])]
 
-        cells, added = cut(self.edges.cells), (0, len(self.points))
+        cells, (numbers, labels) = cut(self.edges.cells), mesh.numbering_with(len(self.points))
         kind = SIMPLICES[cells.shape[1]]
-        numbers, labels = (
-            None if x is None else np.pad(x, added, constant_values=-1)
-            for x in (mesh.numbers, mesh.labels)
-        )
         return dataclasses.replace(
             mesh,
             points=self._placed(cells),

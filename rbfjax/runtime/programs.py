@@ -155,6 +155,11 @@ def program(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
+def arrays_on_host(tree: T) -> T:
+    """`on_host` for the arrays alone, so that other leaves stay as they are."""
+    return jax.tree.map(lambda x: on_host(x) if eqx.is_array(x) else x, tree)
+
+
 def numpy_or_jit(function: Callable[..., T]) -> Callable[..., T]:
     """A function of pytrees, written with `namespace`: in NumPy if they are concrete, and otherwise
     one program, where `grad` outside `jit` would compile one for each operation."""
@@ -164,6 +169,6 @@ def numpy_or_jit(function: Callable[..., T]) -> Callable[..., T]:
     def call(*arguments: PyTree) -> T:
         if is_traced(arguments):
             return compiled(*arguments)
-        return function(*jax.tree.map(lambda x: on_host(x) if eqx.is_array(x) else x, arguments))
+        return function(*arrays_on_host(arguments))
 
     return call

@@ -14,8 +14,9 @@ import jax
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from ...runtime.arrays import AnyArray, detached, is_traced, namespace, on_host
+from ...runtime.arrays import AnyArray, detached, is_traced, namespace
 from ...runtime.control import branch, iteration, loop, overwritten
+from ...runtime.programs import arrays_on_host
 from ...runtime.settings import in_float64
 from ..solvers.newton import Kept
 from .steps import Motion, Stepper, Taken
@@ -184,7 +185,7 @@ def _attempt(stepper: Stepper, schedule: Schedule, state: _State) -> _State:
 
 @iteration
 def _forwards(stepper: Stepper, motion: Motion, schedule: Schedule, records: bool) -> tuple:
-    stepper, motion, schedule = _in_numpy((stepper, motion, schedule))
+    stepper, motion, schedule = arrays_on_host((stepper, motion, schedule))
     xp, record, zero = namespace(stepper, motion, schedule), None, np.zeros((), int)
     span, peaks = schedule.times[-1] - schedule.start, _sizes(stepper, motion.levels)
     first = _FIRST * span if schedule.step is None else schedule.step
@@ -211,10 +212,6 @@ def _forwards(stepper: Stepper, motion: Motion, schedule: Schedule, records: boo
     return Marched(state.shown, state.clock.t, 1.0 * state.status), state.record, state.steps
 
 
-def _in_numpy(tree: Any) -> Any:
-    return jax.tree.map(lambda x: on_host(x) if eqx.is_array(x) else x, tree)
-
-
 class _Sweep(NamedTuple):
     """So many `steps` are left. The cotangents are those of the motion and of the stepper."""
 
@@ -229,7 +226,9 @@ def _backwards(
     moving: Stepper, fixed: Stepper, record: _Record, steps: AnyArray, of_shown: AnyArray
 ) -> tuple[Stepper, Motion]:
     """For the leaves of the stepper that are `moving`."""
-    moving, fixed, record, steps, of_shown = _in_numpy((moving, fixed, record, steps, of_shown))
+    moving, fixed, record, steps, of_shown = arrays_on_host(
+        (moving, fixed, record, steps, of_shown)
+    )
     stepper, xp = eqx.combine(moving, fixed), namespace(record, of_shown)
 
     def step(stepper: Stepper, motion: Motion, kept: tuple, k: Any, last: Any) -> Taken:
@@ -267,7 +266,7 @@ def _backwards(
                 (state.of_motion, of_shown[record.steps.output[k]] * (record.steps.output[k] >= 0))
             )
             of_stepper = jax.tree.map(xp.add, state.of_stepper, of_stepper)
-            return _Sweep(k, of_motion, of_stepper, _in_numpy(kept))
+            return _Sweep(k, of_motion, of_stepper, arrays_on_host(kept))
 
         start = first, motion, sweep.kept, states
         *_, kept, states = loop(lambda state: state[0] < sweep.steps - 1, again, start)

@@ -59,7 +59,7 @@ class Factors(Preconditioner):
 
 
 def with_unit_rows(rows: SparseRows, replaced: Any) -> SparseRows:
-    """With rows of the identity in place of some. The pattern stays symmetric enough to dissect."""
+    """With rows of the identity in place of some."""
     xp, (count, width) = namespace(rows, replaced), rows.indices.shape
     own = np.arange(count, dtype=np.int32)[:, None]
     return SparseRows(

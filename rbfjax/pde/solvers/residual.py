@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ...linalg.gmres import Vector
-from ...runtime.arrays import AnyArray, Input, namespace, on_host, updated
+from ...runtime.arrays import AnyArray, Input, on_host, updated
 from ..terms.data import Datum
 from .discretised import Discretised, Equations, Fields, Gauge, SparseRows
 
@@ -113,7 +113,6 @@ class LinearResidual(Residual[Equations]):
         return self.stiffness.times(z) + self.mass.times(rate) - inputs.sampled
 
     def jacobian(self, z: Vector, rate: Vector, inputs: Inputs, shift: Any) -> SparseRows:
-        weights = namespace(self.mass, shift).multiply(shift, self.mass.weights)
-        if weights.shape == self.stiffness.weights.shape:  # Galerkin's share their pattern.
-            return self.stiffness._replace(weights=self.stiffness.weights + weights)
-        return SparseRows.sum_of(self.stiffness, self.mass._replace(weights=weights))
+        return SparseRows.sum_of(
+            self.stiffness, self.mass._replace(weights=shift * self.mass.weights)
+        )

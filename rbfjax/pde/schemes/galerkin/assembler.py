@@ -136,6 +136,7 @@ class Assembler:
             vector=equation.vector(self.dim),
             conormal=tuple(field in tensors for field in range(equation.fields)),
             damps=self.damps,
+            has_rough_part=self.has_rough_part,
         )
         return WeakForm(kind, self.space, self.boundary.facets, self._coefficients(terms))
 

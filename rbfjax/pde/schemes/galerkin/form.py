@@ -28,6 +28,7 @@ class Kind(NamedTuple):
     vector: int
     conormal: tuple[bool, ...]
     damps: bool
+    has_rough_part: bool
 
     @property
     def upwinds(self) -> bool:

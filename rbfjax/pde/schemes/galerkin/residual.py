@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Array, Int
 
 from ....linalg.gmres import Vector
 from ....runtime.arrays import AnyArray, Input, namespace, on_host, updated
@@ -130,7 +130,7 @@ class GalerkinResidual(Residual[GalerkinFields]):
         return self.with_source(self.with_boundary(blank, g), f)
 
     def __call__(self, z: Vector, rate: Vector, inputs: Inputs) -> Vector:
-        return on_host(_residuals(self.cells, z, rate, inputs)[0])
+        return self.with_fluxes(z, rate, inputs)[0]
 
     @property
     def has_pressure(self) -> bool:
@@ -143,22 +143,17 @@ class GalerkinResidual(Residual[GalerkinFields]):
     def with_fluxes(self, z: Vector, rate: Vector, inputs: Inputs) -> tuple[Vector, AnyArray]:
         return on_host(_residuals(self.cells, z, rate, inputs))
 
-    def _blocks(
-        self, z: Vector, rate: Vector, inputs: Inputs
-    ) -> tuple[Inexact[AnyArray, "sites i j width"], Inexact[AnyArray, "sites i width"]]:
+    def matrices(self, z: Vector, rate: Vector, inputs: Inputs) -> tuple[SparseRows, SparseRows]:
+        """∂R/∂z and ∂R/∂rate."""
         form, found = self.fields.form, on_host(_coefficients(self.cells, z, rate, inputs))
         chunked = [
             jax.tree.map(lambda x, shape=group.cells.shape: x.reshape(shape + x.shape[1:]), own)
             for group, own in zip(form.space.layout.groups, found, strict=True)
         ]
         sums = dataclasses.replace(form, coefficients=chunked).matrices()
-        fields, sites = self.cells.numbers.shape
-        return sums["matrix"].reshape(sites, fields, fields, -1), sums["mass"]
-
-    def matrices(self, z: Vector, rate: Vector, inputs: Inputs) -> tuple[SparseRows, SparseRows]:
-        """∂R/∂z and ∂R/∂rate."""
-        (blocks, masses), unknowns = self._blocks(z, rate, inputs), self.fields.unknowns
-        return unknowns.rows(blocks), unknowns.mass_rows(masses)
+        (fields, sites), unknowns = self.cells.numbers.shape, self.fields.unknowns
+        blocks = sums["matrix"].reshape(sites, fields, fields, -1)
+        return unknowns.rows(blocks), unknowns.mass_rows(sums["mass"])
 
     def jacobian(self, z: Vector, rate: Vector, inputs: Inputs, shift: Any) -> SparseRows:
         stiffness, masses = self.matrices(z, rate, inputs)

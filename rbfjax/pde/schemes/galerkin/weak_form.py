@@ -65,10 +65,6 @@ class WeakForm(eqx.Module):
     def has_pressure(self) -> bool:
         return len(self.kind.conormal) > self.kind.loaded
 
-    @property
-    def has_rough_part(self) -> bool:
-        return self.has_pressure or (self.kind.convects and self.kind.damps)
-
     def matrices(self) -> dict[str, Any]:
         """The blocks of `RimForm.matrices`, for each site or facet."""
         layout = self.space.layout
@@ -76,7 +72,9 @@ class WeakForm(eqx.Module):
         pattern = np.pad(layout.pattern, ((0, 1), (0, 0)), constant_values=layout.count)
         lengths = {"matrix": sites, "mass": sites, "loads": facets, "fluxes": facets}
         function, shared = Static(_matrices, self.kind), (self.facets, pattern)
-        sums = self.space.summed(function, lengths, shared, self.coefficients, self.has_rough_part)
+        sums = self.space.summed(
+            function, lengths, shared, self.coefficients, self.kind.has_rough_part
+        )
         return {name: values[:-1] for name, values in sums.items()}
 
     def loads(self, f: list) -> Inexact[AnyArray, "loaded sites"]:
@@ -92,5 +90,7 @@ class WeakForm(eqx.Module):
         """½ a(u, u) − ∫ f u − ∮ g u."""
         function, shared = Static(_energy, self.kind), (self.facets, u, data)
         by_group = [*zip(self.coefficients, f, strict=True)]
-        sums = self.space.summed(function, {"energy": 1}, shared, by_group, self.has_rough_part)
+        sums = self.space.summed(
+            function, {"energy": 1}, shared, by_group, self.kind.has_rough_part
+        )
         return sums["energy"][0]
