@@ -16,6 +16,7 @@ from .io.exports import register_exports
 from .io.meshes import read_nodes, write_fields
 from .io.migration import register_migrations
 from .kernels.bessel import Bessel
+from .kernels.fields import CurlFree, DivergenceFree
 from .kernels.piecewise import Matern, Polyharmonic, ThinPlate, Wendland
 from .kernels.smooth import (
     CustomKernel,
@@ -78,12 +79,14 @@ __all__ = [
     "Compact",
     "Composite",
     "ConditioningWarning",
+    "CurlFree",
     "Curve",
     "CustomKernel",
     "Diffusion",
     "Direct",
     "Dirichlet",
     "Divergence",
+    "DivergenceFree",
     "Elasticity",
     "Galerkin",
     "Gaussian",

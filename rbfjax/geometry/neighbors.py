@@ -39,6 +39,7 @@ from ..runtime.masking import nan_where
 from ..runtime.pickles import Fields, Storable
 from ..runtime.placement import following_inputs
 from ..runtime.sharding import DeviceLayout
+from ..runtime.times import in_time_unit, time_unit
 from .sharing import Groups
 from .subspace import frames_of
 from .unisolvence import needed_degree, usual_degree
@@ -152,7 +153,7 @@ def rounding_of(stencils: Stencils) -> Point:
 
 def nodes_and_points(nodes: ArrayLike, at: ArrayLike | None) -> tuple[Checked, Checked]:
     """Without `at`, the points are the very array of the nodes."""
-    x = as_nodes("nodes", nodes)
+    x, at = as_nodes("nodes", nodes), in_time_unit("at", at, time_unit(nodes))
     if not is_traced(x):
         require_distinct("nodes", x)
     return x, x if at is None else as_points("at", at, x.shape[1])

@@ -1,6 +1,6 @@
 """An operator on a fitted function, at any number of points, with a report for each."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -31,6 +31,14 @@ _NUMPY_ENTRIES = 1 << 18
 _CALL_VALUES = 1 << 18
 
 SampledWithFaults = tuple[Sampled, Int[Array, " m"]]
+
+
+class Evaluated(NamedTuple):
+    """`noise` is that of `Sampled`."""
+
+    values: Float[Array, "m k"]
+    report: Report
+    noise: Float[Array, " m"]
 
 
 class FitEvaluation(eqx.Module):
@@ -66,7 +74,7 @@ def _on_host(points: np.ndarray, s: FitEvaluation) -> SampledWithFaults:
     composite = has_composite((s.op,))
     tile = max(_TILE_ENTRIES // s.features, 16, min(s.features if composite else columns, 256))
     tiles = int(np.clip(_CALL_VALUES // (tile * columns), 1, 32))
-    arrays: list[Any] = [np.empty((count, columns)), np.empty(count), np.empty(count)]
+    arrays: list[Any] = [np.empty((count, columns)), *np.empty((3, count))]
     results: Any = Sampled(*arrays), np.empty(count, np.int32)
 
     def store(places: Places, found: SampledWithFaults) -> None:
@@ -78,16 +86,17 @@ def _on_host(points: np.ndarray, s: FitEvaluation) -> SampledWithFaults:
     return results
 
 
-def _reported(found: Sampled, faults: Any) -> tuple[Float[Array, "m k"], Report]:
+def _reported(found: Sampled, faults: Any) -> Evaluated:
     """Errors are relative to the data, or to the largest value if that is larger."""
     error, size = detached((found.error, found.size))
     xp = namespace(error, faults)
     sound = faults == Fault.NONE.value
     error = xp.where(sound, error, 0) / xp.where(sound, size, 1e-300).max()
-    return found.values, Report(np.int32(0), error, faults, np.ones(()))  # pyright: ignore
+    report = Report(np.int32(0), error, faults, np.ones(()))  # pyright: ignore
+    return Evaluated(found.values, report, xp.where(sound, detached(found.noise), 0))
 
 
-def evaluate(s: FitEvaluation, points: Points) -> tuple[Float[Array, "m k"], Report]:
+def evaluate(s: FitEvaluation, points: Points) -> Evaluated:
     if devices.on_cpu() and devices.is_eager(s, points):
         return _reported(*_on_host(np.asarray(points), s))
     return _reported(*_traced(points, s))
@@ -107,10 +116,10 @@ class ValuesInNumPy:
         # NumPy is as quick as XLA on a kernel's translates, but not on an expansion's series.
         self.most_points = np.inf if isinstance(basis.features, Translates) else 4 * self.rows
 
-    def __call__(self, points: Any) -> tuple[Float[Array, "m k"], Report]:
+    def __call__(self, points: Any) -> Evaluated:
         def at(places: Places | slice) -> Sampled:
             with np.errstate(all="ignore"):
-                return self.of_samples(self.features(self.frame(points[places])), 1.0)
+                return self.of_samples(self.features(self.frame(points[places])))
 
         if len(points) <= self.rows:
             found = at(slice(None))

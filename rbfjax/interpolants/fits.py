@@ -11,7 +11,9 @@ from jaxtyping import Array, Bool, Float
 
 from ..operators.base import Operator
 from ..operators.cartesian import Identity
+from ..operators.components import Component
 from ..rbfqr.features.base import Functions
+from ..rbfqr.features.fields import FieldFeatures
 from ..rbfqr.plan import Plan
 from ..rbfqr.problem import HIDDEN_ROUNDING, Problem
 from ..rbfqr.systems.factorised import FactorisedBasis
@@ -29,6 +31,7 @@ from ..runtime.arrays import (
 )
 from ..runtime.batching import gradient_only_if, where_needed
 from ..runtime.programs import program
+from .noise import fit_to_noise
 
 Chosen = Bool[Array, " systems"]
 # A fit is tested at so many points. Nodes within this share of R of each other are a close pair.
@@ -42,6 +45,8 @@ class Sampled(NamedTuple):
     error: Float[Array, " m"]
     # The largest value at the point, or that of the operator on a function as large as the data.
     size: Float[Array, " m"]
+    # The effect of the data's own noise, in units of what is tolerated.
+    noise: Float[Array, " m"]
 
 
 class Unfactorised(eqx.Module):
@@ -54,7 +59,10 @@ class Unfactorised(eqx.Module):
 
 
 class Fit(eqx.Module):
-    """Coefficients of the features, draws of their error, and the size of each column of data."""
+    """Coefficients of the features, draws of their error, and the size of each column of data.
+
+    The first draw is of the rounding, and the second is `fit_to_noise`.
+    """
 
     coefficients: Float[Array, "features k"]
     errors: Float[Array, "features 2"]
@@ -62,22 +70,38 @@ class Fit(eqx.Module):
 
     @staticmethod
     def of(system: FactorisedBasis, data: Float[Array, "n k"]) -> "Fit":
-        return Fit(*system.fit(data), namespace(data).maximum(abs(data).max(axis=0), 1e-300))
+        return Fit._judged(system, data, *system.fit(data))
 
-    def columns(self, which: slice) -> "Fit":
-        return Fit(self.coefficients[:, which], self.errors, self.sizes[which])
+    @staticmethod
+    def _judged(system: FactorisedBasis, data: Array, coefficients: Array, draws: Array) -> "Fit":
+        """With the larger of two draws of the rounding."""
+        xp, (first, second) = namespace(system, data), draws.T
+        rounding = xp.where(abs(first).max() > abs(second).max(), first, second)
+        errors = xp.stack([rounding, fit_to_noise(system, data, coefficients)], axis=1)
+        return Fit(coefficients, errors, _sizes(data))
 
     def at(self, system: FactorisedBasis | Unfactorised, op: Operator, points: Points) -> Sampled:
-        unit = sum(abs(c) / system.basis.frame.radius**d.order for c, d in op.terms())
-        return self.of_samples(system.sample(op, points), unit)
+        radius, density = system.basis.frame.radius, len(self.errors) ** (1 / points.shape[1])
 
-    def of_samples(self, samples: Float[Array, "m features"], unit: Scalar | float) -> Sampled:
-        """`unit` is the operator's size on a function of size 1."""
+        def unit(length: Scalar) -> Any:
+            return sum(abs(c) / length**d.order for c, d in op.terms())
+
+        return self.of_samples(system.sample(op, points), unit(radius), unit(radius / density / 4))
+
+    def of_samples(
+        self, samples: Float[Array, "m features"], unit: Any = 1.0, rough_unit: Any = 1.0
+    ) -> Sampled:
+        """The units are the operator's size on a smooth and on a rough function of size 1."""
         xp, values = module_of(samples), samples @ self.coefficients
         spread = (abs(self.coefficients) / self.sizes).max(axis=1)
-        error = abs(samples @ self.errors).max(axis=1) + EPSILON / 4 * (abs(samples) @ spread)
+        rounding, noise = abs(samples @ self.errors).T
+        error = rounding + EPSILON / 4 * (abs(samples) @ spread)
         size = xp.maximum((abs(values) / self.sizes).max(axis=1), unit + 1e-300)
-        return Sampled(values, *detached((error, size)))
+        return Sampled(values, *detached((error, size, noise / (rough_unit + 1e-300))))
+
+
+def _sizes(data: Float[Array, "n k"]) -> Float[Array, " k"]:
+    return namespace(data).maximum(abs(data).max(axis=0), 1e-300)
 
 
 class Probe(Task):
@@ -116,10 +140,17 @@ class Probe(Task):
             gaps = xp.sqrt(xp.min(squared_distances(x, x), axis=0, where=earlier, initial=np.inf))
             data = data + xp.pad(gaps < _CLOSE, (0, len(data) - len(x)))[:, None]
             floor = xp.where(gaps.min() < _CLOSE, 10 * HIDDEN_ROUNDING / gaps.min(), 0)
-        fit = Fit.of(system, xp.hstack([data, self.columns]) if self.keeps_fit else data)
-        found = fit.columns(slice(1)).at(system, Identity(), between)
-        error = system.checked(found.error.max() / found.size.max() + floor, found.values)
-        return ((system, fit.columns(slice(1, None))) if self.keeps_fit else None), error
+        coefficients, draws = system.fit(
+            xp.hstack([data, self.columns]) if self.keeps_fit else data
+        )
+        # Here both draws are of the rounding. A field is tested along a diagonal.
+        mixture, op = Fit(coefficients[:, :1], draws, _sizes(data)), Identity()
+        if isinstance(system.basis.features, FieldFeatures):
+            op = Component(np.ones(x.shape[1]), op)  # pyright: ignore
+        found = mixture.at(system, op, between)
+        error = xp.maximum(found.error, found.noise).max() / found.size.max()
+        kept = self.keeps_fit and Fit._judged(system, self.columns, coefficients[:, 1:], draws)
+        return ((system, kept) if kept else None), system.checked(error + floor, found.values)
 
 
 def if_chosen(chosen: Chosen, i: int, function: Callable, *inputs: Any) -> Any:

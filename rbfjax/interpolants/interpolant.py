@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Inexact
 from ..kernels.smooth import Gaussian, Quadric
 from ..operators.base import Operator, Operators, as_operators, derivatives_in, shaped_like
 from ..operators.cartesian import Identity
+from ..operators.components import components
 from ..rbfqr.dense import lies_on_sphere, solve_dense
 from ..rbfqr.derivatives import guard_node_derivatives
 from ..rbfqr.features.base import Functions
@@ -24,7 +25,6 @@ from ..rbfqr.report import FIT_LIMIT, Report
 from ..rbfqr.systems.factorised import FactorisedBasis
 from ..rbfqr.tasks import has_composite
 from ..runtime.arrays import (
-    AnyArray,
     ArrayLike,
     as_jax,
     brief,
@@ -41,13 +41,17 @@ from ..runtime.placement import following_inputs
 from ..runtime.programs import run_compiled, tuning_for
 from ..runtime.settings import with_library_settings
 from ..runtime.threads import outside_jit
-from .evaluation import FitEvaluation, ValuesInNumPy, evaluate
+from ..runtime.times import in_time_unit
+from .evaluation import Evaluated, FitEvaluation, ValuesInNumPy, evaluate
 from .fits import Probe, Unfactorised, collocate_chosen, fit_all
 from .leaves import Leaves, Solution, Solved, SplitSettings, packed, split_settings, unpacked
+from .noise import warn_of_noise
 from .power import power_function
+from .smoothing import with_best_smoothing
 from .stored_form import StoredFit
 
 Values = Inexact[Array, "m ..."]
+_SETTINGS = "shape", "is_complex", "throw", "time_unit"
 
 
 class Interpolant(Storable):
@@ -62,16 +66,24 @@ class Interpolant(Storable):
     shape: tuple[int, ...] = eqx.field(static=True)
     is_complex: bool = eqx.field(static=True)
     throw: bool = eqx.field(static=True, default=True)
+    time_unit: str | None = eqx.field(static=True, default=None)
 
     # `jax.jit` asks this of a function.
     __hash__ = object.__hash__  # pyright: ignore
 
     def __repr__(self) -> str:
         kernel, centers = self.problem.kernel, brief(self.problem.nodes)
-        return f"Interpolant({kernel!r}, centers={centers}, values of shape {self.shape})"
+        kind = self.problem.constraint or f"values of shape {self.shape}"
+        return f"Interpolant({kernel!r}, centers={centers}, {kind})"
+
+    @property
+    def smoothing(self) -> Float[Array, " n"] | None:
+        """The smoothing at each node, as it was given or chosen."""
+        smoothing = self.problem.smoothing
+        return None if smoothing is None else smoothing[: len(self.problem.distinct_nodes)]
 
     def __getstate__(self) -> Fields:
-        settings = {"shape": self.shape, "is_complex": self.is_complex, "throw": self.throw}
+        settings = {name: getattr(self, name) for name in _SETTINGS}
         if stored := cache_for(self).get("stored") or _stored(self):
             return stored.fields() | settings
         solved, split = self.solution.leaves
@@ -81,9 +93,13 @@ class Interpolant(Storable):
         if "inputs" in state:
             cache_for(self)["stored"] = stored = StoredFit.from_fields(state)
             solution = Solution(partial(_solved_again, stored))
-            settings = {name: state[name] for name in ("shape", "is_complex", "throw")}
+            settings = {name: state[name] for name in _SETTINGS if name in state}
             state = {"problem": stored.problem, "solution": solution} | settings
         super().__setstate__(state)
+
+    def _points(self, points: ArrayLike) -> Checked:
+        points = in_time_unit("points", points, self.time_unit)
+        return as_points("points", points, self.problem.nodes.shape[1])
 
     @overload
     def __call__(self, points: ArrayLike, *, op: Operator | None = ...) -> Values: ...
@@ -94,7 +110,7 @@ class Interpolant(Storable):
         self, points: ArrayLike, *, op: Operator | Operators | None = None
     ) -> Values | tuple[Values, ...]:
         """`op` of the function at (m, dim) points, as (m, ...). A tuple gives a tuple."""
-        x = as_points("points", points, self.problem.nodes.shape[1])
+        x = self._points(points)
         return shaped_like(op, [in_jax(each) for each in values_of(self, op, x)])
 
     @following_inputs
@@ -107,6 +123,7 @@ class Interpolant(Storable):
             data,
             self.throw,
             self.solution.leaves.split,
+            self.time_unit,
         )
 
     @following_inputs
@@ -116,17 +133,28 @@ class Interpolant(Storable):
         It is also the standard deviation of the Gaussian process with this kernel, given the data.
         It includes a bound on its own rounding, and so is not quite 0 at the nodes.
         """
-        problem = self.problem
-        x = problem.placed(as_points("points", points, problem.nodes.shape[1]))
+        if (problem := self.problem).constraint:
+            raise ValueError("A field has no power function. Fit one component at a time.")
+        x = problem.placed(self._points(points))
         return power_function(problem, *_solved(self)[:2], x, self.throw)
 
 
 def _interpolant(
-    problem: Problem, solved: Solved, data: Checked, throw: bool, split: SplitSettings | None
+    problem: Problem,
+    solved: Solved,
+    data: Checked,
+    throw: bool,
+    split: SplitSettings | None,
+    time_unit: str | None,
 ) -> Interpolant:
     stored = solved if split is None else packed(solved, _columns(data), problem, split)
     s = Interpolant(
-        problem, Solution(Leaves(stored, split)), data.shape[1:], np.iscomplexobj(data), throw
+        problem,
+        Solution(Leaves(stored, split)),
+        data.shape[1:],
+        np.iscomplexobj(data),
+        throw,
+        time_unit,
     )
     cache_for(s)["solved"] = solved
     return s
@@ -167,7 +195,8 @@ def _stored(s: Interpolant) -> StoredFit | None:
 def _solved_again(stored: StoredFit) -> Leaves:
     problem, features = stored.problem, stored.functions.features
     failed = not np.isfinite(problem.nodes).all()
-    method = Direct() if failed or isinstance(features, Translates) else None
+    is_direct = isinstance(getattr(features, "scalar", features), Translates)
+    method = Direct() if failed or is_direct else None
     return fit_problem(problem, stored.values, features.added, method, throw=False).solution.leaves  # pyright: ignore
 
 
@@ -184,39 +213,52 @@ def _in_numpy(s: Interpolant) -> ValuesInNumPy | None:
     return cache["in NumPy"]
 
 
-def _by_compiled_code(
-    s: Interpolant, op: Operator, points: Checked
-) -> tuple[Float[Array, "m k"], Report]:
+def _by_compiled_code(s: Interpolant, op: Operator, points: Checked) -> Evaluated:
     problem, op = s.problem, s.problem.operator(op)
     surface = on_sphere(SphericalHarmonics() if problem.sphere else None, derivatives_in([op]))
     solved = _solved(s) if has_composite((op,)) else _unfactorised(s)
     if len(points) == 0:
-        return np.zeros((0, len(solved.fits[0].sizes))), Report.unsolved(0)  # pyright: ignore
-    points = guard_kinks(
-        points, problem.nodes, problem.kernel, (op,), s.throw, spent=problem.slopes
-    )
+        values: Any = np.zeros((0, len(solved.fits[0].sizes)))
+        return Evaluated(values, Report.unsolved(0), values[:, 0])
+    points = guard_kinks(points, problem.nodes, problem.kernel, (op,), s.throw, spent=problem.spent)
     return evaluate(FitEvaluation(problem, *solved, op, surface), points)
 
 
 def values_of(s: Interpolant, op: Operator | Operators | None, points: Checked) -> list[Any]:
     """Each operator at checked points. Concrete results may be in NumPy."""
     points = s.problem.placed(points)
-    plain = _in_numpy(s) if op is None and len(points) and not is_traced(points) else None
-    if plain and len(points) <= plain.most_points and on_cpu():
-        found = [plain(points)]
-    else:
-        ops = as_operators(Identity() if op is None else op, points.shape[1])
-        found = [_by_compiled_code(s, each, points) for each in ops]
+    dim, plain = points.shape[1], op is None and len(points) and not is_traced(points)
 
-    def checked(columns: AnyArray, report: Report) -> Any:
+    def checked(found: Evaluated) -> Any:
+        columns, report, noise = found
         if len(points):
             columns = (report.worst() if s.throw else report).enforce(columns, FIT_LIMIT, s.throw)
+        if s.throw:
+            warn_of_noise(noise * (report.error <= FIT_LIMIT))
         if s.is_complex:
             half = columns.shape[1] // 2
             columns = columns[:, :half] + 1j * columns[:, half:]
         return columns.reshape(len(points), *s.shape)
 
-    return [checked(*each) for each in found]
+    def of_operator(op: Operator) -> Any:
+        if not s.problem.constraint:
+            return checked(_by_compiled_code(s, op, points))
+        parts = [checked(_by_compiled_code(s, each, points)) for each in components(op, dim)]
+        return namespace(parts).stack(parts, axis=1)
+
+    if plain and (quick := _in_numpy(s)) and len(points) <= quick.most_points and on_cpu():
+        return [checked(quick(points))]
+    return [of_operator(each) for each in as_operators(Identity() if op is None else op, dim)]
+
+
+def by_component(data: Inexact[Array, "n dim ..."], dim: int) -> Inexact[Array, "dim*n ..."]:
+    """A field's values, in the order of its problem's nodes."""
+    if data.shape[1:2] != (dim,):
+        raise ValueError(
+            f"`values` has shape {data.shape}, but a field on these nodes needs "
+            f"({len(data)}, {dim}): a vector at each node."
+        )
+    return data.swapaxes(0, 1).reshape(-1, *data.shape[2:])
 
 
 def _as_data(
@@ -225,10 +267,10 @@ def _as_data(
     """The values, and then R times each first derivative if the problem has those."""
     if problem.slopes != (gradients is not None):
         raise ValueError("`gradients` must be given to `refit` if and only if the fit had them.")
-    count, dim = (problem.distinct_nodes if problem.slopes else problem.sites).shape
+    count, dim = (problem.distinct_nodes if problem.spent else problem.sites).shape
     data = as_field("values", as_array("values", values, complex_ok=True), count)
     if not problem.slopes:
-        return data
+        return by_component(data, dim) if problem.constraint else data
     slopes, shape = as_array("gradients", gradients, complex_ok=True), (*data.shape, dim)
     if slopes.shape != shape and not (dim == 1 and slopes.shape == data.shape):
         raise ValueError(
@@ -260,7 +302,12 @@ def _columns(values: Inexact[Array, "n ..."]) -> Float[Array, "n k"]:
 
 
 def fit_problem(
-    problem: Problem, data: Checked, degree: int | None, method: Method, throw: bool = True
+    problem: Problem,
+    data: Checked,
+    degree: int | None,
+    method: Method,
+    throw: bool = True,
+    time_unit: str | None = None,
 ) -> Interpolant:
     interpolates = problem.data is None and problem.smoothing is None
     probe = Probe(
@@ -280,7 +327,7 @@ def fit_problem(
         solved = _fitted(collocate_chosen(plan, problem, chosen), chosen, data)
     else:
         solved = Solved(kept[:1], chosen, kept[1:])
-    return _interpolant(problem, solved, data, throw, split)
+    return _interpolant(problem, solved, data, throw, split, time_unit)
 
 
 def fit_globally(
@@ -290,6 +337,9 @@ def fit_globally(
     degree: int | None,
     method: Method,
     throw: bool,
+    *,
+    choose_smoothing: bool,
+    time_unit: str | None,
 ) -> Interpolant:
     harmonic = method is None and isinstance(problem.kernel, Gaussian | Quadric)
     if gradients is not None:
@@ -298,7 +348,12 @@ def fit_globally(
         harmonic
         and len(problem.nodes) > LARGE
         and problem.stretch is None
+        and problem.smoothing is None
+        and not problem.constraint
         and all(map(lies_on_sphere, (problem.nodes, problem.sites)))
     ):
         problem = dataclasses.replace(problem, sphere=True)
-    return fit_problem(problem, _as_data(values, gradients, problem), degree, method, throw)
+    data = _as_data(values, gradients, problem)
+    if choose_smoothing:
+        problem = with_best_smoothing(problem, _columns(data), degree, method)
+    return fit_problem(problem, data, degree, method, throw, time_unit)

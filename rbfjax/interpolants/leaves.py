@@ -64,9 +64,9 @@ class Solution:
 
 
 def split_settings(plan: Plan, problem: Problem) -> SplitSettings | None:
-    """None if the fit keeps its own systems. Derivative data have no older files to match."""
+    """None if the fit keeps its own systems. Derivative data and fields have no older files."""
     last = plan.paths[-1]
-    if not isinstance(last, SplitPath) or problem.slopes:
+    if not isinstance(last, SplitPath) or problem.spent:
         return None
     return last.added, last.degree, last.useless_above
 

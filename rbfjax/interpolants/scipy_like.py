@@ -45,6 +45,7 @@ from ..runtime.inputs import (
 from ..runtime.pickles import Storable
 from ..runtime.placement import following_inputs
 from ..runtime.settings import with_library_settings
+from ..runtime.times import in_time_unit, time_unit
 from .interpolant import Interpolant, Values, fit_problem, values_of
 from .neighbors import Neighbors
 from .scipy_names import KernelName, named_kernel
@@ -100,7 +101,7 @@ def _finite_part(x: AnyArray, spare: Any, axis: int | None) -> tuple[Any, Any]:
 class RBFInterpolator(Storable):
     """SciPy's RBFInterpolator, with its arguments, defaults, kernel names, signs and attributes.
 
-    Without smoothing the smooth kernels are stable down to `epsilon` = 0. That may also hold one
+    The smooth kernels are stable down to `epsilon` = 0. That may also hold one
     value for each axis. A pytree, differentiable in `y`, `d`, `epsilon`, `smoothing` and the
     points. As in SciPy, NaN in a point or in `d` gives NaN in the values that depend on it.
 
@@ -118,6 +119,7 @@ class RBFInterpolator(Storable):
     neighbors: int | None = eqx.field(static=True)
     precision: float = eqx.field(static=True)
     subspace: Subspace | None
+    time_unit: str | None = eqx.field(static=True)
 
     # `jax.jit` asks this of a function.
     __hash__ = object.__hash__  # pyright: ignore
@@ -134,7 +136,7 @@ class RBFInterpolator(Storable):
         degree: int | None = None,
     ):
         self.precision, nodes = precision_of(y), as_nodes("y", y, any_dimension=True)
-        count, dim = nodes.shape
+        (count, dim), self.time_unit = nodes.shape, time_unit(y)
         self.y, self.d = (
             nodes,
             as_field("d", as_array("d", d, complex_ok=True, finite=False), count),
@@ -208,7 +210,7 @@ class RBFInterpolator(Storable):
 
         With `neighbors` that is `op` of each point's own fit, which jumps where its nodes change.
         """
-        dim = self.y.shape[1]
+        dim, x = self.y.shape[1], in_time_unit("x", x, self.time_unit)
         points, lost = _finite_part(as_points("x", x, dim, finite=False), on_host(self.y)[0], 1)
         if self.subspace is not None:
             if op is not None and any(d.order for d in derivatives_in(as_operators(op, dim))):

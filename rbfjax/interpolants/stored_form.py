@@ -16,6 +16,7 @@ from ..rbfqr.features.base import Frame, Functions
 from ..rbfqr.features.bessel import BesselExpansion
 from ..rbfqr.features.cap import CapExpansion
 from ..rbfqr.features.expansion import ExpansionFeatures
+from ..rbfqr.features.fields import FieldFeatures
 from ..rbfqr.features.gaussian import ChebyshevExpansion, TaylorExpansion
 from ..rbfqr.features.harmonic import HarmonicExpansion
 from ..rbfqr.features.split import SplitFeatures
@@ -39,6 +40,7 @@ _FAMILIES: dict[str, type] = {
     "spherical harmonics": HarmonicExpansion,
     "spherical cap": CapExpansion,
     "fourier bessel": BesselExpansion,
+    "vector fields": FieldFeatures,
 }
 _NAMES = {cls: name for name, cls in _FAMILIES.items()}
 

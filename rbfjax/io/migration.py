@@ -17,6 +17,7 @@ from ..geometry.neighbors import Stencils
 from ..interpolants.fits import Fit
 from ..interpolants.interpolant import Interpolant
 from ..interpolants.leaves import Leaves, Solution, Solved
+from ..interpolants.partition import PatchInterpolant
 from ..interpolants.scipy_like import RBFInterpolator
 from ..linalg.dense_lu import LU
 from ..rbfqr.features.base import Frame
@@ -60,7 +61,7 @@ _RENAMED_FIELDS = {
     RBFInterpolator: {"smoothing": "ridge", "kernel": "function"},
 }
 _ADDED_FIELDS = {
-    Interpolant: {"throw": True},
+    Interpolant: {"throw": True, "time_unit": None},
     Mesh: {
         "sets": {},
         "numbers": None,
@@ -70,8 +71,9 @@ _ADDED_FIELDS = {
         "follows_curve": False,
     },
     NodeSet: {"groups": {}, "surface": False, "_filling": None, "_mesh": None, "regions": {}},
-    Problem: {"slopes": False, "stretch": None},
-    RBFInterpolator: {"subspace": None},
+    Problem: {"slopes": False, "stretch": None, "constraint": None},
+    PatchInterpolant: {"smoothing": None, "constraint": None, "finer": None, "time_unit": None},
+    RBFInterpolator: {"subspace": None, "time_unit": None},
     Translates: {"slopes": False},
     Stencils: {"sizes": (), "rows_by_size": (), "groups": None, "normals": None, "layout": None},
 }

@@ -6,13 +6,14 @@ from typing import Any
 from ..domains.mesh import Mesh
 from ..domains.nodeset import NodeSet
 from ..domains.planes import Plane
-from ..geometry.cover import Cover
+from ..geometry.cover import Cover, FinerCover
 from ..geometry.neighbors import Stencils
 from ..geometry.subspace import Subspace
 from ..interpolants.interpolant import Interpolant
 from ..interpolants.partition import PatchInterpolant
 from ..interpolants.scipy_like import RBFInterpolator
 from ..kernels.bessel import Bessel
+from ..kernels.fields import CurlFree, DivergenceFree
 from ..kernels.piecewise import Matern, Polyharmonic, ThinPlate, Wendland
 from ..kernels.smooth import Gaussian, InverseMultiquadric, InverseQuadratic, Multiquadric
 from ..operators.base import Sum
@@ -44,7 +45,7 @@ from ..stencils.sparse import SparseOperator, Transpose
 
 _GROUPS: list[tuple[type, ...]] = [
     (Gaussian, Multiquadric, InverseMultiquadric, InverseQuadratic, Bessel),
-    (Polyharmonic, ThinPlate, Matern, Wendland),
+    (Polyharmonic, ThinPlate, Matern, Wendland, DivergenceFree, CurlFree),
     (Identity, Partial, Laplacian, SurfaceGradient, LaplaceBeltrami, Composite, Sum),
     (Direct, Taylor, PolarChebyshev, SphericalHarmonics, Scattered),
     (SinglePoint, Multipoint, Compact),
@@ -54,7 +55,7 @@ _GROUPS: list[tuple[type, ...]] = [
     (Traction, Pressure, Sliding, Periodic, Elasticity, Stokes, NavierStokes, Terms),
     (Interpolant, PatchInterpolant, RBFInterpolator, BarycentricInterpolant),
     # The parts of node sets and of interpolants.
-    (Mesh, Plane, Cover, Subspace),
+    (Mesh, Plane, Cover, FinerCover, Subspace),
 ]
 CLASSES = {cls.__name__: cls for group in _GROUPS for cls in group}
 

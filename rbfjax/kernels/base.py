@@ -113,7 +113,8 @@ class Kernel(Storable):
 def as_kernel(kernel: Kernel, dim: int, stencils: int | None = None) -> Kernel:
     """The kernel with a scalar `eps`, or with one value for each of `stencils`."""
     if not isinstance(kernel, Kernel):
-        raise TypeError(f"`kernel` is {kernel!r}. Pass a kernel such as rj.Gaussian(eps).")
+        scope = ", which only rj.interpolate takes" * hasattr(kernel, "constraint")
+        raise TypeError(f"`kernel` is {kernel!r}{scope}. Pass a kernel such as rj.Gaussian(eps).")
     if dim > kernel.highest_dimension:
         raise ValueError(
             f"`kernel` is valid up to {kernel.highest_dimension} dimensions, but the nodes have "

@@ -15,6 +15,7 @@ from ..runtime.arrays import AnyArray, Input, Nodes, detached, is_traced, on_hos
 from ..runtime.devices import is_eager, on_cpu
 from ..runtime.inputs import Checked, as_nodes, precision_of, require_distinct
 from ..runtime.programs import Static, program, run_compiled, tuning_for
+from ..runtime.times import in_time_unit, time_unit
 from .derivatives import Repeat, with_derivatives
 from .diagnosis import SPHERE_TOLERANCE, escapes_input_checks
 from .driver import OneProblem, Outcome, Step, drive, repeat, solve_in_one_program
@@ -45,9 +46,11 @@ def pose(
     sphere: bool = False,
     throw: bool = True,
     any_dimension: bool = False,
+    smoothing: Checked = None,
 ) -> Problem:
     """The checked problem: interpolation at the nodes, or least squares if there are centres."""
     precision = precision_of(nodes if centers is None else centers)
+    centers = in_time_unit("centers", centers, time_unit(nodes))
     nodes, data = as_nodes("nodes", nodes, any_dimension=any_dimension), None
     if centers is not None:
         nodes, data = as_nodes("centers", centers, any_dimension=any_dimension), nodes
@@ -56,9 +59,11 @@ def pose(
                 f"`centers` has shape {nodes.shape} and `nodes` {data.shape}. Least squares needs "
                 "the same number of columns, and no more centres than nodes."
             )
-    if throw and not is_traced(nodes):
+    if throw and smoothing is None and not is_traced(nodes):
         require_distinct("nodes" if centers is None else "centers", nodes)
-    return problem_of(nodes, kernel, precision, data, sphere=sphere, throw=throw)
+    return problem_of(
+        nodes, kernel, precision, data, sphere=sphere, throw=throw, smoothing=smoothing
+    )
 
 
 def problem_of(
@@ -112,8 +117,19 @@ def _planner(
     problem: Problem, degree: int | None, method: Method, explicit: bool, fit: bool
 ) -> Planner:
     n, dim = problem.nodes.shape
+    kind = {"smooths": problem.smoothing is not None, "constraint": problem.constraint}
     return Planner(
-        method, problem.kernel, degree, n, dim, problem.sphere, 0, explicit, problem.slopes, fit
+        method,
+        problem.kernel,
+        degree,
+        n,
+        dim,
+        problem.sphere,
+        0,
+        explicit,
+        problem.slopes,
+        fit,
+        **kind,
     )
 
 
@@ -131,9 +147,7 @@ def dense_planner(
     nodes, planner = problem.nodes, _planner(problem, degree, method, explicit, fit)
     require_memory(planner.direct, problem, rows)
     peaked = len(nodes) > LARGE and planner.pivots and not is_traced(nodes, problem.kernel)
-    if problem.smoothing is not None or (
-        peaked and problem.kernel.eps * np.ptp(nodes, axis=0).max() > _PEAKED
-    ):
+    if peaked and problem.kernel.eps * np.ptp(nodes, axis=0).max() > _PEAKED:
         planner = dataclasses.replace(planner, method=Direct())
     require_memory(planner(0), problem, rows)
     known = planner.pivots and not is_traced(nodes) and not problem.sphere
@@ -146,7 +160,7 @@ def dense_planner(
 
 def _in_numpy(path: Path, problem: Problem) -> bool:
     """Whether a fit by this path needs no compiling."""
-    plain = problem.data is None and not (problem.sphere or problem.slopes or is_traced(problem))
+    plain = problem.data is None and not (problem.sphere or problem.spent or is_traced(problem))
     return plain and on_cpu() and path.runs_in_numpy(problem)
 
 

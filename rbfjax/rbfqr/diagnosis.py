@@ -56,7 +56,7 @@ def _lacks_derivative(problem: Problem, op: Operator, points: Points) -> Flags |
         if isinstance(d, Composite):
             lacks |= _lacks_derivative(problem, d.outer, points)
             lacks |= jnp.any(_lacks_derivative(problem, d.inner, problem.sites))
-        elif d.order + problem.slopes > problem.kernel.smoothness:
+        elif d.order + problem.spent > problem.kernel.smoothness:
             lacks |= _coincide(problem, points, problem.nodes, 1e-15) > 0
     return lacks
 
@@ -86,7 +86,8 @@ def is_suspect(report: Report, scales: Scales) -> Flags:
 
 def escapes_input_checks(problem: Problem, task: Task) -> bool:
     """Whether concrete inputs, which were checked on entry, may still be at fault."""
-    kinks = any(d.order > problem.kernel.smoothness for d in derivatives_in(_operators(task)))
+    spare = problem.kernel.smoothness - problem.spent
+    kinks = any(d.order > spare for d in derivatives_in(_operators(task)))
     return kinks or problem.sphere
 
 
@@ -95,7 +96,7 @@ def diagnose(added: int, problem: Problem, task: Task, report: Report, suspect: 
 
     def bad_nodes() -> Code:
         may_repeat = problem.smoothing is not None or problem.hermite > 0
-        by_values = added > 0 and not problem.slopes
+        by_values = added > 0 and not problem.spent
         return _worst(
             {
                 Fault.POLYNOMIALS: by_values and ~_carries_polynomials(problem, added),

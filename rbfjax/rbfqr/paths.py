@@ -26,7 +26,7 @@ from .systems.reduction import (
     sensitivity,
 )
 from .systems.saddle import SUSPECT_ERROR
-from .systems.split import split_basis
+from .systems.split import split_system
 from .systems.stencil import StencilSystem, direct_system, gaussian_system
 from .tasks import Result, Task, WeightsTask
 
@@ -102,7 +102,7 @@ class SplitPath(Path):
 
     def system(self, problem: Problem) -> FactorisedBasis:
         usable = abs(problem.kernel.eps * problem.frame.radius) < self.useless_above
-        return FactorisedBasis.of(split_basis(problem, self.degree, self.added, usable), problem)
+        return split_system(problem, self.degree, self.added, usable)
 
     def runs_in_numpy(self, problem: Problem) -> bool:
         return problem.kernel.runs_in_numpy

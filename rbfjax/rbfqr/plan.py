@@ -10,6 +10,7 @@ from ..expansions.chebyshev import log_scales, polar_indices
 from ..geometry.unisolvence import generic_degree, grid_degree, polynomial_count, usual_degree
 from ..kernels.base import Kernel
 from ..kernels.bessel import Bessel
+from ..kernels.fields import Constraint
 from ..kernels.smooth import Gaussian, Quadric
 from ..operators.base import Derivative
 from ..operators.surface import SurfaceDerivative
@@ -32,7 +33,7 @@ from .paths import (
     SplitPath,
 )
 from .report import Report
-from .systems.split import split_for
+from .systems.split import columns_for, split_for
 
 # Added polynomials are monomials, which are too nearly dependent beyond this degree.
 MAX_ADDED_DEGREE = 12
@@ -135,6 +136,8 @@ class Planner:
     fit: bool = False
     # Set by `Scattered`, which is otherwise the default method.
     scattered: bool = False
+    smooths: bool = False
+    constraint: Constraint | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.method, Scattered):
@@ -158,6 +161,11 @@ class Planner:
                 f"`method` is {method}, which does not apply to {type(kernel).__name__} "
                 f"{'on the sphere' if self.sphere else 'in space'}. Leave `method` out."
             )
+        if isinstance(method, Expanded) and (self.smooths or self.constraint):
+            raise ValueError(
+                f"`method` is {method}, which does not work with `smoothing` or with a field's "
+                "kernel. Leave `method` out."
+            )
         count = (self.added + 1) ** 2 if self.sphere else polynomial_count(self.dim, self.added)
         if self.n < count:
             raise ValueError(
@@ -167,16 +175,20 @@ class Planner:
 
     @property
     def added(self) -> int:
-        if self.degree is None:
-            return self.kernel.least_degree
+        if self.degree is None:  # A field's polynomials are derivatives of the kernel's.
+            return max(self.kernel.least_degree - bool(self.constraint), -1)
         return as_integer("degree", self.degree, -1, MAX_ADDED_DEGREE)
 
     @property
     def pivots(self) -> bool:
         """Whether the plan depends on the degree that the nodes need."""
         kernels = Gaussian | Quadric if self.sphere else Gaussian
-        expanded = not (self.slopes or isinstance(self.method, Direct))
-        return isinstance(self.kernel, kernels) and expanded
+        return isinstance(self.kernel, kernels) and self._is_plain and self.method != Direct()
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether the fit interpolates scalar values. Any other has only the split."""
+        return not (self.slopes or self.smooths or self.constraint)
 
     @property
     def is_wide(self) -> bool:
@@ -256,13 +268,16 @@ class Planner:
     def _split(self) -> Plan:
         if self.method is not None or self.sphere or self.dim > 3:
             return self.direct
-        if (split := split_for(self.kernel, self.dim, self.n, self.added)) is None:
+        columns = columns_for(self.n, self.dim, self.smooths)
+        if (
+            split := split_for(self.kernel, self.dim, columns, self.added, self.constraint)
+        ) is None:
             return self.direct
         # At this εR the widest pairs of nodes reach the kernel's own scale. Below it the condition
         # number of the kernel matrix grows like (εR)^(−2P).
         unit = math.sqrt(split.scale) / 2
         flat_below = unit * min(_DIRECT_LOSS ** (-1 / (2 * split.degree)), 0.5)
-        direct = DirectPath(self.added, flat_below, self.explicit)
+        direct = DirectPath(self.added, -np.inf if self.smooths else flat_below, self.explicit)
         return Plan((direct, SplitPath(self.added, split.degree, _SPLIT_EPS_RADIUS * unit)))
 
     def __call__(self, needed: int | None) -> Plan:
@@ -290,7 +305,7 @@ class Planner:
             )
         if self.pivots:
             return self._on_sphere(needed) if self.sphere else self._in_space(needed)
-        plain = self.method is None and self.added < 0 and not self.slopes
+        plain = self.method is None and self.added < 0 and self._is_plain
         if isinstance(self.kernel, Bessel) and self.dim == 2 and plain:
             top = self.n // 2 if self.kernel.d == 2 else generic_degree(2, self.n)
             if top + EXTRA_DEGREES <= _MOST_BESSEL_DEGREE:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from ..geometry.decimals import decimal_rounding
 from ..kernels.anisotropy import stretched_points
 from ..kernels.base import Kernel
+from ..kernels.fields import Constraint
 from ..operators.base import Operator
 from ..operators.partials import stretched
 from ..runtime.arrays import (
@@ -49,6 +50,8 @@ class Problem(Storable):
     slopes: bool = eqx.field(static=True, default=False)
     # If ε differs with direction: the matrix, or its diagonal, that made these nodes of the user's.
     stretch: Float[Array, " dim *dim"] | None = None
+    # For a vector field, whose nodes come dim times: once for each component.
+    constraint: Constraint | None = eqx.field(static=True, default=None)
 
     def placed(self, points: Points) -> Points:
         """The user's points, in the coordinates of the nodes."""
@@ -61,7 +64,13 @@ class Problem(Storable):
     @property
     def distinct_nodes(self) -> Nodes:
         n, dim = self.nodes.shape
-        return self.nodes[: n // (1 + dim)] if self.slopes else self.nodes
+        copies = 1 + dim if self.slopes else dim if self.constraint else 1
+        return self.nodes[: n // copies] if copies > 1 else self.nodes
+
+    @property
+    def spent(self) -> int:
+        """The orders of the kernel's derivatives that its basis functions have already taken."""
+        return 2 if self.constraint else int(self.slopes)
 
     @property
     def frame(self) -> Frame:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from ..geometry.neighbors import nearest_images
 from ..kernels.base import Kernel
+from ..kernels.fields import Constraint
 from ..kernels.smooth import Gaussian
 from ..runtime.arrays import Nodes, Point, Points, is_traced
 from .problem import FramedProblem, Problem
@@ -56,6 +57,7 @@ class Shared(eqx.Module):
     data: Points | None = None
     sphere: bool = eqx.field(static=True, default=False)
     hermite: int = eqx.field(static=True, default=0)
+    constraint: Constraint | None = eqx.field(static=True, default=None)
 
     @staticmethod
     def of(ops: OperatorStack, kernel: Kernel, rounding: Point, **fields: Any) -> "Shared":
@@ -68,9 +70,8 @@ class Shared(eqx.Module):
 
     def problem(self, stencil: Stencil) -> Problem:
         x, kernel = self.positions(stencil), self.kernel.with_eps(stencil.eps)
-        problem = Problem(
-            x, kernel, self.rounding, self.data, stencil.smoothing, self.sphere, self.hermite
-        )
+        kind = {"sphere": self.sphere, "hermite": self.hermite, "constraint": self.constraint}
+        problem = Problem(x, kernel, self.rounding, self.data, stencil.smoothing, **kind)
         if stencil.decimals is None:
             return problem
         return dataclasses.replace(FramedProblem.of(problem), decimals=stencil.decimals)

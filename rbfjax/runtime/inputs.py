@@ -35,6 +35,8 @@ def _raw(name: str, value: ArrayLike) -> Array | np.ndarray:
         raise ValueError(f"`{name}` has masked entries. Drop them, or fill them with values.")
     try:
         array = np.asarray(unsplit(value))
+        if array.dtype.kind in "mM":
+            return np.where(np.isnat(array), np.nan, array.astype(np.float64))
         return array if array.dtype.kind in "biufc" else array.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise TypeError(

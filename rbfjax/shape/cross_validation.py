@@ -7,54 +7,16 @@ from jaxtyping import Array, Float
 
 from ..kernels.base import Kernel
 from ..rbfqr.dense import pose, solve_differentiably
+from ..rbfqr.leave_one_out import LeaveOneOut
 from ..rbfqr.methods import Method
 from ..rbfqr.plan import on_sphere
-from ..rbfqr.problem import Problem
 from ..rbfqr.report import FIT_LIMIT
-from ..rbfqr.systems.factorised import FactorisedBasis
-from ..rbfqr.tasks import Task
-from ..runtime.arrays import EPSILON, ArrayLike, Scalar, pseudo_random
+from ..runtime.arrays import ArrayLike
 from ..runtime.inputs import as_array, as_field
 from ..runtime.settings import with_library_settings
 
 # The coefficients of the translates are known up to a power of ε, so this εR stands in for 0.
 _LEAST_EPS_RADIUS = 1e-8
-
-
-class LeaveOneOut(Task):
-    """Rippa's formula λ_k / (Φ⁻¹)_kk, in which a common factor in row k of Φ⁻¹ cancels.
-
-    In an RBF-QR basis the coefficient of centre k's tail is such a multiple of λ_k.
-    """
-
-    data: Float[Array, "n k"]
-
-    def blank(self, problem: Problem) -> Float[Array, "n k"]:
-        return jnp.zeros_like(self.data)
-
-    def __call__(self, system: FactorisedBasis) -> tuple[Float[Array, "n k"], Scalar]:
-        basis, n = system.basis, len(self.data)
-        rows, identity = basis.features.translates, jnp.eye(len(system.matrix))
-        if rows is None:
-            return jnp.zeros_like(self.data), jnp.array(jnp.inf)
-        picked = identity[rows] if basis.mixing is None else basis.mixing[rows]
-        picked = picked / abs(picked).max()
-
-        def residuals(picked: Array, data: Array) -> Array:
-            inverse = system.solve(picked.T, transpose=True)[:n].T
-            return inverse @ data / jnp.diagonal(inverse)[:, None]
-
-        result = residuals(picked, self.data)
-        # Once more with rounding-sized changes, for the error.
-        noise = 4 * EPSILON * abs(picked).max(axis=0) * pseudo_random(picked.shape)
-        moved = residuals(
-            picked + noise, self.data * (1 + 4 * EPSILON * pseudo_random(self.data.shape))
-        )
-        size = jnp.maximum(abs(result).max(), abs(self.data).max() + 1e-300)
-        error = abs(moved - result).max() / size
-        if basis.mixing is None:  # Those changes miss the rounding in the kernel matrix itself.
-            error = jnp.maximum(error, EPSILON * abs(system.solve(identity[:, :n])[:n]).max())
-        return result, system.checked(error, result)
 
 
 @with_library_settings

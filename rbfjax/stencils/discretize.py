@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from ..geometry.neighbors import Stencils, rounding_of, sampled_degree, whole
 from ..kernels.anisotropy import is_anisotropic, stretches_of
 from ..kernels.base import Kernel, as_kernel
+from ..kernels.fields import Constraint
 from ..operators.base import Operator, Operators, as_operators, derivatives_in, shaped_like
 from ..operators.partials import stretched
 from ..rbfqr.batch import solve_batch
@@ -69,8 +70,10 @@ def stencil_weights(
     rounding: Point | None = None,
     decimals: Any = None,
     hermite: int = 0,
+    constraint: Constraint | None = None,
     any_operator: bool = False,
     limit: float = WEIGHTS_LIMIT,
+    estimates: list | None = None,
     layout: DeviceLayout | None = None,
     throw: bool = True,
     progress: bool = False,
@@ -79,6 +82,7 @@ def stencil_weights(
 
     With `any_operator` the programs serve other operators too. Concrete results may be in NumPy.
     If the nodes were computed from others, `rounding` and `decimals` come from those.
+    A caller that judges the rows' estimated errors itself gets them appended to `estimates`.
     """
     known = cache_for_arrays(stencils.nodes, stencils.points, stencils.indices)
     known = {} if known is None or points is not None else known
@@ -89,7 +93,11 @@ def stencil_weights(
     by_row = as_kernel(kernel, dim, stencils.layout.count if stencils.layout else count)
     eps = stencils.layout.split(by_row.eps) if stencils.layout else by_row.eps
     sphere = on_sphere(method, derivatives_in(ops))
-    planner = Planner(method, by_row, degree, size, dim, sphere, hermite, has_composite(ops))
+    kind: Any = {"hermite": hermite, "constraint": constraint}
+    explicit, smooths = has_composite(ops), smoothing is not None
+    planner = Planner(
+        method, by_row, degree, size, dim, sphere, explicit=explicit, smooths=smooths, **kind
+    )
     if count == 0:
         return jnp.zeros((0, len(ops), at.shape[1], size))
     shared = Shared.of(
@@ -98,10 +106,11 @@ def stencil_weights(
         rounding_of(stencils) if rounding is None else rounding,
         period=stencils.period,
         sphere=sphere,
-        hermite=hermite,
+        **kind,
     )
     ridges = None if smoothing is None else namespace(smoothing, indices).take(smoothing, indices)
-    rows = Rows(indices, guard_kinks(at, nodes, kernel, ops, throw, indices), eps, ridges, decimals)
+    at = guard_kinks(at, nodes, kernel, ops, throw, indices, spent=2 * bool(constraint))
+    rows = Rows(indices, at, eps, ridges, decimals)
     weights, report = solve_batch(
         planner,
         on_host(Batch(nodes, rows, shared)),
@@ -114,6 +123,8 @@ def stencil_weights(
     )
     if layout and throw:
         report = layout.whole(report)
+    if estimates is not None:
+        estimates.append(report.error)
     return report.enforce(weights, limit, throw)
 
 

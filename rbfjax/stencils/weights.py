@@ -20,6 +20,7 @@ from ..rbfqr.tasks import as_coefficients, has_composite
 from ..runtime.arrays import ArrayLike, in_jax, on_host
 from ..runtime.inputs import as_array, as_nodes, as_points, precision_of
 from ..runtime.placement import following_inputs
+from ..runtime.times import in_time_unit, time_unit
 from .anisotropic import stretched_decimals
 
 Matrix = Float[Array, "m n"]
@@ -39,6 +40,7 @@ def _matrices(
     """All the nodes are one stencil."""
     problem = pose(nodes, kernel, centers, throw=throw)
     size, dim = problem.nodes.shape
+    points = in_time_unit("points", points, time_unit(nodes))
     ops, x = as_operators(op, dim), as_points("points", points, dim)
     ops, x, kernel = tuple(map(problem.operator, ops)), problem.placed(x), problem.kernel
     derivatives = derivatives_in(ops)
@@ -180,7 +182,7 @@ def weights(
         w = rj.weights(rj.Partial(2), 0, [-1, 0, 1], rj.Gaussian(0))  # 1, -2, 1
     """
     dim = as_nodes("nodes", nodes).shape[1]
-    point = as_array("center", center)
+    point = as_array("center", in_time_unit("center", center, time_unit(nodes)))
     if point.size != dim:
         raise ValueError(
             f"`center` has shape {point.shape}, but must be ({dim},) because `nodes` has {dim} "

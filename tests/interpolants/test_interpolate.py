@@ -37,6 +37,7 @@ def test_accuracy_on_halton_nodes_in_the_disc(n, tolerance):
         pytest.param(3, 30, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The fit amplifies")
 def test_values_and_derivatives_inside_and_outside_the_ball(dim, n):
     nodes = halton_ball(dim, n)
     points = np.outer([0, 0.5, 1.5, 4, 1e3], np.ones(dim)) / dim**0.5

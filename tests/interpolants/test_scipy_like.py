@@ -62,6 +62,7 @@ def test_five_dimensions_and_repeated_nodes_with_smoothing():
     assert_agrees(np.r_[NODES[:39], NODES[:1]], DATA, POINTS, smoothing=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:The fit amplifies")
 def test_the_gaussian_stays_right_where_scipy_returns_noise():
     data, options = DATA[:, 0, 0].real, {"kernel": "gaussian", "epsilon": 0.02}
     expected = exact_matrix({(0, 0): 1}, POINTS, NODES, 0.02, 0) @ data

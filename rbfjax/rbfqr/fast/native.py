@@ -104,6 +104,7 @@ def recipes_for(planner: Planner, plan: Plan, batch: Batch) -> tuple[Recipe, ...
         or not 1 < planner.n <= LARGE
         or shared.sphere
         or shared.hermite
+        or shared.constraint
         or shared.data is not None
         or batch.rows.smoothing is not None
         or not _is_served(planner.kernel, shared.ops, planner.added)

@@ -85,7 +85,7 @@ class SplitFeatures(Features):
         xp, excess = module_of(v), v - self.top
         return v, xp.where(excess > 0, self.s, xp.where(excess > 0, 1, self.s) ** (1.0 * excess))
 
-    def _tails(self, r2: Array, remote: Array) -> Array:
+    def tails(self, r2: Array, remote: Array) -> Array:
         split, piece, (v, factor) = self._split, self.piece, self._factor()
         near, small, large, its_s = self._ranges(r2, remote)
         series = factor * power(r2, v, self.top + 1) * split.tail(small, piece)
@@ -134,7 +134,7 @@ class SplitFeatures(Features):
         return first, terms * (~remote | (self.terms.degrees <= self.added))
 
     def parts(self, x: Point) -> tuple[Array, ...]:
-        return self._assembled(x, self._tails, self.terms(x))
+        return self._assembled(x, self.tails, self.terms(x))
 
     def values(self, x: Point) -> Float[Array, " features"]:
         return module_of(x).concatenate(self.parts(x), axis=-1)

@@ -52,11 +52,11 @@ class FactorisedBasis(eqx.Module):
     def of(basis: Basis, problem: Problem) -> "FactorisedBasis":
         if problem.data is not None:
             return _least_squares(basis, problem.data)
-        return _factorised(basis, problem.nodes, collocated(basis, problem))
+        return factorised(basis, problem.nodes, collocated(basis, problem))
 
     def moved_to(self, nodes: Nodes) -> "FactorisedBasis":
         """The system that interpolates values at these nodes, in the same basis."""
-        return _factorised(self.basis, nodes, self.basis.sample(Identity(), nodes))
+        return factorised(self.basis, nodes, self.basis.sample(Identity(), nodes))
 
     def solve(self, rhs: Matrix, *, transpose: bool = False) -> Matrix:
         return dense_lu.solve(self.lu, self.matrix, rhs, transpose=transpose)
@@ -155,26 +155,33 @@ def collocated(basis: Functions, problem: Problem) -> Float[Array, "n features"]
     """What is given at each node, of each feature."""
     x = problem.distinct_nodes
     at_nodes = basis.sample(Identity(), x)
+    if problem.constraint:
+        at_nodes = jnp.concatenate(jnp.unstack(at_nodes, axis=1))
     if problem.slopes:
         slopes = [basis.sample(Partial(*axis), x) for axis in np.eye(x.shape[1], dtype=int)]
         at_nodes = jnp.concatenate([at_nodes, problem.frame.radius * jnp.concatenate(slopes)])
     if k := problem.hermite:
         at_nodes = at_nodes.at[-k:].set(basis.sample(Laplacian(), problem.nodes[-k:]))
     if problem.smoothing is not None:
-        ridge = problem.smoothing * abs(problem.kernel.normalisation(basis.frame.radius))
-        at_nodes = at_nodes + ridge[:, None] * module_of(at_nodes).eye(
-            len(ridge), at_nodes.shape[1]
-        )
+        at_nodes = with_ridge(at_nodes, problem.smoothing * ridge_unit(problem, basis.frame.radius))
     return at_nodes
+
+
+def ridge_unit(problem: Problem, radius: Scalar) -> Scalar:
+    """The factor by which a frame of this radius scales the kernel's matrix."""
+    return abs(problem.kernel.normalisation(radius)) * radius ** (2 if problem.constraint else 0)
+
+
+def with_ridge(at_nodes: Matrix, ridge: Float[Array, " n"]) -> Matrix:
+    """The features at the nodes, with the ridge added to each node's own translate."""
+    return at_nodes + ridge[:, None] * module_of(at_nodes).eye(*at_nodes.shape)
 
 
 def _largest(columns: Matrix) -> Float[Array, " columns"]:
     return jnp.maximum(abs(columns).max(axis=0), 1e-300)
 
 
-def _factorised(
-    basis: Basis, nodes: Nodes, at_nodes: Float[Array, "n features"]
-) -> FactorisedBasis:
+def factorised(basis: Basis, nodes: Nodes, at_nodes: Float[Array, "n features"]) -> FactorisedBasis:
     matrix = namespace(basis, at_nodes).concatenate([basis.mix(at_nodes), basis.side])
     # LAPACK reads the transpose of a NumPy array in order, and a kernel matrix is symmetric.
     symmetric = module_of(matrix) is np and basis.mixing is None
@@ -194,7 +201,7 @@ def _least_squares(basis: Basis, sites: Points) -> FactorisedBasis:
     q, size = basis.side.shape
     tall = jnp.concatenate([1e30 * basis.side, basis.mix(at_sites)])
     chosen = jnp.sort(dense_lu.factor(tall).rows[:size])[q:] - q
-    system = _factorised(basis, sites[chosen], at_sites[chosen])
+    system = factorised(basis, sites[chosen], at_sites[chosen])
     cardinal, error = system.weights(at_sites)
     normal = cardinal.T @ cardinal
     projector = dense_lu.solve(dense_lu.factor(normal), normal, cardinal.T)
