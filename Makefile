@@ -17,7 +17,7 @@ test: $(VENV)/.installed-test
 
 # A process keeps the memory of what it has compiled, so each file gets a new one. The manual's
 # long pages run in test-newest.
-test-slow: $(VENV)/.installed-test
+test-slow: $(VENV)/.installed-test $(VENV)/.installed-peers
 	echo $(LONGEST) $(filter-out $(LONGEST),$(shell grep -rl --include=*.py mark.slow tests)) | \
 		xargs -P 2 -n 1 env $(PYTEST) -m slow -k "not .md"
 

@@ -97,10 +97,6 @@ class Interpolant(Storable):
             state = {"problem": stored.problem, "solution": solution} | settings
         super().__setstate__(state)
 
-    def _points(self, points: ArrayLike) -> Checked:
-        points = in_time_unit("points", points, self.time_unit)
-        return as_points("points", points, self.problem.nodes.shape[1])
-
     @overload
     def __call__(self, points: ArrayLike, *, op: Operator | None = ...) -> Values: ...
     @overload
@@ -110,7 +106,7 @@ class Interpolant(Storable):
         self, points: ArrayLike, *, op: Operator | Operators | None = None
     ) -> Values | tuple[Values, ...]:
         """`op` of the function at (m, dim) points, as (m, ...). A tuple gives a tuple."""
-        x = self._points(points)
+        x = _as_points(self, points)
         return shaped_like(op, [in_jax(each) for each in values_of(self, op, x)])
 
     @following_inputs
@@ -135,8 +131,14 @@ class Interpolant(Storable):
         """
         if (problem := self.problem).constraint:
             raise ValueError("A field has no power function. Fit one component at a time.")
-        x = problem.placed(self._points(points))
+        x = problem.placed(_as_points(self, points))
         return power_function(problem, *_solved(self)[:2], x, self.throw)
+
+
+def _as_points(s: Interpolant, points: ArrayLike) -> Checked:
+    """No method, since binding one flattens the pytree, for which a loaded fit must factorise."""
+    points = in_time_unit("points", points, s.time_unit)
+    return as_points("points", points, s.problem.nodes.shape[1])
 
 
 def _interpolant(

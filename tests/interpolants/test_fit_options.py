@@ -91,6 +91,7 @@ def exact_hermite(kernel, nodes, values, gradients):
 @pytest.mark.parametrize(
     "make", [rj.Gaussian, rj.InverseQuadratic, lambda eps: rj.Gaussian([eps, 2 * eps])]
 )
+@pytest.mark.filterwarnings("ignore:The fit amplifies")
 def test_derivative_data_at_every_eps(make):
     slopes = np.sin(np.arange(24.0)).reshape(12, 2)
     for eps in (0, 1e-3, 0.3, 3):
@@ -101,6 +102,7 @@ def test_derivative_data_at_every_eps(make):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The fit amplifies")
 def test_derivative_data_with_polynomials_refit_and_transforms():
     x, y = NODES.T
     values, slopes = np.c_[x * x - y, x * y], np.stack([np.c_[2 * x, 0 * x - 1], np.c_[y, x]], 1)

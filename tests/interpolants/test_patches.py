@@ -42,6 +42,7 @@ def test_fifty_thousand_nodes():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The fit amplifies")
 def test_operators_are_the_derivatives_of_one_smooth_function(fit):
     """With rough data the local fits differ, so that every term of the product rule counts."""
     s, h = fit.refit(RANDOM.normal(size=1500)), 1e-6
@@ -58,6 +59,7 @@ def test_operators_are_the_derivatives_of_one_smooth_function(fit):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The fit amplifies")
 def test_jit_vmap_and_grad(fit):
     points, u = POINTS[:7], wave(NODES)
     slopes = jax.jit(jax.vmap(jax.grad(lambda x, s: s(x)[0]), (0, None)))(points, fit)
