@@ -2,9 +2,12 @@
 
 from . import expansions, plot, reference
 from .domains.generate import generate_nodes
+from .domains.implicit import SignedDistance
 from .domains.nodeset import NodeSet
-from .domains.outlines import Curve, Polygon, SignedDistance
+from .domains.outlines import Curve, Outline, Polygon
+from .domains.pieces import Arc, Line, Parametric
 from .domains.quadrature import quadrature
+from .domains.solid import Solid
 from .geometry.nearest import nearest
 from .geometry.neighbors import Stencils
 from .interpolants.interpolant import Interpolant
@@ -73,6 +76,7 @@ register_migrations()
 register_exports()
 
 __all__ = [
+    "Arc",
     "Bessel",
     "BoundaryConditions",
     "Collocation",
@@ -96,12 +100,15 @@ __all__ = [
     "InverseQuadratic",
     "LaplaceBeltrami",
     "Laplacian",
+    "Line",
     "Matern",
     "Multipoint",
     "Multiquadric",
     "NavierStokes",
     "Neumann",
     "NodeSet",
+    "Outline",
+    "Parametric",
     "Partial",
     "PatchInterpolant",
     "Periodic",
@@ -116,6 +123,7 @@ __all__ = [
     "SignedDistance",
     "SinglePoint",
     "Sliding",
+    "Solid",
     "SparseOperator",
     "SphericalHarmonics",
     "Stencils",

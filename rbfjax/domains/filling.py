@@ -11,8 +11,8 @@ import scipy
 
 from ..geometry.search import closest
 from ..runtime.arrays import HostNodes, Mask
-from .outlines import BoundaryNodes, Domain
-from .spacing import Spacing, sample_box, spread, thin
+from .domain import BoundaryNodes, Domain
+from .spacing import Spacing, require_room, sample_box, spread, thin
 
 
 class Filled(NamedTuple):
@@ -43,7 +43,11 @@ class Filling:
 
     def first_nodes(self) -> Filled:
         domain, spacing = self.domain, self.spacing
+        require_room(domain.low, domain.high, spacing)
         boundary = domain.boundary(spacing, 0, np.zeros((0, len(domain.low))))
+        fixed, segments = boundary.points, domain.interfaces(spacing)
+        ends = segments.reshape(-1, fixed.shape[1])
+        fixed = np.r_[fixed, thin(ends, fixed, 1e-2 * spacing(ends))]
 
         def confine(old: HostNodes, new: HostNodes) -> HostNodes:
             return np.where(domain.clears(new, 0.45 * spacing(old))[:, None], new, old)
@@ -51,10 +55,14 @@ class Filling:
         x = sample_box(domain.low, domain.high, spacing)
         x = x[domain.contains(x)]
         x = x[domain.clears(x, 0.45 * spacing(x))]
-        x = x[closest(boundary.points, x)[0] > 0.55 * spacing(x)]
-        x = spread(x, boundary.points, spacing, confine)
-        x = thin(x, boundary.points, 0.55 * spacing(x))
-        return Filled.of(np.r_[boundary.points, x], boundary)
+        x = x[closest(fixed, x)[0] > 0.55 * spacing(x)]
+        x = spread(x, fixed, spacing, confine)
+        x = thin(x, fixed, 0.55 * spacing(x))
+        if len(segments) and len(x):  # A segment with an empty circle is an edge of Delaunay's.
+            distances, rows = closest(segments.mean(axis=1), x, [1, 2][: len(segments)])
+            lengths = np.linalg.norm(segments[:, 0] - segments[:, 1], axis=1)
+            x = x[(distances > 0.52 * lengths[rows]).all(axis=1)]
+        return Filled.of(np.r_[fixed, x], boundary)
 
     def nodes_between(self, old: HostNodes, on_boundary: Mask, level: int) -> Filled:
         """Add the midpoints of the Delaunay edges to the nodes of the level before."""

@@ -34,6 +34,9 @@ _CHILDREN = {
 # Facets whose normals have a smaller scalar product meet at an edge or corner.
 _SHARP = 0.7
 
+# The set of the lines between the regions of a generated mesh.
+INTERFACE = "interface"
+
 Members = dict[str, Bool[np.ndarray, " facets"]]
 
 

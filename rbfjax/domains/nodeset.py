@@ -202,7 +202,11 @@ class NodeSet(Upgradable):
         filling = self._filling and dataclasses.replace(self._filling, level=None)
         new = Midpoints.of(self, mask, images, filling and filling.domain)
         if self._mesh is not None:
-            return node_set_of(new.in_mesh(self._mesh))
+            finer = node_set_of(new.in_mesh(self._mesh))
+            if filling is None:
+                return finer
+            exact = NodeSet(finer.nodes, {}, np.r_[self.normals, new.normals]).normals
+            return finer._with(normals=exact, _filling=filling)
         kept = new.spaced()
         groups, regions = (
             {name: np.r_[own, own[new.ends[kept]].all(axis=1)] for name, own in masks.items()}

@@ -1,130 +1,183 @@
-"""Domains: polygons and curves with holes, and signed-distance functions."""
+"""Domains in the plane that are given by their outlines, with holes and regions."""
 
-import abc
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from ..geometry.search import closest
 from ..runtime.arrays import ArrayLike, HostNodes, Mask
-from ..runtime.inputs import as_array, as_nodes
-from .spacing import Spacing, sample_box, spread, thin
+from ..runtime.inputs import as_nodes
+from .domain import BoundaryNodes, Domain
+from .junctions import junctions, split_at
+from .pieces import (
+    CHORDS,
+    NamedPiece,
+    Piece,
+    chained,
+    chords_of,
+    is_straight,
+    nearest,
+    on_curve,
+    polygon_pieces,
+    spaced,
+    tangents,
+)
+from .spacing import Spacing
 
-# A curve is measured on so many chords, which follow a circle to 3e-7 of its radius.
-_OUTLINE_POINTS = 4096
-
-
-class BoundaryNodes(NamedTuple):
-    points: HostNodes
-    normals: HostNodes
-    parts: dict[str, Mask]
-
-
-class Domain(abc.ABC):
-    low: np.ndarray
-    high: np.ndarray
-
-    def __repr__(self) -> str:
-        low, high = (", ".join(f"{x:.4g}" for x in corner) for corner in (self.low, self.high))
-        return f"{type(self).__name__}(in the box from ({low}) to ({high}))"
-
-    @abc.abstractmethod
-    def contains(self, x: HostNodes) -> Mask: ...
-
-    def clears(self, x: HostNodes, margin: np.ndarray) -> Mask:
-        """`contains`, with a margin where boundary nodes alone would let points come too close."""
-        return self.contains(x)
-
-    @abc.abstractmethod
-    def boundary(self, spacing: Spacing, level: int, coarser: HostNodes) -> BoundaryNodes:
-        """Boundary nodes at spacing / 2^level, which include those of the level before."""
-
-    @abc.abstractmethod
-    def snapped(self, near: HostNodes, normals: HostNodes, ends: np.ndarray) -> tuple:
-        """The nearest points of the boundary and their normals, for guesses of both that lie
-        between the (m, 2, dim) `ends` on it."""
+# The region of all that no other holds.
+_REST = "rest"
+# Points of two outlines are one within this share of the domain's size.
+_TOUCHING = 1e-5
+_KINDS = "an rj.Outline, rj.Polygon or rj.Curve"
 
 
-class _Loop(Domain):
-    """A closed chain of smooth pieces on 0 ≤ t ≤ 1, less its holes."""
+def _shapely() -> Any:
+    import shapely  # On first use, since it is slow to import.
 
-    def __init__(self, pieces: list, names: Sequence, outline: HostNodes, holes: Sequence["_Loop"]):
-        self.pieces, self.names, self.outline, self.holes = pieces, names, outline, list(holes)
-        self.low, self.high = outline.min(axis=0), outline.max(axis=0)
-        x, y = (outline - self.low).T
+    return shapely
+
+
+class Loop(Domain):
+    """A closed chain of smooth pieces, less its holes. `outline` follows it in chords."""
+
+    regions: Mapping[str, "Loop"] = {}
+
+    def __init__(
+        self,
+        pieces: list[Piece],
+        names: Sequence[str | None],
+        holes: Sequence["Loop"],
+        regions: Mapping[str, "Loop"] | None,
+    ):
+        self.pieces, self.names, self.holes = pieces, names, list(holes)
+        self.outline = np.concatenate([chords_of(piece)[:-1] for piece in pieces])
+        self.low, self.high = self.outline.min(axis=0), self.outline.max(axis=0)
+        x, y = (self.outline - self.low).T
         self.orientation = np.sign(x @ np.roll(y, -1) - y @ np.roll(x, -1))
-        if self.orientation == 0:
-            raise ValueError("The boundary encloses no area. List its points in order round it.")
-        for i, hole in enumerate(self.holes):
-            if not isinstance(hole, _Loop) or not self._encloses(hole.outline).all():
+        self.regions = dict(regions or {})
+        self._require_simple()
+        self._require_separate_holes()
+        for name, region in self.regions.items():
+            if name == _REST or not isinstance(region, Loop) or region.regions:
                 raise ValueError(
-                    f"`holes[{i}]` must be an rj.Polygon or rj.Curve inside the domain."
+                    f"`regions[{name!r}]` must be {_KINDS} without regions of its own, and have "
+                    f"another name than {_REST!r}."
                 )
+            if not self._shape.intersection(region._shape).area:
+                raise ValueError(f"`regions[{name!r}]` lies outside the domain. Move it inside.")
 
-    def _encloses(self, points: HostNodes) -> Mask:
-        """The even–odd rule, each edge visiting only the points at its own height."""
-        order = np.argsort(points[:, 1])
-        x, y = points[order].T
-        start, end = self.outline, np.roll(self.outline, -1, axis=0)
-        spans = np.searchsorted(y, np.sort(np.c_[start[:, 1], end[:, 1]]))
-        inside = np.zeros(len(points), bool)
-        for k in np.flatnonzero(spans[:, 0] < spans[:, 1]):
-            (a, b), rows = (start[k], end[k]), slice(*spans[k])
-            inside[order[rows]] ^= x[rows] < a[0] + (y[rows] - a[1]) * (b[0] - a[0]) / (b[1] - a[1])
-        return inside
+    @cached_property
+    def _shape(self) -> Any:
+        return _shapely().Polygon(self.outline, [hole.outline for hole in self.holes])
+
+    def _require_simple(self) -> None:
+        shapely = _shapely()
+        if len(self.outline) < 3 or shapely.MultiPoint(self.outline).convex_hull.area == 0:
+            raise ValueError("The boundary encloses no area. List its points in order round it.")
+        if not (alone := shapely.Polygon(self.outline)).is_valid:
+            place = shapely.is_valid_reason(alone).partition("[")[2].rstrip("]").replace(" ", ", ")
+            raise ValueError(
+                f"The boundary crosses or touches itself at ({place}). List its points in order "
+                "round it, and give each hole in `holes`."
+            )
+
+    def _require_separate_holes(self) -> None:
+        shapely = _shapely()
+        outer = shapely.Polygon(self.outline)
+        for i, hole in enumerate(self.holes):
+            if not isinstance(hole, Loop) or not outer.contains_properly(hole._shape):
+                raise ValueError(
+                    f"`holes[{i}]` must be {_KINDS} inside the domain, clear of its boundary. "
+                    "Make a notch a part of the outline."
+                )
+            if hole.holes or hole.regions:
+                raise ValueError(
+                    f"`holes[{i}]` has holes or regions of its own. Make an island a second domain."
+                )
+        shapes = np.array([hole._shape for hole in self.holes], object)
+        for i, j in shapely.STRtree(shapes).query(shapes, "intersects").T:
+            if i < j:
+                raise ValueError(
+                    f"`holes[{i}]` and `holes[{j}]` overlap, touch or lie in one another. Join "
+                    "them into one hole, or move them apart."
+                )
 
     def contains(self, x: HostNodes) -> Mask:
-        return np.all([self._encloses(x), *(~hole.contains(x) for hole in self.holes)], axis=0)
+        _shapely().prepare(self._shape)
+        return _shapely().contains_xy(self._shape, *x.T)
 
-    def _nearest(self, x: HostNodes) -> tuple[HostNodes, HostNodes]:
-        """For a smooth curve: the points and the unit tangents, by Gauss and Newton's method."""
-        (piece,), t = self.pieces, closest(self.outline, x)[1] / len(self.outline)
-        for _ in range(8):
-            tangents = (piece(t + 1e-6) - piece(t - 1e-6)) / 2e-6
-            t = t + ((x - piece(t)) * tangents).sum(axis=1) / (tangents**2).sum(axis=1)
-        return piece(t), tangents / np.linalg.norm(tangents, axis=1, keepdims=True)  # pyright: ignore
+    @property
+    def _tolerance(self) -> float:
+        return _TOUCHING * float((self.high - self.low).max())
+
+    def _loops(self) -> list["Loop"]:
+        return [self, *self.holes]
+
+    def _all_pieces(self) -> list[Piece]:
+        return [piece for loop in self._loops() for piece in loop.pieces]
+
+    @cached_property
+    def _junctions(self) -> HostNodes:
+        every = [piece for own in (self, *self.regions.values()) for piece in own._all_pieces()]
+        return junctions(every, self._tolerance)
+
+    def _split(self, piece: Piece) -> list[Piece]:
+        return split_at(piece, self._junctions, self._tolerance) if self.regions else [piece]
+
+    @cached_property
+    def _interfaces(self) -> list[Piece]:
+        """The parts of the regions' outlines that lie inside the domain, each once."""
+        known, found = self._all_pieces(), []
+        for region in self.regions.values():
+            parts = [part for piece in region._all_pieces() for part in self._split(piece)]
+            middles = np.concatenate([part(np.array([0.5])) for part in parts])
+            gaps = np.min([nearest(piece, middles)[1] for piece in known + found], axis=0)
+            is_new = (gaps > self._tolerance) & self.contains(middles)
+            found += [part for part, new in zip(parts, is_new, strict=True) if new]
+        return found
+
+    def interfaces(self, spacing: Spacing) -> Float[np.ndarray, "segments 2 dim"]:
+        chains = (piece(spaced(piece, spacing, 0)) for piece in self._interfaces)
+        segments = [np.stack([x[:-1], x[1:]], axis=1) for x in chains]
+        return np.concatenate([super().interfaces(spacing), *segments])
+
+    def regions_at(self, x: HostNodes) -> dict[str, Mask]:
+        """A later region covers an earlier one."""
+        labels = np.full(len(x), len(self.regions))
+        for k, region in enumerate(self.regions.values()):
+            labels[region.contains(x)] = k
+        names = [*self.regions, _REST] if self.regions else []
+        return {name: labels == k for k, name in enumerate(names) if (labels == k).any()}
+
+    def onto_interfaces(self, near: HostNodes, ends: np.ndarray) -> HostNodes:
+        return _onto_curves(self._interfaces, near, 0 * near, ends)[0]
 
     def snapped(self, near: HostNodes, normals: HostNodes, ends: np.ndarray) -> tuple:
-        """On a polygon the guesses are right."""
-        near, normals, lengths = near.copy(), normals.copy(), np.ptp(ends, axis=1).sum(axis=1)
-        for loop in (x for x in (self, *self.holes) if len(x.pieces) == 1):
-            gaps = abs(loop._nearest(ends[:, 0])[0] - ends[:, 0]).sum(axis=1)
-            if (own := gaps < 1e-3 * lengths).any():
-                near[own], tangents = loop._nearest(near[own])
-                normals[own] = (
-                    (1 if loop is self else -1) * loop.orientation * tangents[:, ::-1] * [1, -1]
-                )
-        return near, normals
+        return _onto_curves(self._all_pieces(), near, normals, ends)
 
-    def _trace(self, spacing: Spacing, level: int, default: str) -> BoundaryNodes:
-        t, points, tangents = np.linspace(0, 1, _OUTLINE_POINTS + 1), [], []
-        for piece in self.pieces:
-            dense = piece(t)
-            steps = np.linalg.norm(np.diff(dense, axis=0), axis=1) / spacing(dense[1:])
-            measure = np.r_[0, np.cumsum(steps)]
-            count = max(round(measure[-1]), 1 if len(self.pieces) > 1 else 6) * 2**level
-            at = np.interp(np.arange(count) / count * measure[-1], measure, t)
-            points.append(piece(at))
-            tangents.append(piece(at + 1e-6) - piece(at - 1e-6))
-        labels = np.repeat([name or default for name in self.names], list(map(len, points)))
-        # A corner is the first node of one piece, and belongs to the piece before it too.
-        previous = np.roll(labels, 1)
-        parts = {str(name): (labels == name) | (previous == name) for name in dict.fromkeys(labels)}
-        rank = {name: i for i, name in enumerate(parts)}
-        earlier = np.array([rank[a] < rank[b] for a, b in zip(previous, labels, strict=True)])
-        tangent = np.concatenate(tangents)
-        tangent = np.where(earlier[:, None], np.roll(tangent, 1, axis=0), tangent)
-        return BoundaryNodes(
-            np.concatenate(points), self.orientation * tangent[:, ::-1] * [1, -1], parts
-        )
+    def _trace(self, loop: "Loop", spacing: Spacing, level: int, default: str) -> BoundaryNodes:
+        """A corner is the first node of one piece, and belongs to the piece before it too."""
+        named = zip(loop.pieces, loop.names, strict=True)
+        pieces = [(part, name or default) for piece, name in named for part in self._split(piece)]
+        rank = {name: i for i, name in enumerate(dict.fromkeys(name for _, name in pieces))}
+        points, along = [], []
+        for k, (piece, name) in enumerate(pieces):
+            t, (before, its_name) = spaced(piece, spacing, level)[:-1], pieces[k - 1]
+            points.append(piece(t))
+            along.append(tangents(piece, t))
+            if rank[its_name] < rank[name]:
+                along[-1][:1] = tangents(before, np.ones(1))
+        labels = np.repeat([name for _, name in pieces], list(map(len, points)))
+        parts = {str(name): (labels == name) | (np.roll(labels, 1) == name) for name in rank}
+        sign = loop.orientation * (1 if loop is self else -1)
+        return BoundaryNodes(np.concatenate(points), sign * _turned(np.concatenate(along)), parts)
 
     def boundary(self, spacing: Spacing, level: int, coarser: HostNodes) -> BoundaryNodes:
-        loops = [self._trace(spacing, level, "outer")]
-        for i, hole in enumerate(self.holes):
-            traced = hole._trace(spacing, level, f"hole{i}")
-            loops.append(traced._replace(normals=-traced.normals))
+        names = ["outer", *(f"hole{i}" for i in range(len(self.holes)))]
+        named = zip(self._loops(), names, strict=True)
+        loops = [self._trace(loop, spacing, level, name) for loop, name in named]
         parts = {
             name: np.concatenate([b.parts.get(name, np.zeros(len(b.points), bool)) for b in loops])
             for loop in loops
@@ -134,144 +187,101 @@ class _Loop(Domain):
         return BoundaryNodes(np.concatenate(points), np.concatenate(normals), parts)
 
 
-def _on_edge(start: np.ndarray, end: np.ndarray, t: np.ndarray) -> HostNodes:
-    return start + t[:, None] * (end - start)
+def _turned(along: HostNodes) -> HostNodes:
+    return along[:, ::-1] * [1, -1]
 
 
-def _on_curve(function: Callable, t: np.ndarray) -> HostNodes:
-    points = as_array("function", function(2 * np.pi * (t % 1)))
-    if points.shape != (len(t), 2):
-        raise ValueError(
-            f"`function` returns shape {points.shape} for {len(t)} parameters, but must "
-            "return (m, 2). Use numpy.stack([x, y], axis=1)."
-        )
-    return points
+def _onto_curves(
+    pieces: list[Piece], near: HostNodes, normals: HostNodes, ends: np.ndarray
+) -> tuple:
+    """Each guess goes onto the curved piece that has both its ends. On a line it is right."""
+    near, normals, lengths = near.copy(), normals.copy(), np.ptp(ends, axis=1).sum(axis=1)
+    for piece in (piece for piece in pieces if len(near) and not is_straight(piece)):
+        gaps = nearest(piece, ends.reshape(-1, 2))[1].reshape(-1, 2).max(axis=1)
+        t, moves = nearest(piece, near)
+        if (own := (gaps < 1e-3 * lengths) & (moves < 0.2 * lengths)).any():
+            across = _turned(tangents(piece, t[own]))
+            signs = np.sign((across * normals[own]).sum(axis=1, keepdims=True))
+            near[own], normals[own] = piece(t[own]), signs * across
+    return near, normals
 
 
-class Polygon(_Loop):
-    """The inside of (k, 2) vertices in either order, less `holes`, which are polygons or curves.
+class Outline(Loop):
+    """The inside of a closed chain of `rj.Line`, `rj.Arc` and `rj.Parametric` pieces.
 
-    `name` names the boundary, or is a list with a name for each edge from vertex i to i + 1.
-    The defaults are "outer", and "hole0", "hole1", ... for holes.
+    List the pieces in order round the domain. Each may run either way, and each end is a node.
+
+    Args:
+        holes: outlines, polygons or curves that lie inside, clear of one another.
+        regions: such shapes by name, as for materials. They may reach over the boundary, and a
+            later one covers an earlier one. What none covers is the region "rest". Nodes lie along
+            the lines between them, and form the group "interface".
+
+    Example:
+        arc = rj.Arc((1, 0), (0, 1), center=(0, 0), name="rim")
+        sector = rj.Outline([rj.Line((0, 0), (1, 0)), arc, rj.Line((0, 1), (0, 0))])
+    """
+
+    def __init__(
+        self,
+        pieces: Sequence[NamedPiece],
+        *,
+        holes: Sequence[Loop] = (),
+        regions: Mapping[str, Loop] | None = None,
+    ):
+        given = list(pieces)
+        super().__init__(chained(given), [each.name for each in given], holes, regions)
+
+
+class Polygon(Loop):
+    """The inside of (k, 2) vertices in either order. `holes` and `regions` are as for `Outline`.
+
+    Args:
+        name: that of the boundary, or a list with a name for each edge from vertex i to i + 1. The
+            defaults are "outer", and "hole0", "hole1", ... for holes.
+        smooth: eight or more similar edges in a row that turn by under 10° are taken for samples
+            of a smooth curve, on which the nodes then lie. False makes every vertex a corner.
     """
 
     def __init__(
         self,
         vertices: ArrayLike,
         *,
-        holes: Sequence[_Loop] = (),
+        holes: Sequence[Loop] = (),
         name: str | Sequence[str] | None = None,
+        regions: Mapping[str, Loop] | None = None,
+        smooth: bool = True,
     ):
         corners = np.asarray(as_nodes("vertices", vertices))
-        if len(corners) > 1 and (corners[0] == corners[-1]).all():
-            corners = corners[:-1]
-        if corners.shape[1] != 2 or len(corners) < 3:
+        rounding = 1e-12 * np.ptp(corners, axis=0).max()
+        # An edge without length, as from a repeat of the first vertex, may have a name or not.
+        kept = abs(np.roll(corners, -1, axis=0) - corners).max(axis=1) > rounding
+        if corners.shape[1] != 2 or kept.sum() < 3:
             raise ValueError(f"`vertices` has shape {corners.shape}. Pass three or more (x, y).")
         names = [name] * len(corners) if name is None or isinstance(name, str) else list(name)
-        if len(names) != len(corners):
-            raise ValueError(f"`name` has {len(names)} entries. Give one per edge: {len(corners)}.")
-        edges = zip(corners, np.roll(corners, -1, axis=0), strict=True)
-        super().__init__([partial(_on_edge, *edge) for edge in edges], names, corners, holes)
+        if len(names) in (len(corners), len(corners) - (not kept[-1])):
+            names = [each for each, is_kept in zip(names, kept, strict=False) if is_kept]
+        if len(names) != kept.sum():
+            raise ValueError(f"`name` has {len(names)} entries. Give one per edge: {kept.sum()}.")
+        super().__init__(*polygon_pieces(corners[kept], names, smooth), holes, regions)
 
 
-class Curve(_Loop):
-    """The inside of a smooth closed curve, less `holes`. Otherwise as `Polygon`.
+class Curve(Loop):
+    """The inside of a smooth closed curve. Otherwise as `Polygon`.
 
     `function` takes (m,) parameters in [0, 2π] to (m, 2) points.
-    """
-
-    def __init__(self, function: Callable, *, holes: Sequence[_Loop] = (), name: str | None = None):
-        piece = partial(_on_curve, function)
-        outline = piece(np.linspace(0, 1 - 1e-12, _OUTLINE_POINTS + 1))
-        if abs(outline[0] - outline[-1]).max() > 1e-6 * np.ptp(outline, axis=0).max():
-            raise ValueError("`function` is not closed. Give it the same point at 0 and at 2π.")
-        super().__init__([piece], [name], outline[:-1], holes)
-
-
-class SignedDistance(Domain):
-    """The region where `function` of (m, dim) points is negative, in the box `low` to `high`.
-
-    The function should be about the distance to the boundary, in 2-D or 3-D. `parts` maps names to
-    functions that return a mask for boundary points; the remaining ones are called "outer".
     """
 
     def __init__(
         self,
         function: Callable,
-        low: ArrayLike,
-        high: ArrayLike,
         *,
-        parts: dict[str, Callable] | None = None,
+        holes: Sequence[Loop] = (),
+        name: str | None = None,
+        regions: Mapping[str, Loop] | None = None,
     ):
-        lower, upper = as_array("low", low), as_array("high", high)
-        if (
-            lower.shape not in ((2,), (3,))
-            or upper.shape != lower.shape
-            or not (lower < upper).all()
-        ):
-            raise ValueError("`low` and `high` must be opposite corners of a 2-D or 3-D box.")
-        self.function, self.parts, self.size = function, parts or {}, np.max(upper - lower)
-        self.low, self.high = lower, upper
-
-    def _distance(self, x: HostNodes) -> np.ndarray:
-        values = as_array("function", self.function(x))
-        if values.shape != (len(x),):
-            raise ValueError(
-                f"`function` returns shape {values.shape}. Return one value per point."
-            )
-        return values
-
-    def contains(self, x: HostNodes) -> Mask:
-        return self._distance(x) < 0
-
-    def clears(self, x: HostNodes, margin: np.ndarray) -> Mask:
-        return self._distance(x) < -margin * np.linalg.norm(self._gradient(x), axis=1)
-
-    def _gradient(self, x: HostNodes) -> HostNodes:
-        steps = 1e-6 * self.size * np.eye(x.shape[1])
-        differences = [self._distance(x + step) - self._distance(x - step) for step in steps]
-        return np.stack(differences, axis=1) / (2e-6 * self.size)
-
-    def _project(self, x: HostNodes) -> HostNodes:
-        for _ in range(8):
-            gradient = self._gradient(x)
-            x = x - (self._distance(x) / ((gradient**2).sum(axis=1) + 1e-300))[:, None] * gradient
-        return x
-
-    def snapped(self, near: HostNodes, normals: HostNodes, ends: np.ndarray) -> tuple:
-        return (x := self._project(near)), self._gradient(x)
-
-    def boundary(self, spacing: Spacing, level: int, coarser: HostNodes) -> BoundaryNodes:
-        def local(x: HostNodes) -> np.ndarray:
-            return spacing(np.clip(x, self.low, self.high)) / 2**level
-
-        def near(cells: HostNodes, size: float) -> Mask:
-            slope = np.linalg.norm(self._gradient(cells), axis=1)
-            return (abs(self._distance(cells)) <= 1.5 * size * slope) | (size > self.size / 16)
-
-        def landed(x: HostNodes) -> Mask:
-            return abs(self._distance(x)) <= 1e-9 * self.size * np.linalg.norm(
-                self._gradient(x), axis=1
-            )
-
-        def confine(old: HostNodes, new: HostNodes) -> HostNodes:
-            new = self._project(new)
-            return np.where(landed(new)[:, None], new, old)
-
-        x = self._project(sample_box(self.low, self.high, lambda x: local(x) / 2, near))
-        x = x[landed(x)]
-        outside = np.maximum(self.low - x, x - self.high) > 1e-6 * self.size
-        if len(x) == 0 or outside.any():
-            raise ValueError(
-                "The zero set of `function` must exist and lie between `low` and `high`. Check its "
-                "sign, or enlarge the box."
-            )
-        for _ in range(2):  # Thinning looks at a few neighbours only.
-            x = thin(x, coarser, 0.78 * local(x))
-        x = spread(x, coarser, local, confine)
-        x = np.r_[coarser, thin(x, coarser, 0.45 * local(x))]
-        parts = {name: np.asarray(test(x), bool) for name, test in self.parts.items()}
-        rest = ~np.any([np.zeros(len(x), bool), *parts.values()], axis=0)
-        if rest.any():
-            parts["outer"] = rest | parts.get("outer", False)
-        return BoundaryNodes(x, self._gradient(x), parts)
+        piece = partial(on_curve, function)
+        outline = piece(CHORDS * (1 - 1e-12))
+        if abs(outline[0] - outline[-1]).max() > 1e-6 * np.ptp(outline, axis=0).max():
+            raise ValueError("`function` is not closed. Give it the same point at 0 and at 2π.")
+        super().__init__([piece], [name], holes, regions)

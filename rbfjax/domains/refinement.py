@@ -12,9 +12,9 @@ from ..runtime.arrays import HostNodes, Mask
 from .cells.delaunay import NodesToFill
 from .cells.region import Region
 from .cells.simplex import cross, determinant, edges, lagrange_slopes
+from .domain import Domain
 from .facets import SIMPLICES, Cells, corner_pairs, edges_of, simplices_of, triangles_of
-from .mesh import Mesh
-from .outlines import Domain
+from .mesh import INTERFACE, Mesh
 from .spacing import thin
 
 # Away from the marked nodes, the new spacing grows by at most this share of the distance.
@@ -112,6 +112,9 @@ class Midpoints(NamedTuple):
         if domain is not None and (rim := split & normals.any(axis=1)).any():
             ends = x[all_edges.ends[rim]]
             points[rim], normals[rim] = domain.snapped(points[rim], normals[rim], ends)
+        for links in node_set._mesh.sets.get(INTERFACE, []) if domain and node_set._mesh else []:
+            own = all_edges.of(links)[:, 0]
+            points[own] = domain.onto_interfaces(points[own], x[all_edges.ends[own]])  # pyright: ignore
         parts = {name: member[split] for name, member in parts.items()}
         return Midpoints(all_edges, split, points[split], normals[split], parts)
 

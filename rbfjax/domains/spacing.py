@@ -32,6 +32,19 @@ def as_spacing(spacing: float | Callable[[HostNodes], ArrayLike]) -> Spacing:
     return partial(_checked_spacing, spacing)
 
 
+def require_room(low: np.ndarray, high: np.ndarray, spacing: Spacing) -> None:
+    """Refuse at once what would not fit. Each cell of a grid counts with its widest spacing."""
+    dim, count = len(low), 16
+    corners = np.stack(np.meshgrid(*np.linspace(low, high, count + 1).T), axis=-1)
+    h = spacing(corners.reshape(-1, dim)).reshape(corners.shape[:-1])
+    widest = np.lib.stride_tricks.sliding_window_view(h, (2,) * dim).reshape(-1, 2**dim).max(axis=1)
+    nodes = (((high - low) / count / widest[:, None]).prod(axis=1) / _VOLUME[dim]).sum()
+    if nodes > _MOST_POINTS:
+        raise MemoryError(
+            f"`spacing` is so small that the domain's box would hold {nodes:.0e} nodes. Raise it."
+        )
+
+
 def sample_box(
     low: np.ndarray,
     high: np.ndarray,

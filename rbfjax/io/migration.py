@@ -10,9 +10,11 @@ import types
 from functools import partial
 from typing import Any
 
+from ..domains.implicit import SignedDistance
 from ..domains.mesh import Mesh
 from ..domains.nodeset import NodeSet
-from ..domains.outlines import Curve, Polygon, SignedDistance
+from ..domains.outlines import Curve, Polygon
+from ..domains.pieces import on_curve, on_edge
 from ..geometry.neighbors import Stencils
 from ..interpolants.fits import Fit
 from ..interpolants.interpolant import Interpolant
@@ -41,6 +43,7 @@ from .records import CLASSES
 _OLD_MODULES = {
     "bases": "basis bessel cap collocation direct gaussian graded harmonic methods newton problem",
     "checks": "alarms",
+    "domains": "outlines",
     "evolution": "boundary eigenvalues equispaced",
     "features": "base bessel cap expansion gaussian harmonic split translates",
     "geometry": "cells domains nodeset planes",
@@ -98,7 +101,8 @@ def _upgraded(cls: type, stored: Fields) -> Fields:
 
 def _old_class(name: str) -> Any:
     others = ConditioningWarning, Curve, Polygon, SignedDistance
-    if found := (CLASSES | {cls.__name__: cls for cls in others}).get(name):
+    functions = {"_on_edge": on_edge, "_on_curve": on_curve}
+    if found := (CLASSES | functions | {cls.__name__: cls for cls in others}).get(name):
         return found
     raise AttributeError(name)
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ...geometry.unisolvence import polynomial_count
 from ...runtime.arrays import Mask
 from .delaunay import NodesToFill
 from .regression import Regression
@@ -29,6 +30,17 @@ class _Orders(NamedTuple):
 
 
 _ORDERS = {1: _Orders(1, 0, 0, 1), 2: _Orders(8, 7, 7, 7), 3: _Orders(36, 5, 4, 4)}
+# A triangle stays flat unless the noise is below this share of its rise, and that is below this
+# share of its size.
+_NOISE, _STEEPEST = 0.25, 0.25
+# It does too if curving would change its area by this factor anywhere.
+_STRETCH = 1.5
+# The most that Σ |w| may be for a value on a triangle.
+_GAIN = 8
+
+
+def _counts(dim: int, degree: int) -> list[int]:
+    return [polynomial_count(dim, k) for k in range(degree + 1)]
 
 
 class Trace(NamedTuple):
@@ -78,8 +90,28 @@ class _Heights:
         nodes, self.fit = _fit(pool, pool.on_side, _ORDERS[3].shape)
         heights = (sides.x[nodes] - self.origins) @ self.normals[..., None]
         self.coefficients = self.fit.projector @ heights
+        self.coefficients *= self._sound_terms(heights, pool.corners)
         missed = self.fit.polynomials(pool.corners) @ self.coefficients
         self.base, self.tilt = missed[:, :1], np.linalg.pinv(edges(pool.corners)) @ edges(missed)
+
+    def _sound_terms(self, heights: np.ndarray, corners: np.ndarray) -> np.ndarray:
+        """Those up to the highest degree at which the triangle's rise stands out from the noise.
+
+        The noise is the fit's misfit at the nodes, times the gain of the weights of that rise.
+        """
+        steps, counts = lattice(2, 3), _counts(2, _ORDERS[3].shape)
+        rises = self.fit.polynomials(steps @ corners) - steps @ self.fit.polynomials(corners)
+        kept = np.zeros(len(heights), int)
+        shares = abs(self.fit.projector[:, 0]) / abs(self.fit.projector[:, 0]).sum(axis=1)[:, None]
+        squares = (shares * heights[..., 0] ** 2).sum(axis=1)
+        size = np.linalg.norm(edges(corners), axis=2).max(axis=1)
+        for count in counts[2:]:
+            own = self.coefficients[:, :count]
+            misfit = np.sqrt(abs(squares - (own**2).sum(axis=(1, 2))))
+            rise = abs(rises[..., :count] @ own).max(axis=(1, 2))
+            gain = abs(rises[..., :count] @ self.fit.projector[:, :count]).sum(axis=2).max(axis=1)
+            kept[(gain * misfit < _NOISE * rise) & (rise < _STEEPEST * size)] = count
+        return (np.arange(counts[-1]) < kept[:, None])[..., None]
 
     def gaps(self, rows: np.ndarray, points: np.ndarray) -> Float[np.ndarray, "rows points"]:
         """How far the sides of these triangles lie above the points."""
@@ -90,27 +122,55 @@ class _Heights:
         return (heights - offsets @ self.normals[rows, :, None])[..., 0]
 
 
-def _over_triangles(sides: Sides, pool: Pool) -> Displacements:
+def _on_edges(degree: int) -> list[Bool[np.ndarray, " lattice"]]:
+    nodes = lattice(2, degree)
+    return [(nodes[:, k] == 0) & (nodes.max(axis=1) < 1) for k in range(3)]
+
+
+def _edge_moves(sides: Sides, heights: _Heights, flat: Displacements) -> Displacements:
     """Both triangles at an edge move it alike, so that no gap opens: along their mean normal, or
-    at a crease to where their sides meet. Inner points follow the edges, and rise to the side."""
-    heights, nodes, degree = _Heights(sides, pool), lattice(2, _ORDERS[3].facet), _ORDERS[3].facet
-    flat, every = nodes @ sides.x[sides.facets], np.arange(len(sides.facets))
-    moved, inner = np.zeros(flat.shape), (nodes > 0).all(axis=1)
-    for k, (a, b) in enumerate(itertools.pairwise([1, 2, 0, 1])):
-        on_edge, both = (nodes[:, k] == 0) & (nodes.max(axis=1) < 1), (every, sides.across[:, k])
+    at a crease to where their sides meet."""
+    moved, every = np.zeros(flat.shape), np.arange(len(flat))
+    for k, on_edge in enumerate(_on_edges(_ORDERS[3].facet)):
+        both = every, sides.across[:, k]
         normals = np.stack([sides.normals[rows] for rows in both], axis=1)
         directions = np.linalg.pinv(normals, CREASE / 2).mT
         for _ in range(4):
             gaps = [heights.gaps(rows, (flat + moved)[:, on_edge]) for rows in both]
             moved[:, on_edge] += np.stack(gaps, axis=2) @ directions
-        # On the edge the displacement is λ_a λ_b e(λ_b − λ_a), which extends into the triangle.
-        bubble = (
-            nodes[:, [a]] * nodes[:, [b]] * (nodes[:, [b]] - nodes[:, [a]]) ** np.arange(degree - 1)
-        )
-        moved[:, inner] += bubble[inner] @ np.linalg.solve(bubble[on_edge], moved[:, on_edge])
-    rise = heights.gaps(every, (flat + moved)[:, inner])
-    moved[:, inner] += rise[..., None] * sides.normals[:, None]
     return moved
+
+
+def _over_triangles(sides: Sides, pool: Pool) -> Displacements:
+    """Inner points follow the edges, and rise to the side. A triangle that this would distort, as
+    it may a sliver, stays flat with its edges."""
+    heights, nodes, degree = _Heights(sides, pool), lattice(2, _ORDERS[3].facet), _ORDERS[3].facet
+    corners, inner = sides.x[sides.facets], (nodes > 0).all(axis=1)
+    flat, every, areas = nodes @ corners, np.arange(len(corners)), cross(edges(corners))
+    slopes = lagrange_slopes(degree, gauss_rule(2, 4).points)
+    with np.errstate(all="ignore"):
+        of_edges, curved = _edge_moves(sides, heights, flat), areas.any(axis=1)
+        while True:
+            moved = np.zeros(flat.shape)
+            for k, (a, b) in enumerate(itertools.pairwise([1, 2, 0, 1])):
+                on_edge, free = _on_edges(degree)[k], curved & curved[sides.across[:, k]]
+                moved[:, on_edge] = np.where(free[:, None, None], of_edges[:, on_edge], 0)
+                # There the displacement is λ_a λ_b e(λ_b − λ_a), which extends into the triangle.
+                powers = (nodes[:, [b]] - nodes[:, [a]]) ** np.arange(degree - 1)
+                bubble = nodes[:, [a]] * nodes[:, [b]] * powers
+                moved[:, inner] += bubble[inner] @ np.linalg.solve(
+                    bubble[on_edge], moved[:, on_edge]
+                )
+            is_whole = (curved & curved[sides.across].all(axis=1))[:, None]
+            rise = np.where(is_whole, heights.gaps(every, (flat + moved)[:, inner]), 0)
+            moved[:, inner] += rise[..., None] * sides.normals[:, None]
+            bent = cross(edges(corners)[:, None] + slopes @ moved[:, None])
+            size = (areas**2).sum(axis=1)[:, None]
+            sound = (bent**2).sum(axis=2) < _STRETCH**2 * size
+            sound &= _STRETCH * (bent * areas[:, None]).sum(axis=2) > size
+            if not (curved & ~sound.all(axis=1)).any():
+                return moved
+            curved &= sound.all(axis=1)
 
 
 class CurvedBoundary:
@@ -158,7 +218,17 @@ class CurvedBoundary:
         for wish in wishes:
             left = usable & wish(self.pool)
             usable = np.where(left.any(axis=1, keepdims=True), left, usable)
-        return _fit(self.pool, usable, _ORDERS[self.facets.shape[1]].data)
+        dim = self.facets.shape[1]
+        nodes, fit = _fit(self.pool, usable, _ORDERS[dim].data)
+        if dim < 3:
+            return nodes, fit
+        # Each keeps the terms up to the highest degree that leaves its weights small.
+        terms, kept = fit.polynomials(lattice(2, 2) @ self.pool.corners), np.ones(len(nodes), int)
+        for count in _counts(2, fit.degree):
+            gains = abs(terms[..., :count] @ fit.projector[:, :count]).sum(axis=2).max(axis=1)
+            kept[gains < _GAIN] = count
+        is_kept = np.arange(terms.shape[2]) < kept[:, None]
+        return nodes, fit._replace(projector=fit.projector * is_kept[..., None])
 
     def trace(self, part: Mask | None = None) -> Trace:
         """From all nodes of each facet's side, or for data from those of a `part`.

@@ -111,7 +111,7 @@ class Sides:
     def planes(self) -> Float[np.ndarray, "facets 3 2"]:
         """Orthonormal axes in each triangle."""
         first = edges(self.x[self.facets])[:, 0]
-        first /= np.linalg.norm(first, axis=1, keepdims=True)
+        first /= np.linalg.norm(first, axis=1, keepdims=True) + 1e-300
         return np.stack([first, np.cross(self.normals, first)], axis=2)
 
     def in_planes(self) -> Pool:

@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from ...domains.nodeset import NodeSet, as_node_set
+from ...domains.orientation import require_outward
 from ...geometry.neighbors import MAX_STENCIL_SIZE, Stencils, checked_size
 from ...geometry.selection.search import Flags
 from ...geometry.selection.supports import SelectionRule, StencilRequest
@@ -20,7 +21,7 @@ from ...kernels.smooth import Gaussian
 from ...operators.base import Operator
 from ...operators.cartesian import Identity, Laplacian
 from ...rbfqr.methods import Method
-from ...runtime.arrays import AnyArray, ArrayLike, Input
+from ...runtime.arrays import AnyArray, ArrayLike, Input, detached, is_traced, on_host
 from ...runtime.inputs import as_integer, as_moved
 from ...runtime.sharding import DeviceLayout
 from ...stencils.discretize import row_weights
@@ -69,7 +70,13 @@ class BoundaryValueProblem:
             raise ValueError("A traction's normals follow `positions`. Leave `normals` out.")
         parts = parts_by_field(conditions, named, fields)
         outward = None if normals is None else as_moved("normals", normals, named.normals)
-        return BoundaryValueProblem(node_set, named, fields, parts, x, outward)
+        problem = BoundaryValueProblem(node_set, named, fields, parts, x, outward)
+        known = named.normals if outward is None else on_host(detached(outward))
+        is_made = outward is None and (node_set._mesh or node_set._filling)
+        if not (is_made or is_traced(known)):
+            used = ~problem.all_given & node_set.on_boundary
+            require_outward(named.nodes, node_set.on_boundary, known, used)
+        return problem
 
     @property
     def given(self) -> Flags:
