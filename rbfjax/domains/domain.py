@@ -14,6 +14,8 @@ class BoundaryNodes(NamedTuple):
     points: HostNodes
     normals: HostNodes
     parts: dict[str, Mask]
+    # In space, the segments between the points on edges.
+    edges: Float[np.ndarray, "segments 2 3"] = np.zeros((0, 2, 3))
 
 
 class Domain(abc.ABC):

@@ -12,7 +12,8 @@ import scipy
 from ..geometry.search import closest
 from ..runtime.arrays import HostNodes, Mask
 from .domain import BoundaryNodes, Domain
-from .spacing import Spacing, require_room, sample_box, spread, thin
+from .facets import edges_of
+from .spacing import Spacing, clear_of, require_room, sample_box, spread, thin
 
 
 class Filled(NamedTuple):
@@ -58,11 +59,27 @@ class Filling:
         x = x[closest(fixed, x)[0] > 0.55 * spacing(x)]
         x = spread(x, fixed, spacing, confine)
         x = thin(x, fixed, 0.55 * spacing(x))
-        if len(segments) and len(x):  # A segment with an empty circle is an edge of Delaunay's.
-            distances, rows = closest(segments.mean(axis=1), x, [1, 2][: len(segments)])
-            lengths = np.linalg.norm(segments[:, 0] - segments[:, 1], axis=1)
-            x = x[(distances > 0.52 * lengths[rows]).all(axis=1)]
-        return Filled.of(np.r_[fixed, x], boundary)
+        x = x[clear_of(np.r_[segments, boundary.edges.reshape(-1, *segments.shape[1:])], x)]
+        return Filled.of(np.r_[fixed, self._within_sight(x, fixed)], boundary)
+
+    def _within_sight(self, x: HostNodes, fixed: HostNodes) -> HostNodes:
+        """Without the inner nodes that Delaunay's cells would join to others through the boundary,
+        as they may beside an edge in space that points inwards."""
+        while x.shape[1] == 3 and len(x):
+            distances = closest(fixed, x)[0]
+            near = np.flatnonzero(distances < 2 * self.spacing(x))
+            points = np.r_[x[near], fixed]
+            cells = scipy.spatial.Delaunay(points - fixed.mean(axis=0)).simplices
+            pairs = edges_of({"tetra": cells})
+            inner, outer = pairs[(pairs[:, 0] < len(near)) & (pairs[:, 1] >= len(near))].T
+            along = points[inner] + np.c_[[0.5, 0.75, 0.9]][..., None] * (
+                points[outer] - points[inner]
+            )
+            leaves = ~self.domain.contains(along.reshape(-1, 3)).reshape(3, -1).all(axis=0)
+            if not leaves.any():
+                break
+            x = np.delete(x, near[inner[leaves]], axis=0)
+        return x
 
     def nodes_between(self, old: HostNodes, on_boundary: Mask, level: int) -> Filled:
         """Add the midpoints of the Delaunay edges to the nodes of the level before."""

@@ -12,7 +12,7 @@ from ..geometry.search import closest
 from ..runtime.arrays import ArrayLike, HostNodes, Mask
 from ..runtime.inputs import as_array
 from .domain import BoundaryNodes, Domain
-from .spacing import Lengths, Spacing, sample_box, spread, thin
+from .spacing import Lengths, Spacing, clear_of, sample_box, spread, thin
 
 Ranks = Int[np.ndarray, " m"]
 
@@ -20,8 +20,8 @@ Ranks = Int[np.ndarray, " m"]
 _SPANNED = 0.05
 # As shares of the domain's size: the step of a difference, and the radius at which a search ends.
 _STEP = _FINEST = 1e-6
-# As shares of the spacing: that along an edge, and the distance that other nodes keep from it.
-_ON_EDGES, _CLEAR = 0.85, 0.5
+# Nodes on an edge are closer by this factor, so that few others have to make way for it.
+_ON_EDGES = 0.85
 
 
 class Implicit(Domain):
@@ -82,26 +82,38 @@ class Implicit(Domain):
             return x, ranks == 2
 
         x, dim = self._samples(lambda x: local(x) / 2), len(self.low)
-        sharp, ranks = self._onto_features(x, local(x) / 2)
+        sharp, ranks = self._onto_features(x, local(x))
         corners, old = sharp[ranks == dim], self._are_features(coarser)
         fixed = coarser[old]
         for point in np.unique((corners / self.size).round(5), axis=0, return_index=True)[1]:
             fixed = np.r_[fixed, thin(corners[[point]], fixed, 0.1 * local(corners[[point]]))]
         if dim == 3:
+            sharp, ranks = self._onto_features(x, local(x) / 2)
             fixed = self._spread(
                 sharp[ranks == 2], fixed, lambda x: _ON_EDGES * local(x), onto_edges
             )
         new = fixed[old.sum() :]
         fixed = np.r_[coarser, thin(new, coarser, 0.1 * local(new))]
         x = self._spread(x, fixed, local, self._projected)
-        if dim == 3 and len(new):  # Or Delaunay's cells would cut across the edges.
-            added = x[len(fixed) :]
-            on_edges, ranks = self._onto_features(added, _CLEAR * local(added))
-            crowds = (ranks > 1) & (
-                np.linalg.norm(on_edges - added, axis=1) < _CLEAR * local(added)
+        features = np.flatnonzero(self._are_features(fixed))
+        if dim == 2 or len(features) < 2:
+            return self._with_parts(x, features)
+        edges, added = self._segments(x[features]), x[len(fixed) :]
+        x = np.r_[fixed, added[clear_of(edges, added)]]
+        return self._with_parts(x, features)._replace(edges=edges)
+
+    def _segments(self, x: HostNodes) -> np.ndarray:
+        """The pairs of these points on edges that follow one another along an edge."""
+        near = closest(x, x, min(7, len(x)))[1]
+        pairs = x[
+            np.unique(
+                np.sort(np.c_[near[:, 0].repeat(near.shape[1] - 1), near[:, 1:].ravel()]), axis=0
             )
-            x = np.r_[fixed, added[~crowds]]
-        return self._with_parts(x, np.flatnonzero(self._are_features(x[: len(fixed)])))
+        ]
+        middles, lengths = pairs.mean(axis=1), np.linalg.norm(pairs[:, 0] - pairs[:, 1], axis=1)
+        on_edges, ranks = self._onto_features(middles, lengths / 4)
+        is_near = (ranks > 1) & (np.linalg.norm(on_edges - middles, axis=1) < lengths / 5)
+        return pairs[is_near & (closest(x, middles)[0] > 0.49 * lengths)]
 
     def _with_parts(self, x: HostNodes, features: np.ndarray) -> BoundaryNodes:
         """A corner or an edge is in "outer" if a side there is. It has the normal of a side in its

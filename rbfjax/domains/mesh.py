@@ -7,6 +7,7 @@ from jaxtyping import Bool, Int
 
 from ..runtime.arrays import HostNodes, Mask
 from ..runtime.pickles import Upgradable
+from .curved_edges import CurvedEdges
 from .facets import (
     DIMENSIONS,
     BoundaryFacets,
@@ -46,7 +47,8 @@ class Mesh(Upgradable):
 
     `regions` are named sets of the cells themselves. Every point is a corner. `numbers` and
     `labels` are those of `NodeSet`, and `plane` is where a flat mesh lay in its file. A mesh
-    `follows_curve` if a refinement has put its new points on the curved boundary.
+    `follows_curve` if a refinement has put its new points on the curved boundary. One of second
+    order has `curved` edges.
     """
 
     points: HostNodes
@@ -58,6 +60,7 @@ class Mesh(Upgradable):
     plane: Plane | None = None
     regions: dict[str, dict[str, Cells]] = dataclasses.field(default_factory=dict)
     follows_curve: bool = False
+    curved: CurvedEdges | None = None
 
     @property
     def dim(self) -> int:
@@ -74,9 +77,8 @@ class Mesh(Upgradable):
     @property
     def is_polyhedron(self) -> bool:
         """Whether a file's mesh has been refined along its flat facets."""
-        return (
-            not self.follows_curve and self.numbers is not None and bool((self.numbers < 0).any())
-        )
+        is_refined = self.numbers is not None and bool((self.numbers < 0).any())
+        return is_refined and not self.follows_curve and self.curved is None
 
     def members(self, boundary: BoundaryFacets) -> Members:
         """The facets of each part. Those without a tag come last."""
@@ -95,17 +97,33 @@ class Mesh(Upgradable):
         """
         if self.is_surface:
             return vertex_normals(self.points, oriented(self.points, simplices_of(self.cells)))
-        squares = (boundary.normals**2).sum(axis=1, keepdims=True) + 1e-300
-        unit, weighted = boundary.normals / np.sqrt(squares), boundary.normals / squares
+        sizes = np.linalg.norm(boundary.normals, axis=1, keepdims=True) + 1e-150
         averaged, side = np.zeros(self.points.shape), np.zeros(self.points.shape)
         for member in reversed(members.values()):
             facets = boundary.facets[member]
             rows, places = np.nonzero(np.diff(facets, axis=1, prepend=-1))
             nodes, rows = facets[rows, places], np.flatnonzero(member)[rows]
-            side[nodes], averaged[nodes] = unit[rows], 0
-            smooth = (unit[rows] * side[nodes]).sum(axis=1) > _SHARP
-            np.add.at(averaged, nodes[smooth], weighted[rows[smooth]])
+            unit = self._at_corners(boundary, rows, places)
+            side[nodes], averaged[nodes] = unit, 0
+            smooth = (unit * side[nodes]).sum(axis=1) > _SHARP
+            np.add.at(averaged, nodes[smooth], (unit / sizes[rows])[smooth])
         return averaged
+
+    def _at_corners(
+        self, boundary: BoundaryFacets, rows: np.ndarray, places: np.ndarray
+    ) -> HostNodes:
+        """The unit normals of some facets, each at its corner in `places`."""
+        normals, facets, dim = boundary.normals[rows], boundary.facets[rows], self.points.shape[1]
+        if self.curved is not None and dim > 1:
+            sizes = (np.diff(facets, axis=1, prepend=-1) != 0).sum(axis=1, keepdims=True)
+            own, *others = np.take_along_axis(
+                facets, (places[:, None] + [0, 1, -1][:dim]) % sizes, 1
+            ).T
+            x, at = self.points, self.curved.at
+            along = [x[other] - x[own] + 4 * at(np.c_[own, other]) for other in others]
+            curved = np.cross(*along) if dim == 3 else along[0][:, ::-1] * [1, -1]
+            normals = curved * np.sign((curved * normals).sum(axis=1, keepdims=True))
+        return normals / (np.linalg.norm(normals, axis=1, keepdims=True) + 1e-150)
 
     def groups(self, boundary: BoundaryFacets) -> dict[str, Mask]:
         """The nodes of each named set of cells that is not a part of the boundary."""
@@ -139,6 +157,11 @@ class Mesh(Upgradable):
             for named in (self.tags, self.sets)
         )
         numbers, labels = self.numbering_with(len(edges))
-        points = np.r_[self.points, (self.points[edges[:, 0]] + self.points[edges[:, 1]]) / 2]
+        middles, finer = (
+            (self.points[edges[:, 0]] + self.points[edges[:, 1]]) / 2,
+            {kind: split(cells)},
+        )
+        points = np.r_[self.points, middles + (self.curved.at(edges) if self.curved else 0)]
+        curved = self.curved and self.curved.after_halving(count, edges, edges_of(finer))
         regions = {name: {kind: split(own[kind])} for name, own in self.regions.items()}
-        return Mesh(points, {kind: split(cells)}, tags, sets, numbers, labels, self.plane, regions)
+        return Mesh(points, finer, tags, sets, numbers, labels, self.plane, regions, curved=curved)

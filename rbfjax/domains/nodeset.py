@@ -42,6 +42,7 @@ class NodeSet(Upgradable):
 
     Normals are outward unit vectors on the boundary and zero inside. A node that several parts
     share has the normal of the first. Make one with `generate_nodes`, `read_nodes`, or by hand.
+    One from a table has the table's other columns in `point_data`.
 
     Args:
         groups: masks of other named nodes, such as an inner curve. They need no condition.
@@ -64,6 +65,7 @@ class NodeSet(Upgradable):
     surface: bool
     _mesh: Mesh | None
     regions: dict[str, Mask]
+    point_data: dict[str, np.ndarray]
 
     def __init__(
         self,
@@ -96,7 +98,7 @@ class NodeSet(Upgradable):
             )
         unit = outward / np.maximum(np.linalg.norm(outward, axis=1, keepdims=True), 1e-300)
         values = points, masks, unit, precision_of(nodes), _filling, others, bool(surface), _mesh
-        for field, value in zip(dataclasses.fields(self), (*values, pieces), strict=True):
+        for field, value in zip(dataclasses.fields(self), (*values, pieces, {}), strict=True):
             object.__setattr__(self, field.name, value)
 
     def _with(self, **fields: Any) -> "NodeSet":

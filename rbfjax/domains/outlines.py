@@ -128,13 +128,15 @@ class Loop(Domain):
 
     @cached_property
     def _interfaces(self) -> list[Piece]:
-        """The parts of the regions' outlines that lie inside the domain, each once."""
-        known, found = self._all_pieces(), []
-        for region in self.regions.values():
+        """The parts of the regions' outlines that lie inside the domain and in sight, each once."""
+        known, found, regions = self._all_pieces(), [], list(self.regions.values())
+        for k, region in reversed(list(enumerate(regions))):
             parts = [part for piece in region._all_pieces() for part in self._split(piece)]
             middles = np.concatenate([part(np.array([0.5])) for part in parts])
             gaps = np.min([nearest(piece, middles)[1] for piece in known + found], axis=0)
             is_new = (gaps > self._tolerance) & self.contains(middles)
+            for later in regions[k + 1 :]:
+                is_new &= ~later.contains(middles)
             found += [part for part, new in zip(parts, is_new, strict=True) if new]
         return found
 
@@ -183,7 +185,7 @@ class Loop(Domain):
             for loop in loops
             for name in loop.parts
         }
-        points, normals, _ = zip(*loops, strict=True)
+        points, normals, *_ = zip(*loops, strict=True)
         return BoundaryNodes(np.concatenate(points), np.concatenate(normals), parts)
 
 

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy
@@ -131,19 +132,15 @@ def _sampled_vertices(corners: HostNodes, names: list) -> np.ndarray:
 
 
 def _spline(points: HostNodes, closed: bool) -> Piece:
-    """Through as few of the points as keep the others within their rounding, which would otherwise
-    show in the curvature."""
+    """It misses the points by as much as their decimals are rounded, which would otherwise show in
+    the curvature."""
     chords = np.linalg.norm(np.diff(points, axis=0), axis=1)
-    t, last = np.r_[0, np.cumsum(chords)] / chords.sum(), len(chords)
     unit = next((10.0**-k for k in range(9) if abs(points.round(k) - points).max() < 1e-12), 0.0)
-    tolerance, count = min(1.5 * unit, 0.02 * np.median(chords)), _SAMPLED_EDGES
-    while True:
-        rows = np.linspace(0, last, min(count, last) + 1).round().astype(int)
-        ends = "periodic" if closed else "not-a-knot"
-        spline = scipy.interpolate.CubicSpline(t[rows], points[rows], bc_type=ends)
-        if count >= last or nearest(spline, points)[1].max() < tolerance:
-            return with_ends(spline, points[[0, -1]])
-        count = 3 * count // 2
+    squares = 1.1 * len(points) * min(unit, 0.02 * np.median(chords)) ** 2 / 12
+    options: Any = {"k": 5, "s": squares, "per": closed, "full_output": True, "quiet": True}
+    (knots, coefficients, degree), _ = scipy.interpolate.splprep(points.T, **options)[0]
+    spline = scipy.interpolate.BSpline(knots, np.transpose(coefficients), degree)
+    return spline if closed else with_ends(spline, points[[0, -1]])
 
 
 def polygon_pieces(corners: HostNodes, names: list, smooth: bool) -> tuple[list[Piece], list]:

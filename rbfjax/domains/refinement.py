@@ -95,6 +95,8 @@ class Midpoints(NamedTuple):
         boundary, all_edges = region.boundary, Edges(x, region.triangulation.cells)
         split = all_edges.closed(all_edges.near(mask), images, node_set._mesh is not None)
         points, own = x[all_edges.ends].mean(axis=1), all_edges.of(boundary.facets)
+        if node_set._mesh and node_set._mesh.curved:
+            points += node_set._mesh.curved.at(all_edges.ends)
         normals, parts = (
             np.zeros(points.shape),
             {k: np.zeros(len(points), bool) for k in node_set.parts},
@@ -171,4 +173,6 @@ class Midpoints(NamedTuple):
             labels=labels,
             regions={name: {kind: cut(simplices_of(own))} for name, own in mesh.regions.items()},
             follows_curve=not mesh.is_polyhedron,
+            curved=mesh.curved
+            and mesh.curved.after_halving(len(mesh.points), self.ends, edges_of({kind: cells})),
         )

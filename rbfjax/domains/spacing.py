@@ -117,3 +117,13 @@ def spread(
             points = points + 0.25 * np.einsum("ij,ijk->ik", push, offsets)
         points = confine(old, points)
     return points
+
+
+def clear_of(segments: Float[np.ndarray, "segments 2 dim"], x: HostNodes) -> Bool[np.ndarray, " n"]:
+    """Whether each point is outside the balls that have the segments as diameters. A segment with
+    an empty ball is an edge of Delaunay's cells."""
+    if len(segments) == 0 or len(x) == 0:
+        return np.ones(len(x), bool)
+    distances, rows = closest(segments.mean(axis=1), x, [1, 2, 3][: len(segments)])
+    lengths = np.linalg.norm(segments[:, 0] - segments[:, 1], axis=1)
+    return (distances > 0.52 * lengths[rows]).all(axis=1)

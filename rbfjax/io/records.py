@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+from ..domains.curved_edges import CurvedEdges
 from ..domains.mesh import Mesh
 from ..domains.nodeset import NodeSet
 from ..domains.planes import Plane
@@ -55,7 +56,7 @@ _GROUPS: list[tuple[type, ...]] = [
     (Traction, Pressure, Sliding, Periodic, Elasticity, Stokes, NavierStokes, Terms),
     (Interpolant, PatchInterpolant, RBFInterpolator, BarycentricInterpolant),
     # The parts of node sets and of interpolants.
-    (Mesh, Plane, Cover, FinerCover, Subspace),
+    (Mesh, CurvedEdges, Plane, Cover, FinerCover, Subspace),
 ]
 CLASSES = {cls.__name__: cls for group in _GROUPS for cls in group}
 

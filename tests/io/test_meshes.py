@@ -165,7 +165,7 @@ CAUSES = {
     "is cut short": ("a.msh", gmsh("2.2", {})[:-60]),
     "'2,0' among its numbers": ("a.msh", gmsh("2.2", {}).replace(b" 2.0", b" 2,0")),
     "uses node 85, but": ("a.msh", gmsh("2.2", {}).replace(b"\n85 ", b"\n86 ")),
-    r"list of points.*rj\.NodeSet": ("a.csv", "x,y\n0,1\n"),
+    "is a spreadsheet": ("a.xlsx", "PK"),
     "list of points": ("a.dat", "0 1\n2 3\n4 5\n"),
     "is a geometry": ("a.geo", "Point(1) = {0, 0, 0};"),
     "no known format": ("a.grid", "grid"),

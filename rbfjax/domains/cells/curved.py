@@ -175,7 +175,10 @@ def _over_triangles(sides: Sides, pool: Pool) -> Displacements:
 
 class CurvedBoundary:
     """At the Gauss points of `rule` on each facet, its `lift` from the flat facet to the curved
-    one, and the `tilt` of that along the facet's edges. The lift is a polynomial of `degree`."""
+    one, and the `tilt` of that along the facet's edges. The lift is a polynomial of `degree`.
+
+    It is that of a mesh of second order, or else follows a smooth fit to the nodes.
+    """
 
     def __init__(self, node_set: NodesToFill, triangulation: Triangulation):
         self.sides, dim = Sides(node_set, triangulation), node_set.nodes.shape[1]
@@ -185,12 +188,15 @@ class CurvedBoundary:
         self.rule: Gauss = gauss_rule(dim - 1, {1: 0, 2: 9, 3: 7}[dim])
         shape = len(self.facets), len(self.rule.weights)
         self.lift, self.tilt = np.zeros((*shape, dim)), np.zeros((*shape, dim - 1, dim))
+        given = node_set._mesh and node_set._mesh.curved
+        if given and dim > 1:
+            self._displace(given.on(self.facets, lattice(dim - 1, self.degree)))
         if dim == 3:
             self.pool = self.sides.in_planes()
-            self._displace(_over_triangles(self.sides, self.pool))
+            self._displace(self.moved if given else _over_triangles(self.sides, self.pool))
         for _ in range(2 * (dim == 2)):  # By the lengths of the chords, and then of the arcs.
             self.pool = self.sides.along_curve(np.linalg.norm(self.areas(), axis=2).sum(axis=1))
-            self._displace(_along_curve(self.sides, self.pool))
+            self._displace(self.moved if given else _along_curve(self.sides, self.pool))
 
     def _displace(self, moved: Displacements) -> None:
         self.moved, degree = moved, self.degree

@@ -9,6 +9,7 @@ from ...geometry.search import closest
 from ...geometry.selection.search import BoundedNodes
 from ...runtime.threads import Places
 from ..facets import Cells
+from ..filling import Filling
 from ..mesh import Mesh
 from ..shells import components, rims
 from .simplex import cross, determinant, edges, positive
@@ -37,6 +38,8 @@ class NodesToFill(BoundedNodes, Protocol):
     def parts(self) -> dict[str, np.ndarray]: ...
     @property
     def _mesh(self) -> Mesh | None: ...
+    @property
+    def _filling(self) -> Filling | None: ...
     def _with(self, **fields: Any) -> "NodesToFill": ...
 
 
@@ -51,12 +54,15 @@ def _in_front(node_set: NodesToFill, cells: Cells, rows: Places) -> tuple[np.nda
     """Whether each of these cells may lie outside, and whether it surely does.
 
     A cell's own corners tell. A long cell may bridge a bay, and then the nearest node tells.
+    Normals mislead where edges meet in space, and so a generated set asks its domain.
     """
     x, boundary = node_set.nodes, node_set.on_boundary | node_set.surface
+    own, centers = cells[rows], x[cells[rows]].mean(axis=1)
+    if node_set._filling is not None and x.shape[1] == 3:
+        return (outside := ~node_set._filling.domain.contains(centers)), outside
     inner, reentrant = np.delete(cells, rows, axis=0), np.zeros(len(x), bool)
     inner = inner[boundary[inner].any(axis=1)]
     reentrant[inner[_sines(node_set, x[inner].mean(axis=1), inner) > _REENTRANT]] = True
-    own, centers = cells[rows], x[cells[rows]].mean(axis=1)
     sines = _sines(node_set, centers, own)
     ahead, counts = sines > _FLAT, ~reentrant[own]
     maybe = (ahead & counts).any(axis=1) | ahead.all(axis=1)
@@ -140,6 +146,7 @@ def delaunay_cells(node_set: NodesToFill) -> Cells:
     # Only the moved nodes tell the orientation of a flat cell.
     cells = positive(moved, mesh.simplices.astype(np.int64))
     if dim == 3:
-        along = abs(sines).max(axis=1) < _TANGENT
+        # A flat cell can turn an edge of a surface, but no solver could use it in a volume.
+        along = (abs(sines).max(axis=1) < _TANGENT) & (node_set.surface | ~flat)
         _smooth(node_set, mesh, rows[along], inside, moved)
     return cells[inside[:-1]]

@@ -13,8 +13,9 @@ import scipy
 
 from ...domains.facets import FACETS
 from ...runtime.arrays import HostNodes
+from .abaqus_cards import FLATTEN, Card, cards_of
 from .contents import CUT_SHORT, Block, Contents, Labels, Unreadable, by_value
-from .text import numbers_in, plain_text, require_last_line
+from .text import require_last_line
 
 # Families of elements, and their shapes by the number of nodes.
 _FLAT = {3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"}
@@ -33,62 +34,64 @@ _FACES = FACETS | {
 _ENTITY = re.compile(r"(Line|Surface|Volume)\d+")
 
 
-class _Card(NamedTuple):
-    keyword: str
-    options: dict[str, str]
-    body: str
+class _System(NamedTuple):
+    """The coordinates of the nodes that follow a *SYSTEM. The `axes` are rows."""
 
-    def numbers(self, dtype: type = np.int64) -> np.ndarray:
-        return numbers_in(self.body.replace(",", " "), dtype)
+    origin: np.ndarray = np.zeros(3)
+    axes: np.ndarray = np.eye(3)
 
-    def rows(self) -> list[list[str]]:
-        lines = ([w.strip().strip('"') for w in line.split(",")] for line in self.body.split("\n"))
-        return [words for line in lines if (words := [*filter(None, line)])]
-
-
-def _with_includes(text: str, folder: Path, depth: int = 0) -> str:
-    def included(line: re.Match) -> str:
-        path = folder / line[1].strip().strip('"')
-        if depth > 8 or not path.is_file():
-            raise Unreadable(f"includes {path}, which is missing or includes itself. Correct that.")
-        return _with_includes(plain_text(path.read_bytes()).decode(), folder, depth + 1)
-
-    return re.sub(r"(?im)^\*include\s*,\s*input\s*=(.*)$", included, text)
-
-
-def _cards(text: str) -> Iterator[_Card]:
-    for card in ("\n" + re.sub(r"(?m)^\*\*.*\n?", "", text)).split("\n*")[1:]:
-        line, _, body = card.partition("\n")
-        keyword, *pairs = (word.partition("=") for word in line.split(","))
-        options = {key.strip().upper(): value.strip().strip('"') for key, _, value in pairs}
-        yield _Card(keyword[0].strip().upper(), options, body)
+    @staticmethod
+    def of(card: Card) -> "_System":
+        """From the origin, a point on the first axis, and one in the plane of the first two."""
+        rows, given = card.table([0] * 9), len(card.numbers(float))
+        if not rows:
+            return _System()
+        a, b, c = np.reshape(rows[0][:6] + (rows[1][:3] if len(rows) > 1 else rows[0][6:]), (3, 3))
+        if len(card.rows()[0]) <= 3:
+            return _System(a)
+        # Without the third point, the third axis stays.
+        third = np.cross(b - a, c - a) if len(rows) > 1 or given > 6 else np.array([0, 0, 1.0])
+        axes = np.array([np.cross(second := np.cross(third, b - a), third), second, third])
+        if not axes.any(axis=1).all():
+            raise Unreadable("has a *SYSTEM whose points are in line. Correct that.")
+        return _System(a, axes / np.linalg.norm(axes, axis=1, keepdims=True))
 
 
-def _of_the_part(cards: list[_Card]) -> Iterator[_Card]:
-    """Without the assembly's own nodes, such as reference points, whose labels may repeat."""
-    instances = [card for card in cards if card.keyword == "INSTANCE"]
-    if len(instances) > 1:
-        raise Unreadable(f"assembles {len(instances)} instances. Merge them into one part.")
-    inside = not instances
-    for card in cards:
-        if instances and card.keyword in ("PART", "INSTANCE", "END PART", "END INSTANCE"):
-            used = card.options.get("NAME", "").upper() == instances[0].options["PART"].upper()
-            inside = card.keyword == "INSTANCE" or used
-        if inside or "INSTANCE" in card.options or card.keyword == "SURFACE":
-            yield card
-
-
-def _nodes(card: _Card) -> np.ndarray:
+def _nodes(card: Card, system: _System) -> np.ndarray:
     """Rows of a label and three coordinates."""
     lines, values = card.body.strip().split("\n"), card.numbers(float)
     width = len(lines[0].replace(",", " ").split())
-    if width and len(values) != width * sum(map(bool, map(str.strip, lines))):
-        rows = [[*map(float, row), 0, 0][:4] for row in card.rows()]
-        return np.array(rows)
-    return np.pad(values.reshape(-1, max(width, 1)), ((0, 0), (0, 3)))[:, :4]
+    if re.search(r",[ \t]*,", card.body) or len(values) != width * sum(
+        map(bool, map(str.strip, lines))
+    ):
+        rows = np.array(card.table([0, 0, 0, 0]))
+    else:
+        rows = np.pad(values.reshape(-1, max(width, 1)), ((0, 0), (0, 3)))[:, :4]
+    kind, (labels, a, b, c) = card.options.get("SYSTEM", "R").upper(), rows.T
+    if kind == "C":  # The radius, the angle in degrees, and the height
+        a, b = a * scipy.special.cosdg(b), a * scipy.special.sindg(b)
+    elif kind != "R":
+        raise Unreadable(f"has *NODE, SYSTEM={kind}, which is not applied. {FLATTEN}")
+    return np.c_[labels, system.origin + np.c_[a, b, c] @ system.axes]
 
 
-def _placed(points: HostNodes, instance: _Card) -> HostNodes:
+def _generated(card: Card, elements: list[tuple[str, np.ndarray]]) -> Iterator[np.ndarray]:
+    """*ELGEN adds copies of a master element to the `elements`. Yields their labels, with its own.
+
+    For a row, a layer and a stack it has a count, and the steps in the nodes' and in their labels.
+    """
+    for master, *steps in np.array(card.table([0] + [1] * 9), np.int64):
+        own = [(kind, row) for kind, rows in elements for row in rows[rows[:, 0] == master]]
+        if not own:
+            raise Unreadable(f"uses element {master} in *ELGEN before it defines it. Correct that.")
+        (kind, row), (counts, of_nodes, of_labels) = own[0], np.reshape(steps, (3, 3)).T
+        places = np.indices(counts[::-1]).reshape(3, -1).T[:, ::-1]
+        rows = row + places @ np.c_[of_labels, np.tile(of_nodes[:, None], len(row) - 1)]
+        elements.append((kind, rows[1:]))
+        yield rows[:, 0]
+
+
+def _placed(points: HostNodes, instance: Card) -> HostNodes:
     """An instance is shifted, and then turned about the axis from a to b."""
     values = instance.numbers(float)
     points = points + np.pad(values, (0, 3))[:3]
@@ -99,7 +102,7 @@ def _placed(points: HostNodes, instance: _Card) -> HostNodes:
     return a + scipy.spatial.transform.Rotation.from_rotvec(turn).apply(points - a)
 
 
-def _elements(card: _Card) -> tuple[str, np.ndarray]:
+def _elements(card: Card) -> tuple[str, np.ndarray]:
     """Their shape, and rows of a label and those of the nodes, corners first."""
     name = card.options["TYPE"].upper()
     name = {"STRI65": "STRI6"}.get(name, re.sub(r"^B[23](.)", _beam, name))
@@ -137,7 +140,7 @@ class _Sets:
             raise Unreadable(f"uses the set {word!r}, but does not define it. Export it again.")
         return self.members[self.names[word.upper()]]
 
-    def listed(self, card: _Card) -> np.ndarray:
+    def listed(self, card: Card) -> np.ndarray:
         if "GENERATE" in card.options:
             ranges = ([*map(int, row), 1][:3] for row in card.rows())
             found = [np.arange(first, last + 1, step) for first, last, step in ranges]
@@ -149,13 +152,19 @@ class _Sets:
 
 
 def read_abaqus(data: bytes, folder: Path) -> Contents:
-    cards = list(_of_the_part(list(_cards(_with_includes(data.decode(), folder)))))
+    cards, system = cards_of(data.decode(), folder), _System()
     nodes, elements, node_sets, element_sets = [np.zeros((0, 4))], [], _Sets(), _Sets()
     for card in cards:
-        if card.keyword == "NODE":
-            nodes.append(_nodes(card))
+        if card.keyword in ("SYSTEM", "PART", "INSTANCE"):
+            system = _System.of(card) if card.keyword == "SYSTEM" else _System()
+        elif card.keyword == "NODE":
+            nodes.append(_nodes(card, system))
         elif card.keyword == "ELEMENT":
             elements.append(_elements(card))
+        elif card.keyword == "ELGEN":
+            for found in _generated(card, elements):
+                if "ELSET" in card.options:
+                    element_sets.add(card.options["ELSET"], found)
         if card.keyword in ("NODE", "NSET") and "NSET" in card.options:
             found = (
                 nodes[-1][:, 0].astype(int) if card.keyword == "NODE" else node_sets.listed(card)

@@ -12,7 +12,7 @@ import numpy as np
 from ...domains.facets import CORNERS
 from ...runtime.arrays import HostNodes
 from ...runtime.optional import require
-from .contents import CUT_SHORT, Block, Contents, Labels, Unreadable, by_value
+from .contents import CUT_SHORT, GMSH_EDGES, Block, Contents, Labels, Unreadable, by_value
 from .text import Numbers, decoded, numbers_in
 
 _HEADER = re.compile(rb"^[ \t]*\$(\w+)[ \t\r]*\n", re.MULTILINE)
@@ -170,7 +170,7 @@ def read_gmsh(data: bytes) -> Contents:
     else:
         found = _elements(sections["Elements"], form, groups)
     for elements in found:
-        block = Block.of(elements.kind, index.rows(elements.nodes))
+        block = Block.of(elements.kind, index.rows(elements.nodes), GMSH_EDGES)
         contents.blocks.append(block)
         for group in filter(None, map(abs, elements.groups)):  # The sign is a direction.
             contents.tags.append((names.get((block.dim, group)) or str(group), block))

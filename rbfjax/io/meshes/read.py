@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,10 +14,12 @@ from ...domains.planes import flattened
 from ...domains.seams import first_copies, unjoined_seam
 from ...domains.shells import NoSurface
 from ...runtime.arrays import ArrayLike, HostNodes
-from ...runtime.optional import require
 from ...runtime.threads import Places
 from .contents import Block, Contents, Unreadable
-from .formats import NO_CELLS, contents_of
+from .formats import NO_CELLS, contents_of, is_mesh, text_of
+from .second_order import curved_edges
+from .tables import ENDINGS, read_table
+from .text import decoded
 
 Test = Callable[[HostNodes], ArrayLike]
 
@@ -109,6 +111,7 @@ def _mesh(contents: Contents) -> tuple[Mesh, Places]:
 
 def _node_set(contents: Contents, path: Path, parts: dict[str, Test]) -> NodeSet:
     mesh, rows = _mesh(contents)
+    mesh.curved = curved_edges(contents, mesh, rows)
     dim, space = mesh.dim, mesh.points.shape[1]
     boundary = BoundaryFacets.of(mesh.points, mesh.cells)
     closed = (dim, space) == (2, 3) and len(boundary.facets) == 0
@@ -147,8 +150,16 @@ def _node_set(contents: Contents, path: Path, parts: dict[str, Test]) -> NodeSet
     return node_set_of(mesh, boundary)
 
 
-def read_nodes(path: str | os.PathLike, *, parts: dict[str, Test] | None = None) -> NodeSet:
-    """The corners of a mesh's cells, from Gmsh, Abaqus, SU2, VTK, STL or any file of meshio's.
+def read_nodes(
+    path: str | os.PathLike,
+    *,
+    parts: dict[str, Test] | None = None,
+    columns: Sequence[str | int] | None = None,
+) -> NodeSet:
+    """The corners of a mesh's cells, or the points of a table.
+
+    It reads Gmsh, Abaqus, SU2, VTK, Medit, MFEM, STL, OBJ and meshio's other formats, and tables
+    in .csv and .txt files.
 
     The boundary is made of the facets that only one cell has, once repeated vertices are merged.
     Tagged facets become `parts` of that name or number, and the others the part "boundary", or
@@ -158,18 +169,24 @@ def read_nodes(path: str | os.PathLike, *, parts: dict[str, Test] | None = None)
 
     Args:
         parts: names for more parts, each with a function that gives a mask for (n, dim) points. A
-            part takes the facets at whose corners that holds, whatever their tags.
+            part takes the facets at whose corners that holds, whatever their tags. In a table it
+            takes the points.
+        columns: those of a table that hold the coordinates, by name or by place from 0. The default
+            is x, y and z, or all of them. The others become `point_data`.
 
     Example:
         plate = rj.read_nodes("plate.msh", parts={"top": lambda x: x[:, 1] > 1.999})
         top = plate.nodes[plate.parts["top"]]
     """
-    require("meshio", "mesh")
     file = Path(path).expanduser()
     if not file.is_file():
         cause = "is a folder" if file.is_dir() else "does not exist"
         raise FileNotFoundError(f"The mesh file {file} {cause}. Check the path.")
     try:
+        if file.suffix.lower() in ENDINGS and not is_mesh(data := text_of(file.read_bytes())):
+            return read_table(decoded(data), columns, parts or {})
+        if columns is not None:
+            raise Unreadable("is no .csv or .txt table, and has no `columns`. Leave those out.")
         return _node_set(contents_of(file), file, parts or {})
     except (Unreadable, NoSurface) as error:
         raise ValueError(f"{file} {error}") from error.__cause__

@@ -11,16 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from ...domains.facets import FACETS
 from ...runtime.optional import require
-from .contents import CUT_SHORT, Block, Contents, Unreadable, by_value
+from .cell_arrays import named
+from .contents import CUT_SHORT, Block, Contents, Unreadable
 from .text import plain_text, require_last_line
 
-# Numbers on cells that mark the parts of the boundary, and others that may mean anything.
-_TAGS = ("gmsh:physical", "medit:ref", "su2:tag")
-_EXTRAS = ("CellEntityIds", "nastran:ref", "netgen:index", "ugrid:ref")
-# What the name of a cell array of materials looks like, and the most that an unnamed one has.
-_MATERIAL, _MOST_MATERIALS = re.compile("mat|region|domain|zone|block|attr|phys", re.I), 50
 # The other file of a format that has two.
 _COMPANIONS = {".node": ".ele", ".ele": ".node", ".xdmf": ".h5", ".xmf": ".h5"}
 # The readers that would wait for ever at the end of a file that is cut short, and what they read.
@@ -90,8 +85,8 @@ def _parsed(path: Path, data: bytes | None, name: str) -> Any:
         except (Exception, SystemExit) as error:  # meshio exits the program if no format fits.
             said = printed.getvalue().partition("\n")[0] if type(error) is SystemExit else error
             raise Unreadable(
-                f"is cut short or damaged, or uses a feature of the {name} format that meshio "
-                f"lacks{f' ({said})' if str(said) else ''}. Copy or export it again."
+                f"uses a feature of the {name} format that meshio lacks, or is cut short"
+                f"{f' ({said})' if str(said) else ''}. Export it again, as .vtu or .msh if you can."
             ) from error
     if "cannot handle" in " ".join(printed.getvalue().split()):
         raise Unreadable("has cells of a type that meshio lacks. Export triangles or tetrahedra.")
@@ -114,7 +109,7 @@ def _completed(data: bytes, name: str) -> bytes:
     """With the lines that meshio needs and Gmsh leaves out, and without those that trip it."""
     if name == "stl" and b"\0" not in data:
         return re.sub(rb"\n\s*\n", b"\n", data).rstrip() + b"\n"
-    if name == "vtk" and (b"CellEntityIds" in data or not data.endswith(b"\n")):
+    if name == "vtk" and not data.endswith(b"\n"):
         return data + b"\n"
     return b"BEGIN BULK\n" + data if name == "nastran" and b"BEGIN BULK" not in data else data
 
@@ -129,7 +124,6 @@ def _require_whole(data: bytes, name: str, mesh: Any) -> None:
     """meshio stops quietly at the end of a file that promises more."""
     found = sum(map(len, mesh.cells))
     promises = {
-        "vtk": rb"(?m)^CELL_TYPES +(\d+)",
         "ply": rb"(?m)^element face +(\d+)",
         "su2": rb"(?m)^\s*(?:NELEM|MARKER_ELEMS)\s*=\s*(\d+)",
     }
@@ -137,60 +131,8 @@ def _require_whole(data: bytes, name: str, mesh: Any) -> None:
         raise Unreadable(CUT_SHORT)
     if name == "stl" and b"\0" not in data and b"endsolid" not in data[-1000:].lower():
         raise Unreadable(CUT_SHORT)
-    if name in ("obj", "permas"):
+    if name == "permas":
         require_last_line(data, len(mesh.points), [cells.data for cells in mesh.cells])
-
-
-def _tags(mesh: Any, k: int, block: Block, markers: list[str]) -> Iterator[tuple[str, Block]]:
-    """The tags of block k: named sets, or else numbers."""
-    named = [
-        (name, block.take(np.asarray(rows[k], int)))
-        for name, rows in mesh.cell_sets.items()
-        if not name.startswith("gmsh:") and rows[k] is not None and len(rows[k])
-    ]
-    yield from named
-    names = {
-        int(v[0]): name
-        for name, v in mesh.field_data.items()
-        if np.shape(v) == (2,) and v[1] == block.dim
-    } | dict(enumerate(markers, 1))
-    for key in () if named else [key for key in _TAGS if key in mesh.cell_data][:1]:
-        for tag, rows in _numbers(mesh, key, k):
-            yield names.get(abs(tag), str(abs(tag))), block.take(rows)
-    for family, rows in _numbers(mesh, "cell_tags", k):  # MED's families of groups
-        for name in getattr(mesh, "cell_tags", {}).get(family, ()):
-            yield name, block.take(rows)
-    # scikit-fem marks facet i of a cell by bit i of the cell's value.
-    for key, values in mesh.cell_data.items():
-        if key.startswith("skfem:b:") and block.kind in ("triangle", "quad", "tetra"):
-            for i, facet in enumerate(FACETS[block.kind]):
-                marked = block.corners[(np.ravel(values[k]).astype(int) >> i) % 2 == 1][:, facet]
-                kind = "triangle" if block.dim == 3 else "line"
-                yield key.removeprefix("skfem:b:"), Block(kind, marked)
-
-
-def _numbers(mesh: Any, key: str, k: int) -> list[tuple[int, np.ndarray]]:
-    values = np.ravel(mesh.cell_data[key][k]) if key in mesh.cell_data else np.zeros(0)
-    return [(value, rows) for value, rows in by_value(values.astype(int)) if value]
-
-
-def _materials(mesh: Any, blocks: dict[int, Block]) -> Iterator[tuple[str, Block]]:
-    """The cells of the highest dimension by the values of the likeliest array of whole numbers."""
-    dim = max((block.dim for block in blocks.values()), default=0)
-    top, likely = {k: block for k, block in blocks.items() if block.dim == dim}, []
-    for key, arrays in mesh.cell_data.items():
-        if not top or ":" in key or key in (*_EXTRAS, "cell_tags"):
-            continue
-        values = np.concatenate([np.ravel(arrays[k]) for k in top])
-        whole = values.dtype.kind in "iu" or (values.dtype.kind == "f" and not (values % 1).any())
-        if whole and len(values) == sum(len(block.corners) for block in top.values()):
-            if _MATERIAL.search(key):
-                likely.insert(0, key)
-            elif values.dtype.kind != "f" and len(np.unique(values)) <= _MOST_MATERIALS:
-                likely.append(key)
-    for k, block in top.items() if likely else ():
-        for value, rows in by_value(np.ravel(mesh.cell_data[likely[0]][k]).astype(int)):
-            yield str(value), block.take(rows)
 
 
 def read_with_meshio(path: Path, data: bytes, changed: bool, name: str) -> Contents:
@@ -204,12 +146,4 @@ def read_with_meshio(path: Path, data: bytes, changed: bool, name: str) -> Conte
     node_sets = {key: np.asarray(rows, int) for key, rows in mesh.point_sets.items()}
     contents = Contents(np.asarray(mesh.points), [], node_sets=node_sets)
     blocks = {k: Block.of(c.type, c.data) for k, c in enumerate(mesh.cells) if len(c)}
-    materials = list(_materials(mesh, blocks))
-    for k, block in blocks.items():
-        contents.blocks.append(block)
-        contents.tags += _tags(mesh, k, block, markers)
-        if not (materials and block.dim == materials[0][1].dim):
-            numbered = (pair for key in _EXTRAS for pair in _numbers(mesh, key, k))
-            contents.extras += [(str(tag), block.take(rows)) for tag, rows in numbered if tag > 0]
-    contents.extras += materials
-    return contents
+    return named(contents, blocks, mesh, markers)

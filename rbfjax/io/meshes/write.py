@@ -1,18 +1,20 @@
 """Fields on a node set, as a file for ParaView and the like."""
 
 import contextlib
+import importlib
+import itertools
 import os
 import re
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
 import scipy
 
-from ...domains.cells.simplex import positive
 from ...domains.cells.triangulation import triangulation_of
-from ...domains.facets import SIMPLICES
+from ...domains.facets import FACETS, SIMPLICES, normals_of
 from ...domains.nodeset import NodeSet, as_node_set
 from ...domains.planes import Plane
 from ...runtime.arrays import ArrayLike, Input, is_traced
@@ -22,6 +24,13 @@ from .through_meshio import calling_meshio
 
 # Most other formats of meshio's drop the fields, without a word.
 _FORMATS = {".vtu": "vtu", ".vtk": "vtk", ".xdmf": "xdmf", ".xmf": "xdmf", ".msh": "gmsh22"}
+# The order of the corners that mirrors a cell.
+_MIRRORS = {
+    "tetra": [1, 0, 2, 3],
+    "pyramid": [0, 3, 2, 1, 4],
+    "wedge": [0, 2, 1, 3, 5, 4],
+    "hexahedron": [0, 3, 2, 1, 4, 7, 6, 5],
+}
 
 
 def _in_space(name: str, value: Input, count: int, plane: Plane) -> dict[str, np.ndarray]:
@@ -50,6 +59,36 @@ def _cells(node_set: NodeSet) -> dict[str, np.ndarray]:
     return node_set.cells or {"vertex": np.arange(len(node_set.nodes))[:, None]}
 
 
+def _upright(kind: str, points: np.ndarray, cells: np.ndarray, form: str) -> np.ndarray:
+    """Viewers take a mirrored cell's volume for negative. Its base must face the other corners."""
+    if kind not in _MIRRORS:
+        return cells
+    size = len(FACETS[kind][0])
+    base, others = points[cells[:, :size]], points[cells[:, size:]]
+    mirrored = (normals_of(base) * (others.mean(axis=1) - base.mean(axis=1))).sum(axis=1) < 0
+    # meshio mirrors the wedges that it writes for VTK, as VTK's manual once asked.
+    mirrored ^= kind == "wedge" and form in ("vtu", "vtk")
+    return np.where(mirrored[:, None], cells[:, _MIRRORS[kind]], cells)
+
+
+def _free_stem(target: Path, is_free: Callable[[str], bool]) -> str:
+    """For the files beside the target: its own stem, unless the user has files of that name."""
+    stems = itertools.chain([target.stem], (f"{target.stem}-{k}" for k in itertools.count(1)))
+    return next(filter(is_free, stems))
+
+
+def _arrays_file(path: Path, stamp: bool = False) -> bool:
+    """Whether XDMF's arrays may go there: it is no file, or one that holds just what we wrote."""
+    h5py = importlib.import_module("h5py")
+    try:
+        with h5py.File(path, "r+" if stamp else "r") as file:
+            if stamp:
+                file.attrs["rbfjax"] = " ".join(file)
+            return dict(file.attrs) == {"rbfjax": " ".join(file)}
+    except OSError:
+        return not path.exists()
+
+
 def _write(folder: Path, target: Path, node_set: NodeSet, fields: dict[str, Input]) -> None:
     """Under the target's name, in another folder."""
     meshio, name = require("meshio", "mesh"), _FORMATS[target.suffix.lower()]
@@ -62,12 +101,19 @@ def _write(folder: Path, target: Path, node_set: NodeSet, fields: dict[str, Inpu
     if name == "gmsh22" and any(x.shape[1:] not in ((), (3,), (9,)) for x in data.values()):
         raise ValueError("Gmsh takes only scalars, vectors and tensors. Write a .vtu file.")
     points, cells = plane.origin + node_set.nodes @ plane.axes, _cells(node_set)
-    if "tetra" in cells:  # Viewers take a mirrored one's volume for negative.
-        cells = cells | {"tetra": positive(points, cells["tetra"])}
+    cells = {kind: _upright(kind, points, own, name) for kind, own in cells.items()}
     # ParaView before 5.9 reads no later version of the legacy format.
     options = {"file_format": "vtk42" if name == "vtk" else name}
     with calling_meshio(target):
-        meshio.write(folder / target.name, meshio.Mesh(points, cells, data), **options)
+        file = folder / target.name
+        if name == "xdmf":  # meshio names the file of the arrays after the one that it writes.
+            file = file.with_stem(
+                _free_stem(target, lambda x: _arrays_file(target.with_name(f"{x}.h5")))
+            )
+        meshio.write(file, meshio.Mesh(points, cells, data), **options)
+        if name == "xdmf":
+            _arrays_file(file.with_suffix(".h5"), stamp=True)
+            file.rename(folder / target.name)
 
 
 def _write_series(folder: Path, target: Path, node_set: NodeSet, fields: dict[str, Input]) -> None:
@@ -82,10 +128,17 @@ def _write_series(folder: Path, target: Path, node_set: NodeSet, fields: dict[st
                 f"`{name}` has shape {x.shape}. Pass ({len(times)}, {count}, ...) values, a set "
                 f"for each time, or ({count}, ...) for all."
             )
+    listed = target.read_text(errors="replace") if target.is_file() else ""
+
+    def is_free(stem: str) -> bool:
+        names = (f"{stem}_{k:04}.vtu" for k in range(len(times)))
+        return all(f'"{x}"' in listed or not target.with_name(x).exists() for x in names)
+
+    stem = _free_stem(target, is_free)
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection = ElementTree.SubElement(root, "Collection")
     for k, t in enumerate(times.tolist()):
-        frame = target.with_name(f"{target.stem}_{k:04}.vtu")
+        frame = target.with_name(f"{stem}_{k:04}.vtu")
         own = {
             name: x[k] if x.shape[:2] == (len(times), count) else x for name, x in arrays.items()
         }
@@ -104,7 +157,8 @@ def write_fields(path: str | os.PathLike, node_set: NodeSet, **fields: ArrayLike
     normals. An old file is replaced only once the new one is complete.
 
     A .pvd file is a time series. It takes `times=`, and fields with a first axis for those, as from
-    `rj.evolve`. Beside `run.pvd` it writes `run_0000.vtu` and so on.
+    `rj.evolve`. Beside `run.pvd` it writes `run_0000.vtu` and so on, and beside `run.xdmf` it
+    writes `run.h5`. Where another file has such a name, these begin with `run-1` instead.
 
     Example:
         rj.write_fields("result.vtu", node_set, temperature=values, normal=node_set.normals)
