@@ -42,7 +42,7 @@ def junctions(pieces: list[Piece], tolerance: float) -> HostNodes:
 def split_at(piece: Piece, points: HostNodes, tolerance: float) -> list[Piece]:
     """The piece in parts, which end just at those of the points that lie on it."""
     (t, distances), ends = nearest(piece, points), ends_of(piece)
-    cuts = [(0.0, ends[0])]
+    cuts: list = [(0.0, ends[0])]
     for k in np.flatnonzero(distances < tolerance)[np.argsort(t[distances < tolerance])]:
         if np.linalg.norm([cuts[-1][1], ends[1]] - points[k], axis=1).min() > tolerance:
             cuts.append((t[k], points[k]))

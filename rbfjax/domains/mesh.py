@@ -121,7 +121,7 @@ class Mesh(Upgradable):
             ).T
             x, at = self.points, self.curved.at
             along = [x[other] - x[own] + 4 * at(np.c_[own, other]) for other in others]
-            curved = np.cross(*along) if dim == 3 else along[0][:, ::-1] * [1, -1]
+            curved = np.cross(along[0], along[1]) if dim == 3 else along[0][:, ::-1] * [1, -1]
             normals = curved * np.sign((curved * normals).sum(axis=1, keepdims=True))
         return normals / (np.linalg.norm(normals, axis=1, keepdims=True) + 1e-150)
 

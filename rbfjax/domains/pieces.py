@@ -212,7 +212,7 @@ class Arc(NamedPiece):
             if abs(np.sin(sweep := np.angle((b - c) * np.conj(c - a)))) < 1e-9:
                 raise ValueError("`through` is in line with `start` and `end`. Use rj.Line.")
             middle, sweep = (a + b) / 2 + 0.5j * (b - a) / np.tan(sweep), 2 * sweep
-        circle = partial(_on_arc, np.array([middle.real, middle.imag]), abs(a - middle))
+        circle = partial(_on_arc, np.array([np.real(middle), np.imag(middle)]), abs(a - middle))
         first = np.angle(a - middle)
         super().__init__(with_ends(partial(of_function, circle, first, first + sweep), ends), name)
 

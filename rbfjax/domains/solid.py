@@ -124,7 +124,7 @@ class Solid(Implicit):
         """By their rank: the creases, and the corners at which those end, meet or turn sharply."""
         others, normals = twins(self.triangles), self._outward
         turns = np.linalg.norm(normals[others // 3] - normals[:, None], axis=2)
-        has_area = normals.any(axis=1)
+        has_area = abs(normals).sum(axis=1) > 0
         is_first = others > np.arange(others.size).reshape(-1, 3)
         sharp = (turns > CREASE) & is_first & has_area[others // 3] & has_area[:, None]
         ends = rims(self.triangles)[sharp]

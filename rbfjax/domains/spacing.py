@@ -124,6 +124,7 @@ def clear_of(segments: Float[np.ndarray, "segments 2 dim"], x: HostNodes) -> Boo
     an empty ball is an edge of Delaunay's cells."""
     if len(segments) == 0 or len(x) == 0:
         return np.ones(len(x), bool)
-    distances, rows = closest(segments.mean(axis=1), x, [1, 2, 3][: len(segments)])
+    found = closest(segments.mean(axis=1), x, min(3, len(segments)))
+    distances, rows = (each.reshape(len(x), -1) for each in found)
     lengths = np.linalg.norm(segments[:, 0] - segments[:, 1], axis=1)
     return (distances > 0.52 * lengths[rows]).all(axis=1)

@@ -92,7 +92,7 @@ class LocalFits(NamedTuple):
             on_host(estimates[0]),
         )
 
-    def at(self, cover: Cover, patch: Array, points: Array, orders: list[Orders]) -> AtPoints:
+    def at(self, cover: Cover, patch: Any, points: AnyArray, orders: list[Orders]) -> AtPoints:
         """For some patches, each with a row of points."""
         nodes, count = on_host(detached(self.nodes)), points.shape[1]
         held = cover.outsiders(patch, nodes, HELD_OUT)

@@ -269,10 +269,12 @@ def fit_in_patches(
     cover: Any = cover_of(x, size)
     finer, needed = finer_cover(x, cover, kernel.smoothness == np.inf and smoothing is None), None
     if planner.pivots:  # The patches of some nodes show what degree the others need.
-        some, used = x[:: -(-len(x) // 64)], finer.cover if finer else cover
+        used: Any = finer.cover if finer else cover
+        some = x[:: -(-len(x) // 64)]
         indices = used.indices[used.covering(some).max(axis=1)]
         needed = stencils_of(x, some, indices, precision).needed_degree
-        needed = min(needed, usual_degree(x.shape[1], size))
+        # Those that need more than a grid are few, and try again by themselves.
+        needed = min(needed or 0, usual_degree(x.shape[1], size))
     with jax.ensure_compile_time_eval():  # Inside a `jit` too, the patches stay concrete.
         x, cover, smoothing = jax.tree.map(as_jax, (x, cover, smoothing))
     settings = planner.added, method, needed, precision, throw

@@ -71,9 +71,9 @@ def not_too_flat(kernel: Kernel, radius: Scalar | float) -> Kernel:
 class _Search(NamedTuple):
     """The best trial so far, in steps of the lattice, and the latest score."""
 
-    place: Scalar
-    score: Scalar
-    latest: Scalar
+    place: Any
+    score: Any
+    latest: Any
 
 
 def best_smoothing(
@@ -93,7 +93,7 @@ def best_smoothing(
         least = xp.maximum(least + 2 * degree * xp.log10(xp.minimum(eps_radius / 2, 1)), -290)
     step = _PER_DECADE * (most - least) / (_TRIALS - 1)
 
-    def tried(best: _Search, place: Scalar, wanted: Any) -> _Search:
+    def tried(best: _Search, place: Any, wanted: Any) -> _Search:
         place = xp.round(place)
         found = where_needed(wanted, lambda: score(10 ** (place / _PER_DECADE)), best.latest)
         better = wanted & (found < best.score)

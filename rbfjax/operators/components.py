@@ -1,8 +1,9 @@
 """An operator on one component of a vector field."""
 
 import numpy as np
+from jaxtyping import Float
 
-from ..runtime.arrays import Point, dot
+from ..runtime.arrays import AnyArray, dot
 from .base import Derivative, Function, Operator, Sum
 from .cartesian import Identity, Laplacian, Partial
 
@@ -13,7 +14,7 @@ class Component(Derivative):
     The direction is an array, so that all components share one program.
     """
 
-    direction: Point
+    direction: Float[AnyArray, " dim"]
     derivative: Derivative
 
     @property

@@ -82,11 +82,12 @@ def test_points_that_coincide_and_bad_input():
         rj.nearest(CLOUD, 5, share=0)
 
 
+@pytest.mark.filterwarnings("ignore:The fit amplifies")
 def test_neighbors_solves_once_for_targets_with_the_same_support(choices):
     nodes, targets = CLOUD[:40], grid(80, 80) / 2
     values = np.sin(nodes @ [2, 1])
     found = rj.RBFInterpolator(nodes, values, 8)(targets)
-    assert len(choices[-1]) < len(targets) / 8
+    assert len(choices[0]) < len(targets) / 8
     expected = scipy.interpolate.RBFInterpolator(nodes, values, 8)(targets)
     np.testing.assert_allclose(found, expected, atol=1e-11)
     assert equal_supports(np.asarray(rj.nearest(CLOUD, 21).indices))[1] is None

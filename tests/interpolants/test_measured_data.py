@@ -45,8 +45,9 @@ def test_smoothing_is_scipys_and_nodes_may_repeat():
         assert abs(s(POINTS) - expected).max() < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", [rj.Gaussian(0), rj.Gaussian(2), rj.Polyharmonic(3)], ids=str)
-@pytest.mark.parametrize("patch_size", [None, pytest.param(40, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("patch_size", [None, 40])
 def test_cross_validation_removes_most_of_the_noise(kernel, patch_size, tmp_path):
     nodes, values = NODES[:300], wave(NODES[:300]) + 0.02 * NOISE[:300]
     s = rj.interpolate(nodes, values, kernel, smoothing="auto", patch_size=patch_size)

@@ -84,6 +84,7 @@ def test_bessel_in_its_own_dimension(dim, n, degree):
 
 @pytest.mark.parametrize("dim, n", [(1, 9), (2, 31), (3, 40)])
 @pytest.mark.parametrize("name", ["multiquadric", "inverse_multiquadric", "inverse_quadratic"])
+@pytest.mark.filterwarnings("ignore:The fit amplifies")
 def test_fits_inside_and_far_outside_the_nodes(name, dim, n):
     x, u = scattered(dim, n), np.cos(np.arange(n))
     for eps in (0, 1e-3, 0.3, 0.7):

@@ -85,7 +85,7 @@ def _generated(card: Card, elements: list[tuple[str, np.ndarray]]) -> Iterator[n
         if not own:
             raise Unreadable(f"uses element {master} in *ELGEN before it defines it. Correct that.")
         (kind, row), (counts, of_nodes, of_labels) = own[0], np.reshape(steps, (3, 3)).T
-        places = np.indices(counts[::-1]).reshape(3, -1).T[:, ::-1]
+        places = np.indices(counts[::-1].tolist()).reshape(3, -1).T[:, ::-1]
         rows = row + places @ np.c_[of_labels, np.tile(of_nodes[:, None], len(row) - 1)]
         elements.append((kind, rows[1:]))
         yield rows[:, 0]

@@ -1,7 +1,7 @@
 """The keywords of an Abaqus input file, each with its options and its lines of data."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,7 +28,7 @@ class Card(NamedTuple):
         """Fortran may write an exponent with a D."""
         return numbers_in(self.body.translate(_AS_NUMBERS), dtype)
 
-    def table(self, defaults: list[float]) -> list[list[float]]:
+    def table(self, defaults: Sequence[float]) -> list[list[float]]:
         """The numbers of each line, with the defaults where it has a gap or ends early."""
         lines = (line.split(",") if "," in line else line.split() for line in self.body.split("\n"))
         padded = (

@@ -65,7 +65,7 @@ def _contents(path: Path, raw: bytes) -> Contents:
     is_vtk = data.startswith(b"# vtk DataFile")
     if is_vtk and re.search(rb"(?im)^\s*DATASET\s+(POLYDATA|UNSTRUCTURED_GRID)", data[:1000]):
         return read_legacy(data)
-    if b"<VTKFile" in data[:1000]:
+    if b"<VTKFile" in data[:1000] or path.suffix.lower() in (".vtu", ".vtp", ".pvtu"):
         return read_xml(data, path.parent)
     if data.startswith(b"MFEM "):
         return read_mfem(data)

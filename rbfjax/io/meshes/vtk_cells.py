@@ -80,7 +80,7 @@ class Grid(NamedTuple):
             if number not in _KIND_OF:
                 what = _UNREAD.get(number, f"VTK's type {number} of")
                 raise Unreadable(f"has {what} cells. Export triangles or tetrahedra.")
-            points = self.connectivity[self.offsets[rows, None] + np.arange(lengths[rows[0]])]
+            points = self.connectivity[self.offsets[rows, None] + np.arange(lengths[rows].max())]
             if number in _WINDOWS:
                 points = np.lib.stride_tricks.sliding_window_view(points, _WINDOWS[number], 1)
             elif number == POLYGONS and points.shape[1] > 4:

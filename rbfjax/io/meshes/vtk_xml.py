@@ -40,7 +40,9 @@ class _File:
         try:
             self.root = ElementTree.fromstring(data)
         except ElementTree.ParseError as error:
-            raise Unreadable(f"is cut short, or is no XML ({error}). Export it again.") from error
+            raise Unreadable(
+                f"is cut short or damaged: it is no XML ({error}). Copy or export it again."
+            ) from error
         self.order = ">" if self.root.get("byte_order") == "BigEndian" else "<"
         offsets = (each.get("offset") for each in self.root.iter())
         self.starts = sorted({len(self.appended), *map(int, filter(None, offsets))})
