@@ -1,30 +1,11 @@
 site_name: rbfjax
 theme: readthedocs
 nav:
-  - index.md
-  - tutorial.md
-  - stencils.md
-  - choosing.md
-  - shape-parameter.md
-  - kernels.md
-  - interpolation.md
-  - meshes.md
-  - boundary-value-problems.md
-  - systems.md
-  - nonlinear.md
-  - evolve.md
-  - adaptivity.md
-  - benchmarks.md
-  - schemes.md
-  - surfaces.md
-  - time-stepping.md
-  - transforms.md
-  - accuracy.md
-  - performance.md
-  - method.md
-  - coming-from.md
-  - contributing.md
-  - api.md
+  - Start: [index.md, tutorial.md, heat.md]
+  - Derivatives and fits: [stencils.md, choosing.md, kernels.md, interpolation.md, transforms.md]
+  - Nodes: [domains.md, meshes.md, surfaces.md, adaptivity.md]
+  - PDEs: [boundary-value-problems.md, systems.md, nonlinear.md, evolve.md, time-stepping.md, schemes.md]
+  - Reference: [accuracy.md, benchmarks.md, performance.md, method.md, coming-from.md, contributing.md, api.md]
 validation:
   anchors: warn
   omitted_files: warn

@@ -1,4 +1,4 @@
-"""The table of docs/schemes.md: the errors of both schemes on Poisson's equation."""
+"""A table of docs/benchmarks.md: the errors of both schemes on Poisson's equation."""
 
 import sys
 from pathlib import Path

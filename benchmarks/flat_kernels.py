@@ -1,4 +1,4 @@
-"""The errors of the smooth kernels at every ε, against `rj.reference`: docs/kernels.md's tables.
+"""The errors of the smooth kernels at every ε, against `rj.reference`: docs/accuracy.md's tables.
 
 Run `python benchmarks/flat_kernels.py`.
 """

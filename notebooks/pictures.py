@@ -1,8 +1,6 @@
-"""Draw the manual's pictures: those of the tutorial, and the README's from the first notebook."""
+"""Draw the manual's pictures: those of the tutorials, and the README's flow."""
 
-import base64
 import contextlib
-import json
 import re
 import shutil
 import tempfile
@@ -14,12 +12,17 @@ ROOT = Path(__file__).resolve().parents[1]
 matplotlib.use("Agg")
 matplotlib.rcParams.update({"figure.figsize": (5, 3.6), "savefig.dpi": 90})
 
-tutorial = (ROOT / "docs/tutorial.md").read_text("utf-8")
-with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-    exec("\n".join(re.findall(r"```python\n(.*?)```", tutorial, re.DOTALL)), {})
-    for picture in Path().glob("*.png"):
-        shutil.copy(picture, ROOT / "docs")
+FLOW = """
+import matplotlib.pyplot as plt
+_, ax = plt.subplots(figsize=(9, 2.1), layout="constrained")
+rj.plot.field(channel, flow[:, 2], label="pressure", ax=ax)
+rj.plot.streamlines(channel, flow, ax=ax)
+plt.savefig("flow.png")
+"""
 
-last = json.loads((ROOT / "notebooks/1-flat-limit.ipynb").read_text("utf-8"))["cells"][-1]
-picture = base64.b64decode(last["outputs"][-1]["data"]["image/png"])
-(ROOT / "docs/flat-limit.png").write_bytes(picture)
+for page, more in ("docs/tutorial.md", ""), ("docs/heat.md", ""), ("README.md", FLOW):
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        exec("\n".join([*blocks, more]), {})
+        for picture in Path().glob("*.png"):
+            shutil.copy(picture, ROOT / "docs")

@@ -25,7 +25,17 @@ def code_in(path):
     return ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
 
 
-LONG = {"tutorial", "systems", "surfaces", "nonlinear", "evolve", "adaptivity"}
+LONG = {
+    "README",
+    "tutorial",
+    "heat",
+    "interpolation",
+    "systems",
+    "surfaces",
+    "nonlinear",
+    "evolve",
+    "adaptivity",
+}
 PAGES = [
     ROOT / "README.md",
     *sorted(ROOT.glob("docs/*.md")),
