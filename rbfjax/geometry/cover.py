@@ -83,6 +83,8 @@ class Cover(NamedTuple):
         own, others = indices[patch], overlaps[patch][:, :_NEIGHBOURS]
         rows = indices[xp.where(others < 0, patch[:, None], others)]
         rows = rows[..., :: -(-own.shape[1] // _CANDIDATES)].reshape(len(patch), -1)
+        if len(nodes) < _NEIGHBOURS * own.shape[1]:  # The patches then have most nodes in common.
+            rows = xp.tile(xp.arange(len(nodes)), (len(patch), 1))
         offsets = nodes[rows] - nodes[own[:, :1]]
         squares = xp.where(
             (rows[..., None] == own[:, None]).any(axis=2), np.inf, dot(offsets, offsets)

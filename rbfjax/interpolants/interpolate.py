@@ -1,16 +1,14 @@
 """The way in for fits: one basis on all the nodes, or a blend of local ones."""
 
-import dataclasses
 from typing import Literal, overload
 
-import jax
 import numpy as np
 
 from ..kernels.base import Kernel
 from ..kernels.fields import FieldKernel
 from ..rbfqr.dense import pose
 from ..rbfqr.methods import Method
-from ..runtime.arrays import ArrayLike, namespace
+from ..runtime.arrays import ArrayLike
 from ..runtime.inputs import as_nodes
 from ..runtime.placement import following_inputs
 from ..runtime.times import time_unit
@@ -102,12 +100,15 @@ def interpolate(
     if patch_size is not None:
         options = degree, method, throw, ridge, constraint
         return fit_in_patches(nodes, values, kernel, patch_size, *options, choose_smoothing=auto)
-    problem = pose(nodes, kernel, centers, throw=throw, any_dimension=True, smoothing=ridge)
-    if constraint:
-        x, ridge = jax.tree.map(
-            lambda y: namespace(y).concatenate([y] * dim), (problem.nodes, ridge)
-        )
-        problem = dataclasses.replace(problem, nodes=x, smoothing=ridge, constraint=constraint)
+    problem = pose(
+        nodes,
+        kernel,
+        centers,
+        throw=throw,
+        any_dimension=True,
+        smoothing=ridge,
+        constraint=constraint,
+    )
     return fit_globally(
         problem,
         values,

@@ -22,6 +22,7 @@ from ..kernels.fields import Constraint
 from ..operators.base import Operator, Operators, as_operators, shaped_like
 from ..operators.cartesian import Identity
 from ..operators.partials import Orders, as_partials
+from ..rbfqr.dense import pose
 from ..rbfqr.methods import Method, SphericalHarmonics
 from ..rbfqr.plan import Planner
 from ..rbfqr.report import FIT_LIMIT
@@ -56,7 +57,7 @@ from ..runtime.placement import following_inputs
 from ..runtime.programs import arrays_on_host
 from ..runtime.times import in_time_unit, time_unit
 from .blending import blend, bump, lower_orders
-from .interpolant import Values, by_component
+from .interpolant import Values, by_component, fit_globally
 from .local_fits import HELD_OUT, AtPoints, LocalFits
 from .noise import warn_of_noise
 
@@ -173,6 +174,22 @@ class PatchInterpolant(Storable):
         warn_above(outside.sum(), 0, _outside)
         warn_above(error * ~outside, FIT_LIMIT, _amplified)
         warn_of_noise(noise * ~outside * (error <= FIT_LIMIT))
+        if cover.indices.shape[1] == len(self.nodes):
+            # A lone patch has no other node to measure the noise at, but the global fit can.
+            fixed = detached(self)
+            problem = pose(
+                fixed.nodes, fixed.kernel, smoothing=fixed.smoothing, constraint=self.constraint
+            )
+            fit_globally(
+                problem,
+                fixed.values,
+                None,
+                self.degree,
+                self.method,
+                True,
+                choose_smoothing=False,
+                time_unit=None,
+            )(known)
         return found
 
     def _concrete_pairs(self, cover: Cover, known: Any, points: Any, orders: list[Orders]) -> tuple:

@@ -10,8 +10,9 @@ from jaxtyping import Array
 
 from ..geometry.unisolvence import needed_degree, polynomial_count
 from ..kernels.anisotropy import isotropic, stretched_points
+from ..kernels.fields import Constraint
 from ..runtime import resources
-from ..runtime.arrays import AnyArray, Input, Nodes, detached, is_traced, on_host
+from ..runtime.arrays import AnyArray, Input, Nodes, detached, is_traced, namespace, on_host
 from ..runtime.devices import is_eager, on_cpu
 from ..runtime.inputs import Checked, as_nodes, precision_of, require_distinct
 from ..runtime.programs import Static, program, run_compiled, tuning_for
@@ -47,6 +48,7 @@ def pose(
     throw: bool = True,
     any_dimension: bool = False,
     smoothing: Checked = None,
+    constraint: Constraint | None = None,
 ) -> Problem:
     """The checked problem: interpolation at the nodes, or least squares if there are centres."""
     precision = precision_of(nodes if centers is None else centers)
@@ -61,9 +63,13 @@ def pose(
             )
     if throw and smoothing is None and not is_traced(nodes):
         require_distinct("nodes" if centers is None else "centers", nodes)
-    return problem_of(
-        nodes, kernel, precision, data, sphere=sphere, throw=throw, smoothing=smoothing
-    )
+    if constraint:
+        dim = nodes.shape[1]
+        nodes, smoothing = jax.tree.map(
+            lambda x: namespace(x).concatenate([x] * dim), (nodes, smoothing)
+        )
+    kind: Any = {"sphere": sphere, "smoothing": smoothing, "constraint": constraint}
+    return problem_of(nodes, kernel, precision, data, throw=throw, **kind)
 
 
 def problem_of(

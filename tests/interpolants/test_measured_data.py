@@ -96,6 +96,7 @@ def test_gradients_with_smoothing(patch_size):
         lambda x, u: rj.interpolate(x[:150], u[:150], rj.Gaussian(0)),
         lambda x, u: rj.interpolate(x[:150], u[:150], rj.Multiquadric(0.3)),
         lambda x, u: rj.interpolate(x, u, rj.Gaussian(1.0), patch_size=60),
+        lambda x, u: rj.interpolate(x[:120], u[:120], rj.Gaussian(1.0), patch_size=120),
         lambda x, u: rj.RBFInterpolator(x, u, 60, kernel="gaussian", epsilon=1.0, degree=-1),
     ],
 )
