@@ -131,6 +131,7 @@ def test_lattices_are_right_or_say_so(name):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The fit amplifies")
 def test_operators_far_outside_the_nodes_with_polynomials_and_derivative_data():
     x, ops, kernel = scattered(2, 15), (OP, rj.Laplacian(2)), rj.Multiquadric(0.3)
     found, exact = (m.weights(ops, [7, 5], x, kernel, degree=2) for m in (rj, rj.reference))

@@ -35,8 +35,8 @@ _ORDERS = {1: _Orders(1, 0, 0, 1), 2: _Orders(8, 7, 7, 7), 3: _Orders(36, 5, 4, 
 _NOISE, _STEEPEST = 0.25, 0.25
 # It does too if curving would change its area by this factor anywhere.
 _STRETCH = 1.5
-# The most that Σ |w| may be for a value on a triangle.
-_GAIN = 8
+# The most that Σ |w| may be for a value on a triangle; and if its own corners have no data.
+_GAIN, _GAIN_BEYOND = 8, 50
 
 
 def _counts(dim: int, degree: int) -> list[int]:
@@ -232,7 +232,7 @@ class CurvedBoundary:
         terms, kept = fit.polynomials(lattice(2, 2) @ self.pool.corners), np.ones(len(nodes), int)
         for count in _counts(2, fit.degree):
             gains = abs(terms[..., :count] @ fit.projector[:, :count]).sum(axis=2).max(axis=1)
-            kept[gains < _GAIN] = count
+            kept[gains < np.where(usable[:, :3].all(axis=1), _GAIN, _GAIN_BEYOND)] = count
         is_kept = np.arange(terms.shape[2]) < kept[:, None]
         return nodes, fit._replace(projector=fit.projector * is_kept[..., None])
 
