@@ -110,7 +110,7 @@ def _stretched(weights: AnyArray, slopes: AnyArray, supports: AnyArray, shifts: 
 
 def _on_boundary(node_set: NodeSet, names: Sequence[str], x: AnyArray) -> AnyArray:
     region, masks = Region.of(node_set), node_set.groups | node_set.parts
-    shares, mask = np.ones(len(region.boundary.facets)), np.ones(len(x), bool)
+    shares, mask = np.ones(len(region.boundary.facets)), None
     if not node_set.surface:
         shares = np.minimum(sum(region.shares(name, masks[name]) for name in names), 1)
         mask = np.any([masks[name] for name in names], axis=0)

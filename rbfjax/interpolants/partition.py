@@ -60,16 +60,12 @@ from .blending import blend, bump, lower_orders
 from .interpolant import Values, by_component, fit_globally
 from .local_fits import HELD_OUT, AtPoints, LocalFits
 from .noise import warn_of_noise
-from .smoothing import not_too_flat
 
 # The numbers of points that one solve of a patch may serve. Each compiles a program.
 _WIDTHS = (32, 8, 1)
 # Weights that are held at once, points whose patches are sought at once, and the patches that a
 # compiled program solves at once.
 _CHUNK_WEIGHTS, _CHUNK_POINTS, _TRACED_PATCHES = 1 << 23, 1 << 16, 16
-# On lines and surfaces the flat limit depends on the rounding of the nodes. So ε times their extent
-# is at least this, where the kernel is still all but flat.
-_LEAST_IF_THIN = 0.02
 
 
 def _grouped(patch: Int[np.ndarray, " pairs"]) -> tuple[np.ndarray, np.ndarray]:
@@ -288,9 +284,7 @@ def fit_in_patches(
     rows = size * (x.shape[1] if constraint else 1)
     planner = Planner(method, kernel, degree, rows, x.shape[1], sphere=False, **kind)
     cover: Any = cover_of(x, size)
-    flat, needed = kernel.smoothness == np.inf and smoothing is None, None
-    if (finer := finer_cover(x, cover, flat)) and flat:
-        kernel = not_too_flat(kernel, np.ptp(x, axis=0).max(), _LEAST_IF_THIN)
+    finer, needed = finer_cover(x, cover, kernel.smoothness == np.inf and smoothing is None), None
     if planner.pivots:  # The patches of some nodes show what degree the others need.
         used: Any = finer.cover if finer else cover
         some = x[:: -(-len(x) // 64)]

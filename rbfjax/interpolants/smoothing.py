@@ -59,12 +59,9 @@ def as_smoothing(smoothing: Input, count: int, throw: bool) -> Checked:
     return given if is_traced(given) or given.any() else None
 
 
-def not_too_flat(
-    kernel: Kernel, radius: Scalar | float, eps_radius: float = _LEAST_EPS_RADIUS
-) -> Kernel:
-    """The kernel with an εR of at least `eps_radius`, if it is smooth."""
+def not_too_flat(kernel: Kernel, radius: Scalar | float) -> Kernel:
     eps = on_host(kernel.eps)
-    xp, least = namespace(eps, radius), eps_radius / radius
+    xp, least = namespace(eps, radius), _LEAST_EPS_RADIUS / radius
     if kernel.smoothness < np.inf:
         return kernel
     even = np.eye(eps.shape[-1])[None] if eps.ndim == 3 else np.ones(eps.shape)

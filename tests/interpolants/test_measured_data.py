@@ -162,9 +162,8 @@ def test_a_grid_of_longitudes_and_latitudes_in_metres():
     nodes = np.c_[np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
     points = RANDOM.normal(size=(150, 3)) * np.repeat([[1, 1, 1], [1, 1, 10]], 75, axis=0)
     points /= np.linalg.norm(points, axis=1, keepdims=True)
-    for eps in 0, 1 / radius:
-        s = rj.interpolate(radius * nodes, wave(nodes), rj.Gaussian(eps), patch_size=60)
-        assert abs(s(radius * points) - wave(points)).max() < 1e-6
+    s = rj.interpolate(radius * nodes, wave(nodes), rj.Gaussian(1 / radius), patch_size=60)
+    assert abs(s(radius * points) - wave(points)).max() < 1e-6
 
 
 def test_dates_count_in_the_unit_of_the_nodes(tmp_path):
