@@ -7,13 +7,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..runtime.arrays import HostNodes
-from .facets import Cells, corner_pairs
+from .facets import Cells, corner_pairs, edge_keys, edge_numbers
 
 Pairs = Int[np.ndarray, "... 2"]
-
-
-def _keys(pairs: Pairs) -> np.ndarray:
-    return np.sort(pairs.astype(np.int64)) @ [1 << 31, 1]
 
 
 class CurvedEdges(NamedTuple):
@@ -25,15 +21,14 @@ class CurvedEdges(NamedTuple):
 
     @staticmethod
     def of(ends: Cells, bulges: HostNodes) -> "CurvedEdges":
-        firsts = np.unique(_keys(ends), return_index=True)[1]
+        firsts = np.unique(edge_keys(ends), return_index=True)[1]
         firsts = firsts[bulges[firsts].any(axis=1)]
         return CurvedEdges(np.sort(ends[firsts]), bulges[firsts])
 
     def at(self, pairs: Pairs) -> Float[np.ndarray, "... dim"]:
         """The bulges between these points, which are 0 where no curved edge joins them."""
-        keys, wanted = _keys(self.ends), _keys(pairs)
-        places = np.searchsorted(keys[:-1], wanted)
-        return self.bulges[places] * (keys[places] == wanted)[..., None]
+        rows = edge_numbers(self.ends, pairs)
+        return self.bulges[rows] * (rows >= 0)[..., None]
 
     def on(self, simplices: Cells, at: Float[np.ndarray, "points corners"]) -> np.ndarray:
         """How far the points of each simplex with these barycentric coordinates are moved."""

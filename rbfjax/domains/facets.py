@@ -80,6 +80,18 @@ def corner_pairs(corners: int) -> Int[np.ndarray, "edges 2"]:
     return np.array(list(itertools.combinations(range(corners), 2)), int).reshape(-1, 2)
 
 
+def edge_keys(pairs: Int[np.ndarray, "... 2"]) -> Int[np.ndarray, "..."]:
+    """One integer for each pair of points, whichever comes first."""
+    return np.sort(pairs.astype(np.int64)) @ [1 << 31, 1]
+
+
+def edge_numbers(ends: Cells, pairs: Int[np.ndarray, "... 2"]) -> Int[np.ndarray, "..."]:
+    """The row of each pair among the ascending `ends`, or −1 if it is none of them."""
+    keys, wanted = edge_keys(ends), edge_keys(pairs)
+    places = np.searchsorted(keys[:-1], wanted)
+    return np.where(keys[places] == wanted, places, -1)
+
+
 def edges_of(cells: dict[str, Cells]) -> Cells:
     """Each edge once, in ascending order of its two ends."""
     count, keys = 1 + max(int(corners.max()) for corners in cells.values()), []

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 
 from ..runtime.arrays import HostNodes
+from ..runtime.optional import load_shapely
 from .pieces import Piece, between, chords_of, ends_of, nearest, tangents, with_ends
 
 # Pieces that meet at a smaller sine run along each other, and only their chords cross.
@@ -26,8 +27,7 @@ def _crossings(first: Piece, second: Piece, guesses: HostNodes) -> HostNodes:
 
 def junctions(pieces: list[Piece], tolerance: float) -> HostNodes:
     """The ends of all pieces, and the points at which two cross."""
-    import shapely  # On first use, since it is slow to import.
-
+    shapely = load_shapely()
     found = np.concatenate([*map(ends_of, pieces)])
     lines = [shapely.LineString(chords_of(piece)) for piece in pieces]
     for i, j in shapely.STRtree(lines).query(lines, "crosses").T:

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from ..runtime.arrays import ArrayLike, HostNodes, Mask
 from ..runtime.inputs import as_nodes
+from ..runtime.optional import load_shapely
 from .domain import BoundaryNodes, Domain
 from .junctions import junctions, split_at
 from .pieces import (
@@ -31,12 +32,6 @@ _REST = "rest"
 # Points of two outlines are one within this share of the domain's size.
 _TOUCHING = 1e-5
 _KINDS = "an rj.Outline, rj.Polygon or rj.Curve"
-
-
-def _shapely() -> Any:
-    import shapely  # On first use, since it is slow to import.
-
-    return shapely
 
 
 class Loop(Domain):
@@ -70,10 +65,10 @@ class Loop(Domain):
 
     @cached_property
     def _shape(self) -> Any:
-        return _shapely().Polygon(self.outline, [hole.outline for hole in self.holes])
+        return load_shapely().Polygon(self.outline, [hole.outline for hole in self.holes])
 
     def _require_simple(self) -> None:
-        shapely = _shapely()
+        shapely = load_shapely()
         if len(self.outline) < 3 or shapely.MultiPoint(self.outline).convex_hull.area == 0:
             raise ValueError("The boundary encloses no area. List its points in order round it.")
         if not (alone := shapely.Polygon(self.outline)).is_valid:
@@ -84,7 +79,7 @@ class Loop(Domain):
             )
 
     def _require_separate_holes(self) -> None:
-        shapely = _shapely()
+        shapely = load_shapely()
         outer = shapely.Polygon(self.outline)
         for i, hole in enumerate(self.holes):
             if not isinstance(hole, Loop) or not outer.contains_properly(hole._shape):
@@ -105,8 +100,8 @@ class Loop(Domain):
                 )
 
     def contains(self, x: HostNodes) -> Mask:
-        _shapely().prepare(self._shape)
-        return _shapely().contains_xy(self._shape, *x.T)
+        load_shapely().prepare(self._shape)
+        return load_shapely().contains_xy(self._shape, *x.T)
 
     @property
     def _tolerance(self) -> float:

@@ -10,7 +10,7 @@ from ..geometry.neighbors import MAX_STENCIL_SIZE
 from ..geometry.selection.search import VisibleSearch
 from ..geometry.selection.select import select
 from ..geometry.selection.supports import SelectionRule, StencilRequest
-from ..geometry.unisolvence import polynomial_count, vandermonde
+from ..geometry.unisolvence import polynomial_count, polynomial_counts, vandermonde
 from ..runtime.arrays import AnyArray, ArrayLike, as_jax, namespace, summed
 from ..runtime.inputs import as_integer, as_moved
 from ..runtime.placement import following_inputs
@@ -89,7 +89,7 @@ def _in_domain(node_set: NodeSet, degree: int, x: AnyArray) -> AnyArray:
 
 def _tame(terms: Float[np.ndarray, "m terms k"], dim: int, degree: int) -> np.ndarray:
     """Which terms of the weights to keep: those to the highest degree that leaves them small."""
-    counts = np.array([polynomial_count(dim, k) for k in range(degree + 1)])
+    counts = polynomial_counts(dim, degree)
     sizes = abs(terms.cumsum(axis=1)[:, counts - 1]).sum(axis=2)
     kept = np.where(sizes <= _AMPLIFICATION * sizes[:, :1], counts, 1).max(axis=1)
     return (np.arange(counts[-1]) < kept[:, None])[..., None]

@@ -13,7 +13,16 @@ from .cells.delaunay import NodesToFill
 from .cells.region import Region
 from .cells.simplex import cross, determinant, edges, lagrange_slopes
 from .domain import Domain
-from .facets import SIMPLICES, Cells, corner_pairs, edges_of, simplices_of, triangles_of
+from .facets import (
+    SIMPLICES,
+    Cells,
+    corner_pairs,
+    edge_keys,
+    edge_numbers,
+    edges_of,
+    simplices_of,
+    triangles_of,
+)
 from .mesh import INTERFACE, Mesh
 from .spacing import thin
 
@@ -34,10 +43,7 @@ class Edges:
 
     def of(self, simplices: Cells) -> Int[np.ndarray, "simplices edges"]:
         """The number of each of their edges, or −1 if it is none of these."""
-        keys, pairs = self.ends @ [1 << 31, 1], simplices[:, corner_pairs(simplices.shape[1])]
-        wanted = np.sort(pairs.astype(np.int64)) @ [1 << 31, 1]
-        places = np.searchsorted(keys[:-1], wanted)
-        return np.where(keys[places] == wanted, places, -1)
+        return edge_numbers(self.ends, simplices[:, corner_pairs(simplices.shape[1])])
 
     def near(self, mask: Mask) -> Bool[np.ndarray, " edges"]:
         """Those at the marked nodes, and as many more as keep the change of the spacing gradual."""
@@ -53,7 +59,7 @@ class Edges:
     def closed(self, split: np.ndarray, images: np.ndarray, keeps_cells: bool) -> np.ndarray:
         """With the edges between the same periodic `images`, and if it `keeps_cells` the longest
         edge of each that has any, which bounds their angles (Rivara 1984)."""
-        twins = np.unique(np.sort(images[self.ends]) @ [1 << 31, 1], return_inverse=True)[1]
+        twins = np.unique(edge_keys(images[self.ends]), return_inverse=True)[1]
         own = self.of(self.cells)
         longest, count = own[np.arange(len(own)), self.ranks[own].argmax(axis=1)], -1
         while count < (count := split.sum()):

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from ..runtime import resources
 from ..runtime.arrays import HostNodes, Mask
+from ..runtime.optional import load_shapely
 from .cells.sides import CREASE
 from .cells.simplex import cross, edges
 from .facets import simplices_of
@@ -139,15 +140,13 @@ class Solid(Implicit):
 
     @cached_property
     def _shadows(self) -> Any:
-        import shapely  # On first use, since it is slow to import.
-
+        shapely = load_shapely()
         flat = self._corners[..., :2]
         return shapely.STRtree(shapely.box(*flat.min(axis=1).T, *flat.max(axis=1).T))
 
     def contains(self, x: HostNodes) -> Mask:
         """Whether a ray upwards crosses an odd number of triangles."""
-        import shapely
-
+        shapely = load_shapely()
         found = []
         for part in np.array_split(x + self.size * _ASIDE, 1 + len(x) // _POINTS):
             rays, rows = self._shadows.query(shapely.points(part[:, :2]))

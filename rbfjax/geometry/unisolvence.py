@@ -31,6 +31,11 @@ def polynomial_count(dim: int, degree: int) -> int:
     return math.comb(degree + dim, dim)
 
 
+def polynomial_counts(dim: int, degree: int) -> Int[np.ndarray, " degree+1"]:
+    """`polynomial_count` for each degree up to this one."""
+    return np.array([polynomial_count(dim, k) for k in range(degree + 1)])
+
+
 def generic_degree(dim: int, n: int) -> int:
     """The least degree with at least n polynomials: what scattered nodes need."""
     degree = 0

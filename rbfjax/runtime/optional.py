@@ -1,4 +1,4 @@
-"""Imports of optional dependencies."""
+"""Imports of dependencies that are optional, or that wait for their first use."""
 
 import contextlib
 import importlib
@@ -14,6 +14,11 @@ def require(module: str, extra: str) -> Any:
             f"This needs {module.partition('.')[0]}, which is not installed. It comes with the "
             f'`{extra}` extra: in a checkout of rbfjax, run pip install ".[{extra}]".'
         ) from error
+
+
+def load_shapely() -> Any:
+    """It is slow to import, and only domains need it."""
+    return importlib.import_module("shapely")
 
 
 @contextlib.contextmanager

@@ -8,9 +8,10 @@ import pytest
 import scipy
 
 import rbfjax as rj
-from continua import FLAT, FREE
+from continua import FLAT
 from domains import tensor_grid
 from outlines import SIDES, SQUARE, circle
+from published import le1_stress
 
 OUTER, INNER = np.array([3.25, 2.75]), np.array([2.0, 1.0])
 
@@ -60,15 +61,8 @@ MEMBRANES = {
 @pytest.mark.parametrize("name", MEMBRANES)
 def test_the_stress_in_nafems_le1(name):
     found = rj.generate_nodes(MEMBRANES[name], lambda x: 0.02 + 0.1 * np.hypot(*(x - [2, 0]).T))
-    sides = {
-        "inner": FREE,
-        "outer": rj.Pressure(-10e6),
-        "bottom": rj.Sliding(),
-        "left": rj.Sliding(),
-    }
-    system = rj.assemble(found, rj.Elasticity(210e9, 0.3, plane_stress=True), sides, FLAT)
     (corner,) = np.flatnonzero((found.nodes == [2, 0]).all(axis=1))
-    assert abs(system.stress(system.solve(0))[corner, 1, 1] / 92.7e6 - 1) < 3e-3
+    assert abs(le1_stress(found)[corner] / 92.7e6 - 1) < 3e-3
     assert found.parts["outer"][(found.nodes == [3.25, 0]).all(axis=1)].all()
 
 

@@ -28,19 +28,24 @@ def nafems_t4(spacing):
     return len(u), along(plate.nodes[edge, 1], u[edge], 0.2) / 18.25376 - 1
 
 
-def nafems_le1(count):
-    """An elliptic membrane that is pulled outwards: σ_yy at (2, 0)."""
-    rays, s = circle(np.pi / 2 * np.linspace(0, 1, 2 * count) ** 1.3), np.linspace(0, 1, count)
-    axes = np.array([2, 1]) + s[:, None, None] ** 1.5 * np.array([1.25, 1.75])
-    mesh = mapped_mesh(axes * rays, ["inner", "outer", "bottom", "left"])
+def le1_stress(node_set):
+    """σ_yy at each node of the membrane."""
     sides = {
         "inner": FREE,
         "outer": rj.Pressure(-10e6),
         "bottom": rj.Sliding(),
         "left": rj.Sliding(),
     }
-    system = rj.assemble(mesh, rj.Elasticity(210e9, 0.3, plane_stress=True), sides, FLAT)
-    return len(mesh.nodes), system.stress(system.solve(0))[0, 1, 1] / 92.66e6 - 1
+    system = rj.assemble(node_set, rj.Elasticity(210e9, 0.3, plane_stress=True), sides, FLAT)
+    return system.stress(system.solve(0))[:, 1, 1]
+
+
+def nafems_le1(count):
+    """An elliptic membrane that is pulled outwards: σ_yy at (2, 0)."""
+    rays, s = circle(np.pi / 2 * np.linspace(0, 1, 2 * count) ** 1.3), np.linspace(0, 1, count)
+    axes = np.array([2, 1]) + s[:, None, None] ** 1.5 * np.array([1.25, 1.75])
+    mesh = mapped_mesh(axes * rays, ["inner", "outer", "bottom", "left"])
+    return len(mesh.nodes), le1_stress(mesh)[0] / 92.66e6 - 1
 
 
 def cook_in_plane_stress(spacing):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ...geometry.unisolvence import polynomial_count
+from ...geometry.unisolvence import polynomial_counts
 from ...runtime.arrays import Mask
 from .delaunay import NodesToFill
 from .regression import Regression
@@ -37,10 +37,6 @@ _NOISE, _STEEPEST = 0.25, 0.25
 _STRETCH = 1.5
 # The most that Σ |w| may be for a value on a triangle; and if its own corners have no data.
 _GAIN, _GAIN_BEYOND = 8, 50
-
-
-def _counts(dim: int, degree: int) -> list[int]:
-    return [polynomial_count(dim, k) for k in range(degree + 1)]
 
 
 class Trace(NamedTuple):
@@ -99,7 +95,7 @@ class _Heights:
 
         The noise is the fit's misfit at the nodes, times the gain of the weights of that rise.
         """
-        steps, counts = lattice(2, 3), _counts(2, _ORDERS[3].shape)
+        steps, counts = lattice(2, 3), polynomial_counts(2, _ORDERS[3].shape)
         rises = self.fit.polynomials(steps @ corners) - steps @ self.fit.polynomials(corners)
         kept = np.zeros(len(heights), int)
         shares = abs(self.fit.projector[:, 0]) / abs(self.fit.projector[:, 0]).sum(axis=1)[:, None]
@@ -230,7 +226,7 @@ class CurvedBoundary:
             return nodes, fit
         # Each keeps the terms up to the highest degree that leaves its weights small.
         terms, kept = fit.polynomials(lattice(2, 2) @ self.pool.corners), np.ones(len(nodes), int)
-        for count in _counts(2, fit.degree):
+        for count in polynomial_counts(2, fit.degree):
             gains = abs(terms[..., :count] @ fit.projector[:, :count]).sum(axis=2).max(axis=1)
             kept[gains < np.where(usable[:, :3].all(axis=1), _GAIN, _GAIN_BEYOND)] = count
         is_kept = np.arange(terms.shape[2]) < kept[:, None]
